@@ -15,7 +15,7 @@ from . import inputs
 from .correlations import Correlations, DataCorrelations, Flags, Ints, compact, count, sizes
 from .given import assign_all, with_count
 from .misfit import coarsen, confirm, tame_rows
-from .search import Tests, prune, search
+from .search import Evidence, prune, search
 
 
 def detect(
@@ -216,10 +216,10 @@ def _find(
     fine, observed = search(R, df, rng), R
     if gaps is not None:
         # Filled gaps echo the communities that filled them, so the evidence counts for less.
-        tests = Tests(df, df * (1 - gaps.mean()), blur=min(4 / df, 0.1))
+        evidence = Evidence(df, df * (1 - gaps.mean()), blur=min(4 / df, 0.1))
         for _ in range(3):
             R = DataCorrelations(inputs.completed(observed.values, gaps, fine, rng))
-            fine = prune(R, fine, tests)
+            fine = prune(R, fine, evidence)
     labels = coarsen(R, fine, df, rng)
     if K is not None and count(labels) < K:
         labels = fine

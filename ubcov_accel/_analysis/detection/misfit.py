@@ -4,7 +4,7 @@ import numpy as np
 
 from .correlations import Correlations, Flags, Floats, Ints, members, normalize
 from .likelihood import chance, cohesion
-from .search import Tests, only, prune
+from .search import Evidence, only, prune
 
 _FEATURES_TO_JUDGE_ROWS = 50
 _PAIRS = 512
@@ -40,7 +40,7 @@ def coarsen(R: Correlations, labels: Ints, df: float, rng: np.random.Generator) 
             return labels
         # Each test is scaled by the features that stand for its null hypothesis.
         in_pool, _ = misfit(R, np.where(labels < 0, 0, -1), df, rng)
-        labels = prune(R, labels, Tests(max(in_pool, effective), effective, blur))
+        labels = prune(R, labels, Evidence(max(in_pool, effective), effective, blur))
         current = effective
 
 

@@ -24,7 +24,7 @@ _MOST_ROUNDS = 30
 _THOROUGH_PAIRS = 1 << 27
 
 
-class Tests(NamedTuple):
+class Evidence(NamedTuple):
     """How much the evidence counts for when communities are tested."""
 
     df_to_exist: float  # against independent features
@@ -35,17 +35,17 @@ class Tests(NamedTuple):
 def search(R: Correlations, df: float, rng: np.random.Generator) -> Ints:
     """Communities and singletons, with their number chosen."""
     p, labels, settled = len(R), np.full(len(R), -1), np.zeros(len(R), bool)
-    tests, thorough, most = Tests(df, df), False, 0
+    evidence, thorough, most = Evidence(df, df), False, 0
     for _ in progress(iter(range(_MOST_ROUNDS)), "Search rounds"):
         before, pool = labels.copy(), np.flatnonzero(labels < 0)
         if len(pool) > 1:
             probes = max(QUICK_PROBES, thorough * _THOROUGH_PAIRS // len(pool))
             grown = sow(R if len(pool) == p else R.take(pool), df, p, probes, rng)
             labels[pool] = np.where(grown < 0, -1, grown + count(labels))
-        labels = prune(R, labels, tests)
+        labels = prune(R, labels, evidence)
         settled &= _unchanged(before, labels)
         divided = _divide(R, labels, df, settled, rng)
-        labels = prune(R, divided, tests) if count(divided) > count(labels) else labels
+        labels = prune(R, divided, evidence) if count(divided) > count(labels) else labels
         settled = _unchanged(divided, labels)
         stalled, most = count(labels) <= 1.02 * most, max(most, count(labels))
         if stalled and thorough:
@@ -81,32 +81,32 @@ def _divide(
     return labels
 
 
-def prune(R: Correlations, labels: Ints, tests: Tests) -> Ints:
+def prune(R: Correlations, labels: Ints, evidence: Evidence) -> Ints:
     """Merge, dissolve and refine, until every community is real and unlike every other."""
-    labels = _drop_chance(R, labels, tests)
+    labels = _drop_chance(R, labels, evidence)
     for _ in range(10):
         K = count(labels)
-        labels = refine(R, labels, tests.df_to_exist, singletons=True, sweeps=8)
-        labels = _drop_chance(R, labels, tests)
+        labels = refine(R, labels, evidence.df_to_exist, singletons=True, sweeps=8)
+        labels = _drop_chance(R, labels, evidence)
         if count(labels) == K:
             break
     return labels
 
 
-def _drop_chance(R: Correlations, labels: Ints, tests: Tests) -> Ints:
+def _drop_chance(R: Correlations, labels: Ints, evidence: Evidence) -> Ints:
     labels = compact(labels)
     size, blocks = sizes(labels), R.between(labels)
     while len(size) > 1:
-        pairs = all_pairs(size, (1 - tests.blur) * blocks + tests.blur * np.diag(size))
+        pairs = all_pairs(size, (1 - evidence.blur) * blocks + evidence.blur * np.diag(size))
         # Sizes repeat, and the logarithms of factorials are slow.
         distinct, index = np.unique(size, return_inverse=True)
         luck = chance_to_differ(distinct[:, None], distinct, len(R))[np.ix_(index, index)]
-        ratio = tests.df_to_differ * (merge_loss(*pairs) + link(*pairs)) / luck
+        ratio = evidence.df_to_differ * (merge_loss(*pairs) + link(*pairs)) / luck
         labels, blocks = merge(labels, blocks, ratio, below=1, most=len(size))
         if len(blocks) == len(size):
             break
         size = sizes(labels)
-    deviance = tests.df_to_exist * cohesion(size, np.diagonal(blocks))
+    deviance = evidence.df_to_exist * cohesion(size, np.diagonal(blocks))
     return only(labels, deviance > chance(size, len(R)))
 
 
