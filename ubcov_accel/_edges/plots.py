@@ -11,12 +11,11 @@ from .._base.backend import constant, to_host
 from .._base.checks import check_type, import_extra
 from .._base.partition import order
 from .._estimate.bordered import BorderedFit
-from .._estimate.estimate import Estimate
+from .._estimate.estimate import Fitted
 from .._estimate.fit import Fit
 from .._matrix.matrix import UBMatrix
 from .._matrix.packing import pairs
 
-_FITS = Estimate, BorderedFit
 _PIXELS = 600  # features along one side of a heat map
 _LABELLED = 30  # the most names along one axis
 _ROWS = 120  # the most intervals or boxes in one picture
@@ -94,7 +93,7 @@ def plot_heatmaps(fit: Any, data: Any, *, axes: Any = None) -> Any:
     >>> [ax.get_title() for ax in ub.plot_heatmaps(ub.fit(X, [0, 1, 0, 1]), X)]
     ['Sample covariance', 'Fitted covariance']
     """
-    check_type(fit, "fit", _FITS, "the result of an estimator")
+    check_type(fit, "fit", Fitted, "the result of an estimator")
     part = fit.partition
     p = part.n_features
     features = order(part)[np.linspace(0, p - 1, min(p, _PIXELS)).round().astype(int)]
@@ -130,7 +129,7 @@ def plot_blocks(fit: Any, *, level: float = 0.95, fdr: float | None = None, ax: 
     >>> ub.plot_blocks(ub.fit(X, [0, 1, 0, 1]), fdr=0.05).get_title()
     'B, signed where significant (FDR 0.05)'
     """
-    check_type(fit, "fit", _FITS, "the result of an estimator")
+    check_type(fit, "fit", Fitted, "the result of an estimator")
     fit = fit._of_blocks() if isinstance(fit, BorderedFit) else fit
     fit._require_summary()
     b, names = to_host(fit.covariance.b), fit.partition.names

@@ -26,7 +26,7 @@ from .._reduce.square import open_square, square_sums
 from .._reduce.streams import refuse_one_shot
 from .._reduce.validate import overflow_error
 from . import tiles
-from .estimate import Estimate, common_fields, plain_covariance
+from .estimate import Estimate, Fitted, common_fields, plain_covariance
 from .summary import Summary
 from .thresholded import threshold_note
 from .tiles import Rule, kept_entries, thresholded
@@ -36,7 +36,7 @@ _PANEL_IN_MEMORY, _PANEL_STREAMED = 1 << 21, 1 << 24
 
 
 @pytree
-class BorderedFit:
+class BorderedFit(Fitted):
     """What `fit_bordered` and `fit_bordered_from_matrix` return.
 
     Attributes
@@ -56,23 +56,8 @@ class BorderedFit:
     """
 
     covariance: BorderedMatrix
-    mean: Array
-    scale: Array
     threshold: Array
-    n: int = static()
-    center: bool = static()
-    standardize: bool = static()
     rule: Rule = static()
-
-    @property
-    def partition(self) -> Partition:
-        """The communities and singletons, aligned with the columns of the data."""
-        return self.covariance.partition
-
-    @property
-    def df(self) -> int:
-        """Degrees of freedom: n - 1, or n where the mean is known to be zero."""
-        return self.n - self.center
 
     def _of_blocks(self) -> Estimate:
         return Estimate(self.covariance.blocks, None, None, self.n, self.center, self.standardize)
@@ -257,7 +242,7 @@ def fit_bordered_from_matrix(
     variances = cast(take(linalg.diagonal(S), sides(partition).alone), blocks.dtype)
     cross, links = _border_of_matrix(S, partition, level, rule, 0 * variances)
     covariance = _assemble(partition, blocks, cross, links, variances, level, rule, keep_diagonal)
-    return BorderedFit(covariance, None, None, level, n, center, False, rule)
+    return BorderedFit(covariance, None, None, n, center, False, level, rule)
 
 
 def _block_averages(S: Array, partition: Partition) -> UBMatrix:

@@ -7,6 +7,7 @@ from .._base import linalg
 from .._base.backend import Array, cast, fails, guard, is_traced, namespace, quiet
 from .._base.partition import Partition
 from .._base.pytree import pytree, static
+from .._matrix.bordered import BorderedMatrix
 from .._matrix.core import Core, DenseCore
 from .._matrix.lowrank import LowRankCore
 from .._matrix.matrix import UBMatrix, from_core
@@ -15,16 +16,16 @@ from .._reduce.data import Reduced, check_rows
 from .._reduce.layout import placed
 from .._reduce.statistics import Statistics, scatter
 from .._reduce.validate import overflow_error
-from .summary import Summary
+from .summary import REGULARISED_NOTE, Summary
 
 
 @pytree
-class Estimate:
+class Fitted:
     """The base of all fits.
 
     Attributes
     ----------
-    covariance : UBMatrix
+    covariance : UBMatrix or BorderedMatrix
         On the correlation scale if `standardize` is true.
     mean : array of shape (..., p), or None for a fit from a matrix
     scale : array of shape (..., p), or None
@@ -33,7 +34,7 @@ class Estimate:
     center, standardize : bool
     """
 
-    covariance: UBMatrix
+    covariance: UBMatrix | BorderedMatrix
     mean: Array
     scale: Array
     n: int = static()
@@ -49,6 +50,13 @@ class Estimate:
     def df(self) -> int:
         """Degrees of freedom: n - 1, or n where the mean is known to be zero."""
         return self.n - self.center
+
+
+@pytree
+class Estimate(Fitted):
+    """A fit whose whole matrix has uniform blocks."""
+
+    covariance: UBMatrix
 
     @property
     def theta(self) -> Array:
@@ -81,8 +89,7 @@ class Estimate:
         ['parameter', 'community_1', 'community_2', 'estimate']
         """
         self._require_summary()
-        note = "No standard errors: the estimates are regularised, so intervals would not hold."
-        return Summary(self.partition, self._title(), {"estimate": self.theta}, [note])
+        return Summary(self.partition, self._title(), {"estimate": self.theta}, [REGULARISED_NOTE])
 
     def _require_single(self) -> None:
         if self.covariance.a.ndim > 1:
@@ -108,7 +115,7 @@ class Estimate:
 
 
 def common_fields(reduced: Reduced) -> dict[str, Any]:
-    """The fields of an `Estimate`, other than its covariance."""
+    """The fields of a `Fitted`, other than its covariance."""
     stats, scale = reduced.stats, reduced.scale
     return {
         "mean": cast(stats.mean, stats._dtype),

@@ -18,6 +18,15 @@ DETECTED_NOTE = (
     "The communities were detected from data. If that used these same rows, intervals and p-values "
     "are optimistic: detect on one part of split_rows(X) and fit on the other."
 )
+REGULARISED_NOTE = "No standard errors: the estimates are regularised, so intervals would not hold."
+
+Positions = tuple[NDArray[Any], NDArray[Any]]
+
+
+def positions(K: int) -> Positions:
+    """The two communities of each entry of θ. The second is -1 for an a."""
+    rows, columns = pairs(K)
+    return np.append(np.arange(K), rows), np.append(np.full(K, -1), columns)
 
 
 class Summary:
@@ -42,17 +51,25 @@ class Summary:
     b          x            x              2.0000  0.3317  1.3500  2.6500  ...
     """
 
+    columns: dict[str, NDArray[Any]]
+    title: str
+    notes: list[str]
+
     def __init__(
-        self, partition: Partition, title: str, values: dict[str, Array], notes: Iterable[str]
+        self,
+        partition: Partition,
+        title: str,
+        values: dict[str, Array],
+        notes: Iterable[str],
+        rows: Positions | None = None,
     ) -> None:
-        K = partition.n_communities
-        names = np.fromiter(partition.names, dtype=object, count=K)
-        first, second = (np.append(np.arange(K), index) for index in pairs(K))
+        names = np.fromiter(partition.names, dtype=object, count=partition.n_communities)
+        first, second = rows or positions(partition.n_communities)
         self.title, self.notes = title[0].upper() + title[1:], list(notes)
-        self.columns: dict[str, NDArray[Any]] = {
-            "parameter": np.where(np.arange(len(first)) < K, "a", "b"),
+        self.columns = {
+            "parameter": np.where(second < 0, "a", "b"),
             "community_1": names[first],
-            "community_2": names[second],
+            "community_2": names[np.where(second < 0, first, second)],
             **{name: to_host(column) for name, column in values.items()},
         }
 

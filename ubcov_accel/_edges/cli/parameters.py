@@ -11,16 +11,16 @@ from ..._base.partition import Partition, order, starts
 from ..._base.progress import progress
 from ..._estimate.bordered import BorderedFit
 from ..._estimate.fit import Fit
-from ..._estimate.summary import Summary
+from ..._estimate.summary import REGULARISED_NOTE, Summary, positions
 from ..._estimate.thresholded import ThresholdedFit, threshold_note
 from ..._matrix.blocks import variances
-from ..._matrix.packing import n_parameters, pairs
+from ..._matrix.packing import n_parameters
 
 MAX_ROWS = 1_000_000
 _GROUP = 100  # communities refitted together
 
 Refit = Callable[[Any, Partition], Any]
-# Rows of the table. "first" and "second" are communities by position, and "second" is -1 for a.
+# Rows of the table, with their `positions` as "first" and "second".
 Columns = dict[str, NDArray[Any]]
 
 
@@ -61,22 +61,14 @@ def _table(fit: Any, values: Any, refit: Refit, level: float, fdr: float | None)
     else:
         parts, notes, links = _regularised_rows(fit)
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    first, second = columns.pop("first"), columns.pop("second")
-    rows = np.lexsort((second, first, second >= 0))
-    first, second = first[rows], second[rows]
-    names = np.fromiter(fit.partition.names, dtype=object, count=K)
+    rows = np.lexsort((columns["second"], columns["first"], columns["second"] >= 0))
+    columns = {name: column[rows] for name, column in columns.items()}
+    shown = columns.pop("first"), columns.pop("second")
     notes.append(
         f"Of {n_parameters(K):,} parameters, the table holds each community's a and its own b"
         f"{links}. fit.npz holds the whole fit."
     )
-    summary = Summary(Partition.from_sizes([1]), fit._title(), {}, notes)
-    summary.columns = {
-        "parameter": np.where(second < 0, "a", "b"),
-        "community_1": names[first],
-        "community_2": names[np.where(second < 0, first, second)],
-        **{name: column[rows] for name, column in columns.items()},
-    }
-    return summary
+    return Summary(fit.partition, fit._title(), columns, notes, shown)
 
 
 def _plain_rows(
@@ -92,9 +84,7 @@ def _plain_rows(
         features = order(part)[starts(part)[low] : starts(part)[high]]
         chosen = values[np.ix_(features, features)] if fit.mean is None else values[:, features]
         summary = refit(chosen, Partition.from_sizes(part.sizes[low:high])).summary(level)
-        rows, columns = pairs(high - low)
-        first = np.append(np.arange(low, high), low + rows)
-        second = np.append(np.full(high - low, -1), low + columns)
+        first, second = (np.where(k < 0, k, low + k) for k in positions(high - low))
         keep = (second < 0) | (first == second) | (high <= linked)
         numbers = dict(list(summary.columns.items())[3:], first=first, second=second)
         parts.append({name: column[keep] for name, column in numbers.items()})
@@ -107,7 +97,7 @@ def _regularised_rows(fit: Any) -> tuple[list[Columns], list[str], str]:
         {"first": each, "second": np.full_like(each, -1), "estimate": m.a},
         {"first": each, "second": each, "estimate": variances(m.a, m._core, m.partition) - m.a},
     ]
-    notes = ["No standard errors: the estimates are regularised, so intervals would not hold."]
+    notes = [REGULARISED_NOTE]
     if not isinstance(fit, ThresholdedFit):
         return parts, notes, ""
     from scipy.sparse import triu
