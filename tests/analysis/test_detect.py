@@ -1,13 +1,12 @@
 """Detection recovers planted communities, invents none, and holds up on real data."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 from scipy.cluster.hierarchy import fcluster, linkage
 from sklearn.datasets import load_breast_cancer
 
 import ubcov_accel as ub
+from bench.harness import peak_memory
 from tests.oracle import real_example
 from tests.planted import agreement, explained, labels_of, planted
 
@@ -47,13 +46,9 @@ def test_more_communities_than_rows():
 
 def test_memory_follows_the_data_and_not_its_square():
     X, truth = planted(100, [8000, 4000, 2000, 1500, 500], 4000, within=(0.4, 0.7))
-    tracemalloc.start()
-    try:
-        found = ub.detect(X)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert agreement(truth, labels_of(found)) >= 0.95
+    found = []
+    peak = peak_memory(lambda: found.append(ub.detect(X)))
+    assert agreement(truth, labels_of(*found)) >= 0.95
     assert peak < 6 * X.nbytes  # a p×p matrix would be 200 times X
 
 

@@ -1,7 +1,5 @@
 """`simulate` from sufficient statistics, against exact distributions and dense definitions."""
 
-import tracemalloc
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,7 @@ import pytest
 from scipy import stats
 
 import ubcov_accel as ub
+from bench.harness import peak_memory
 from tests import oracle
 from tests.backends import JAX
 from ubcov_accel._analysis.simulation import draws
@@ -178,13 +177,9 @@ def test_the_traced_program_does_not_grow_with_replicates(small_batches):
 
 
 def test_memory_is_free_of_replicates_and_of_p():
-    m, peaks = ub.UBMatrix(A, B, ub.Partition.from_sizes([10**8] * 3)), []
-    for replicates in 35_000, 140_000:
-        tracemalloc.start()
-        ub.simulate(m, 10**6, replicates, losses=False)
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert peaks[1] < 1.1 * peaks[0] < 50e6
+    m = ub.UBMatrix(A, B, ub.Partition.from_sizes([10**8] * 3))
+    few = peak_memory(lambda: ub.simulate(m, 10**6, 35_000, losses=False))
+    assert peak_memory(lambda: ub.simulate(m, 10**6, 140_000, losses=False)) < 1.1 * few < 50e6
 
 
 def test_long_runs_show_progress(small_batches, monkeypatch, capsys):

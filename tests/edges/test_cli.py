@@ -19,15 +19,7 @@ NUMBERS = ["estimate", "stderr", "lower", "upper", "p_value"]
 THETA = oracle.theta(*oracle.block_averages(np.cov(X.T), CODES))
 THETA_OF_CORRELATIONS = oracle.theta(*oracle.block_averages(np.corrcoef(X.T), CODES))
 real_figure = results._write_figure
-
-
-@pytest.fixture(autouse=True)
-def _in_a_folder_with_files(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    # Drawing takes longer than all the rest, so only some tests ask for it.
-    monkeypatch.setattr(results, "_write_figure", lambda path, *_: path.touch())
-    write(Path("data.csv"), NAMED)
-    write(Path("labels.csv"), LABELS)
+pytestmark = pytest.mark.usefixtures("command_files")
 
 
 @pytest.fixture

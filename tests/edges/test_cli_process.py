@@ -9,19 +9,12 @@ from pathlib import Path
 
 import pytest
 
-from tests.table_files import LABELS, NAMED, text, write
+from tests.table_files import NAMED, text, write
 from ubcov_accel._edges.cli import main, results
 
 FIT = ["fit", "data.csv", "--labels", "labels.csv", "--out", "out"]
 EXTRAS = ["charset_normalizer", "h5py", "matplotlib", "openpyxl", "pandas", "pyarrow", "sklearn"]
-
-
-@pytest.fixture(autouse=True)
-def _in_a_folder_with_files(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(results, "_write_figure", lambda path, *_: path.touch())
-    write(Path("data.csv"), NAMED)
-    write(Path("labels.csv"), LABELS)
+pytestmark = pytest.mark.usefixtures("command_files")
 
 
 def everything():

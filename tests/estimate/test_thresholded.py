@@ -1,7 +1,6 @@
 """The thresholded fit, against p×p definitions and against the truth."""
 
 import csv
-import tracemalloc
 
 import dask.array
 import jax
@@ -11,6 +10,7 @@ import pytest
 import scipy.sparse
 
 import ubcov_accel as ub
+from bench.harness import peak_memory
 from tests import oracle
 from ubcov_accel._base import memory
 from ubcov_accel._estimate import resampling, tiles
@@ -262,11 +262,7 @@ def test_memory_follows_the_entries_kept():
     K = 6000
     data, part = np.random.default_rng(0).normal(size=(20, 2 * K)), np.arange(2 * K) // 2
     ub.fit_thresholded(X, CODES, threshold=LEVEL)  # loads SciPy
-    tracemalloc.start()
-    ub.fit_thresholded(data, part, threshold=0.5)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 8 * K * K / 8
+    assert peak_memory(lambda: ub.fit_thresholded(data, part, threshold=0.5)) < 8 * K * K / 8
 
 
 def test_too_many_entries_are_refused_before_the_first_tile(monkeypatch):

@@ -6,13 +6,13 @@ import signal
 import subprocess
 import sys
 import threading
-import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import ubcov_accel as ub
+from bench.harness import peak_memory
 from tests.oracle import shuffled_codes
 from ubcov_accel._reduce import cpu, portable
 from ubcov_accel._reduce.cpu import large, threads
@@ -176,13 +176,7 @@ def test_memory_is_a_few_pieces_and_never_a_copy(part, order, dtype, monkeypatch
     monkeypatch.setenv("NUMBA_NUM_THREADS", "1")
     X = np.zeros((20_000, 2_000), dtype, order)
     large.centered_sums(X[:50], part)
-    tracemalloc.start()
-    try:
-        large.centered_sums(X, part)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak < (2e6 if dtype == "f8" else 40e6)
+    assert peak_memory(lambda: large.centered_sums(X, part)) < (2e6 if dtype == "f8" else 40e6)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="relies on untouched pages being free")

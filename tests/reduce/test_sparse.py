@@ -1,5 +1,3 @@
-import tracemalloc
-
 import anndata
 import numpy as np
 import pytest
@@ -8,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ubcov_accel as ub
+from bench.harness import peak_memory
 from tests.routes import (
     CODES,
     OPTIONS,
@@ -120,11 +119,8 @@ def test_a_matrix_that_could_never_be_dense():
     X = sp.random_array((n, p), density=1e-5, format="csr", rng=rng)
     part = ub.Partition.from_labels(np.arange(p) % 4)
     ub.fit(sp.csr_array(thinned()), CODES)  # loading the loops allocates too
-    tracemalloc.start()
+    assert peak_memory(lambda: ub.fit(X, part)) < 200 * p
     fit = ub.fit(X, part)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 200 * p
     totals = np.cov((X @ sp.csr_array((np.ones(p), part.codes, np.arange(p + 1)))).toarray().T)
     traces = np.bincount(part.codes, (X * X).sum(axis=0) - n * X.mean(axis=0) ** 2) / (n - 1)
     m = p / 4

@@ -1,5 +1,3 @@
-import tracemalloc
-
 import h5py
 import jax
 import numpy as np
@@ -9,6 +7,7 @@ import scipy.sparse
 import zarr
 
 import ubcov_accel as ub
+from bench.harness import peak_memory
 from tests.routes import (
     CODES,
     OPTIONS,
@@ -269,12 +268,7 @@ def test_each_storage_chunk_is_decoded_once_a_pass(chunks):
 
 def peak(function):
     function()  # loading the kernels allocates too
-    tracemalloc.start()
-    try:
-        function()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    return peak_memory(function)
 
 
 @pytest.mark.parametrize("standardize", [False, True])
