@@ -58,6 +58,7 @@ INVERSES = {
     "solve, negative": (lambda m, V: (-m).solve(V[0, :]), lambda D, V: -la.inv(D) @ V[0]),
     "sqrt": (lambda m, V: m.sqrt().to_dense(), lambda D, V: power(D, 0.5)),
     "whiten": (lambda m, V: m.whiten(V), lambda D, V: V @ power(D, -0.5)),
+    "whiten, mean": (lambda m, V: m.whiten(V, V[0, :]), lambda D, V: (V - V[0]) @ power(D, -0.5)),
     "logdet": (lambda m, V: m.logdet(), lambda D, V: la.slogdet(D)[1]),
     "logdet of inv": (lambda m, V: m.inv().logdet(), lambda D, V: -la.slogdet(D)[1]),
     "logpdf": (lambda m, V: m.logpdf(V, V[0, :]), lambda D, V: logpdf(D, V, V[0])),

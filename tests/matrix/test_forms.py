@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse.linalg
 
 import ubcov_accel as ub
+from tests import oracle
 from tests.backends import NUMPY, STRICT
 from tests.forms import CODES, FORMS, PART, P, U, low_rank_form
 from tests.operations import INVERSES, OPERATIONS, PRODUCTS, correlation
@@ -113,6 +114,44 @@ def test_repair_keeps_the_diagonal_blocks(backend, form, lanczos, monkeypatch):
     backend.assert_close(repaired.to_dense(), np.where(same, D, D * 0.9 / (1 - lowest)))
     assert backend.host(repaired.is_positive_definite())
     backend.assert_close(repaired.make_positive_definite(0.05).b, backend.host(repaired.b))
+
+
+@pytest.mark.parametrize("form", ["dense", "low-rank", "sparse"])
+def test_repair_finds_a_null_space(form):
+    X, codes = np.random.default_rng(0).normal(size=(100, 1026)), np.arange(1026) // 2
+    m = {
+        "dense": lambda: ub.fit_covariance(np.cov(X.T), codes, 100),
+        "low-rank": lambda: ub.fit_shrunk(X, codes, shrinkage=0),
+        "sparse": lambda: ub.fit_thresholded(X, codes, threshold=0),
+    }[form]().covariance
+    expected = 0.99 * np.cov(X[:, :2].mean(axis=1), X[:, 2:4].mean(axis=1))[0, 1]
+    assert m.make_positive_definite().b[0, 1] == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("f8", 1e-9), ("f4", 2e-4)])
+@pytest.mark.parametrize("quiet", [0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-5])
+def test_a_low_rank_sum_with_one_tiny_diagonal_entry(quiet, dtype, tolerance):
+    """The sum is well conditioned, but Woodbury's identity would cancel."""
+    X, Y = np.random.default_rng(0).normal(size=(2, 8, 60)).astype(dtype)
+    X[:, :2] *= quiet
+    codes = np.arange(60) // 2
+    m = ub.fit_shrunk(X, codes, shrinkage=0.5).covariance + ub.fit(Y, codes).covariance
+    first, second = (
+        oracle.dense(*oracle.block_averages(np.cov(Z.T), codes), codes) for Z in (X, Y)
+    )
+    D = np.where(codes[:, None] == codes, first, first / 2) + second
+    for name in "inv", "solve", "logdet", "logpdf", "partial":
+        actual, expected = INVERSES[name]
+        NUMPY.assert_close(actual(m, Y), expected(D, Y.astype(float)), tolerance)
+
+
+def test_a_small_power_keeps_a_null_space():
+    X, codes = np.random.default_rng(0).normal(size=(4, 10)), np.arange(10)
+    _, singular, rows = np.linalg.svd((X - X.mean(axis=0)) / np.sqrt(3))
+    for fit in ub.fit(X, codes), ub.fit_covariance(np.cov(X.T), codes, 4):
+        NUMPY.assert_close((fit.covariance**0.1).b, rows[:3].T * singular[:3] ** 0.2 @ rows[:3])
+    graded = ub.UBMatrix([0.0, 0.0], np.diag([1.0, 1e-20]), [0, 1])
+    np.testing.assert_allclose((graded**0.1).diagonal(), [1, 0.01])
 
 
 @forms

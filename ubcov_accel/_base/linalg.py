@@ -167,10 +167,13 @@ def symmetric_power(matrix: Array, exponent: float, graded: bool = False) -> tup
     root = exponent == 0.5 and library(matrix) == "jax"
     values, vectors = eigh(autodiff.stop_gradient(matrix) if root else matrix)
     ok = xp.all(values >= -rounding_floor(values), axis=-1)
+    own, shares = xp.abs(diagonal(matrix)), vectors * vectors
     if graded:
-        own = diagonal(matrix)
-        error = xp.abs(xp.sum(vectors * vectors * values[..., None, :], axis=-1) - own)
+        error = xp.abs(xp.sum(shares * values[..., None, :], axis=-1) - own)
         ok &= xp.all((own == 0) | (error <= epsilon(matrix) ** (1 / 3) * own), axis=-1)
-    powers = xp.where(values > 0, values, xp.zeros_like(values)) ** exponent
+    # A root would blow the rounding of a zero up. That is smaller for rows in small units.
+    units = matmul((own / unit(xp.max(own, axis=-1, keepdims=True)))[..., None, :], shares)
+    noise = 4 * epsilon(matrix) * xp.abs(values[..., -1:]) * units[..., 0, :]
+    powers = xp.where(values > noise, values, xp.zeros_like(values)) ** exponent
     result = symmetrize(matmul(vectors * powers[..., None, :], transpose(vectors)))
     return (autodiff.differentiable_root(matrix, result, powers, vectors) if root else result), ok

@@ -11,7 +11,7 @@ from .._base.backend import Array, as_float, as_real, cast, guard, is_array, nam
 from .._base.labels import axis_names
 from .._base.memory import require_memory
 from .._base.partition import Partition
-from .._reduce.validate import in_feature_order
+from .._reduce.validate import all_finite, in_feature_order
 
 
 def _by_community(x: Any, partition: Partition) -> Any:
@@ -79,6 +79,22 @@ def as_vectors(x: Any, name: str, partition: Partition, like: Array, axis: int) 
             f"shape is {tuple(x.shape)}.{hint}"
         )
     return x[None, :] if x.ndim == 1 else x if axis == -1 else linalg.transpose(x)
+
+
+def as_mean(mean: Any, partition: Partition, like: Array) -> Array:
+    """A finite mean of shape (..., p)."""
+    vectors = as_vectors(mean, "mean", partition, like, -1)
+    if not all_finite(vectors):
+        raise ValueError("mean has NaN or infinity. Give a finite mean for every feature.")
+    return vectors[0, :] if is_vector(mean) else vectors
+
+
+def not_an_array(matrix: object) -> TypeError:
+    """The error for NumPy or pandas trying to convert a matrix."""
+    return TypeError(
+        f"A {type(matrix).__name__} does not become a p×p array implicitly. Call to_dense(), or "
+        "for a product with a data frame, put the frame on the right: m @ frame.T."
+    )
 
 
 def is_vector(x: Any) -> bool:

@@ -30,7 +30,7 @@ from .._reduce.dispatch import kernel_for
 from .._reduce.layout import expand, placed, sizes
 from .._reduce.statistics import require_scores
 from .._reduce.validate import all_finite, non_finite_error
-from .arguments import as_vectors, is_vector
+from .arguments import as_mean
 from .core import Core
 
 
@@ -102,8 +102,7 @@ def split(
     """The scores and within-block squares of rows - mean, both (..., m, K), in the result dtype."""
     xp = namespace(rows, like)
     if mean is not None:
-        vectors = as_vectors(mean, "mean", partition, like, -1)
-        mean = vectors[0, :] if is_vector(mean) else vectors
+        mean = as_mean(mean, partition, like)
         batch = np.broadcast_shapes(rows.shape[:-2], mean.shape[:-1])
         rows = xp.broadcast_to(rows, batch + rows.shape[-2:])
         mean = xp.broadcast_to(cast(mean, wide_float(rows)), batch + mean.shape[-1:])
@@ -111,11 +110,17 @@ def split(
     with quiet():
         scores, within = kernel_for(rows).block_sums(rows, partition, mean, None, True)
     if not all_finite(scores):
-        if mean is not None and not all_finite(mean):
-            raise ValueError("mean has NaN or infinity. Give a finite mean for every feature.")
         raise non_finite_error(rows, partition, name, remedy="Remove or impute it.")
     dtype = xp.result_type(result_float(rows), like.dtype)
     return cast(scores, dtype), cast(within, dtype)
+
+
+def centered(rows: Array, mean: Array, like: Array) -> Array:
+    """Rows (..., m, p) less a mean (..., p), in the result dtype."""
+    xp, mean = namespace(rows, mean), mean[..., None, :]
+    require_rows(np.broadcast_shapes(rows.shape, mean.shape), like, copies=4)
+    wide = cast(rows, wide_float(rows)) - cast(mean, wide_float(rows))
+    return cast(wide, xp.result_type(result_float(rows), like.dtype))
 
 
 def transform(

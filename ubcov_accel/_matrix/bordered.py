@@ -12,7 +12,7 @@ from .._base.memory import require_memory
 from .._base.partition import Partition, derived, describe_feature
 from .._base.pytree import pytree, static
 from .._reduce.validate import all_finite, non_finite_error
-from .arguments import as_vectors, is_vector
+from .arguments import as_vectors, is_vector, not_an_array
 from .blocks import require_rows
 from .border import Border, sides
 from .matrix import UBMatrix
@@ -64,7 +64,7 @@ class BorderedMatrix:
         return f"BorderedMatrix(dtype={getattr(self.blocks.a, 'dtype', None)}, {self.partition})"
 
     def __array__(self, *_: object, **__: object) -> NoReturn:
-        raise TypeError("A BorderedMatrix does not become a p×p array implicitly. Call to_dense().")
+        raise not_an_array(self)
 
     def _joined(self, grouped: Array, alone: Array, axis: int = -1) -> Array:
         """Both sides along `axis`, back in the order of the features."""

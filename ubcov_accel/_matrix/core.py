@@ -160,9 +160,11 @@ class Core:
 
     def smallest_eigenvalue(self) -> Array:
         """The smallest eigenvalue of a symmetric C."""
-        if self._iterates():
-            return constant(self._lanczos("SA")[0][0], self.like)
-        return self.eigvalsh()[..., 0]
+        if not self._iterates():
+            return self.eigvalsh()[..., 0]
+        # The iteration's tolerance is relative, and it can miss a null space: keep away from 0.
+        top = namespace(self.like).max(self.diagonal(), axis=-1, keepdims=True)
+        return constant(self.shifted(-top)._lanczos("SA")[0][0], self.like) + top[0]
 
     def spectral_norm(self) -> Array:
         """The largest singular value."""
@@ -296,6 +298,10 @@ class DenseCore(Core):
             return guard(value, self.is_positive_definite(), indefinite_error)
         sign, value = xp.linalg.slogdet(self.matrix)
         return guard(value, (sign > 0) & self._inverse()[1], indefinite_error)
+
+    def smallest_eigenvalue(self) -> Array:
+        # The small eigenvalues of a sample crowd together, which would stall an iteration.
+        return self.eigvalsh()[..., 0]
 
     def eigvalsh(self) -> Array:
         self.require_dense("Finding all eigenvalues", 'Use norm("spectral").', 2)

@@ -22,7 +22,14 @@ from .._base.pytree import assemble, pytree, static
 from .._base.random import Random, Seed
 from .._reduce.layout import expand, sizes
 from . import blocks, packing
-from .arguments import as_vectors, checked_factor, checked_parameters, is_vector
+from .arguments import (
+    as_mean,
+    as_vectors,
+    checked_factor,
+    checked_parameters,
+    is_vector,
+    not_an_array,
+)
 from .blocks import where_grouped
 from .core import Core, DenseCore, indefinite_error
 
@@ -112,7 +119,7 @@ class UBMatrix:
         return f"UBMatrix({batch}dtype={getattr(self.a, 'dtype', None)}, {self.partition})"
 
     def __array__(self, *_: object, **__: object) -> NoReturn:
-        raise TypeError("A UBMatrix does not become a p×p array implicitly. Call to_dense().")
+        raise not_an_array(self)
 
     def _check_operand(self, other: "UBMatrix") -> None:
         namespace(self.a, other.a)
@@ -152,8 +159,10 @@ class UBMatrix:
     def __rmatmul__(self, other: Any) -> Array:
         return self._on_rows(other, "v")
 
-    def _on_rows(self, v: Any, name: str) -> Array:
+    def _on_rows(self, v: Any, name: str, mean: Any = None) -> Array:
         rows = as_vectors(v, name, self.partition, self.a, -1)
+        if mean is not None:
+            rows = blocks.centered(rows, as_mean(mean, self.partition, self.a), self.a)
         rows = blocks.transform(rows, name, self.partition, self.a, self._core.transposed().apply)
         return rows[..., 0, :] if is_vector(v) else rows
 
@@ -398,15 +407,15 @@ class UBMatrix:
         offset = self.logdet() + self.partition.n_features * math.log(2 * math.pi)
         return -0.5 * (distances + (offset if is_vector(X) else offset[..., None]))
 
-    def whiten(self, X: Any) -> Array:
-        """Rows X (..., n, p) times the inverse square root, which decorrelates them. O(K³ + np).
+    def whiten(self, X: Any, mean: Any = None) -> Array:
+        """Rows X (..., n, p), less `mean` (..., p), times the inverse square root. O(K³ + np).
 
         Examples
         --------
         >>> ub.UBMatrix([1.0], [[4.0]], [0, 0]).whiten([[3.0, 3.0]])
         array([[1., 1.]])
         """
-        return (self**-0.5)._on_rows(X, "X")
+        return (self**-0.5)._on_rows(X, "X", mean)
 
     def sample(self, n: int, seed: Seed = 0) -> Array:
         """Zero-mean normal rows with this covariance, shape (..., n, p). O(K³ + np + nK²).

@@ -171,11 +171,6 @@ class SparseCore(Core):
         alternative = "Use make_positive_definite() first." if factor else _FEWER_LINKS
         return self._instead("Sampling from this matrix", alternative, rows).color(rows)
 
-    def smallest_eigenvalue(self) -> Array:
-        # The iteration's tolerance is relative, and it can miss a null space: keep away from 0.
-        top = namespace(self.d).max(self.d, axis=-1, keepdims=True)
-        return Core.smallest_eigenvalue(self.shifted(-top)) + top[..., 0]
-
     def _iterates(self) -> bool:
         return self._readable() and super()._iterates()
 
