@@ -1,10 +1,15 @@
 import jax
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
+from numpyro.contrib.control_flow import scan
+from numpyro.infer.util import log_density
 
 import ubcov_accel as ub
 from tests import oracle
+from tests.operations import logpdf
 
 CODES = oracle.shuffled_codes([3, 1, 2])
 
@@ -19,7 +24,7 @@ def test_against_numpyros_dense_normal(batch, loc_batch):
 
     @jax.jit
     def results(normal, key):
-        draws = normal.sample(key, (50, 40))
+        draws = normal.rsample(key, (50, 40))
         return draws, normal.log_prob(draws), normal.mean, normal.variance, normal.entropy()
 
     draws, *actual = results(ours, jax.random.key(0))
@@ -30,3 +35,41 @@ def test_against_numpyros_dense_normal(batch, loc_batch):
     errors = actual[0].mean(axis=(0, 1)) + dense.entropy()
     assert np.abs(errors).max() < 4 * np.sqrt(3 / 2000)
     assert len(np.unique(draws - loc)) == draws.size
+
+
+@pytest.mark.parametrize(
+    ("batch", "loc_shape", "form"),
+    [((), (), "dense"), ((), (3, 6), "dense"), ((3,), (6,), "dense"), ((), (3, 6), "sparse")],
+)
+def test_in_a_scan_over_a_plate(batch, loc_shape, form):
+    rng = np.random.default_rng(0)
+    m = ub.UBMatrix(*oracle.random_parameters([3, 1, 2], batch=batch), CODES)
+    if form == "sparse":
+        m = ub.fit_thresholded(m.sample(50), CODES, threshold=0.1).covariance
+    dense, loc, Y = m.to_dense(), rng.normal(size=loc_shape), rng.normal(size=(3, 3, 6))
+
+    def model(normal):
+        def step(scale, y):
+            with numpyro.plate("rows", 3):
+                numpyro.sample("y", normal(scale), obs=y)
+            return scale + 1, None
+
+        scan(step, 1.0, Y)
+
+    def ours(scale):
+        return ub.UBNormal(jax.tree.map(jax.numpy.asarray, m) * scale, scale * loc)
+
+    actual = jax.jit(lambda: log_density(model, (ours,), {}, {})[0])()
+    steps = (dist.MultivariateNormal(t * loc + np.zeros(6), t * dense) for t in (1, 2, 3))
+    np.testing.assert_allclose(
+        actual, sum(d.log_prob(y).sum() for d, y in zip(steps, Y, strict=True))
+    )
+
+
+def test_frames_and_unsigned_counts():
+    a, b = oracle.random_parameters([3, 1, 2])
+    counts = pd.DataFrame(np.arange(12, dtype=np.uint8).reshape(2, 6), columns=list("uvwxyz"))
+    loc = counts.iloc[1]
+    m = ub.UBMatrix(a, b, pd.Series(CODES, counts.columns))
+    expected = logpdf(oracle.dense(a, b, CODES), counts.to_numpy(float), loc.to_numpy(float))
+    np.testing.assert_allclose(ub.UBNormal(m, loc[::-1]).log_prob(counts[list("zuyvxw")]), expected)

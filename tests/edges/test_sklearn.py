@@ -54,6 +54,21 @@ def test_frames_align_by_name():
     assert list(model.transform(frame).columns) == list("wxyz")
 
 
+def test_numbers_as_names_align_too():
+    frame = pd.DataFrame(X, columns=7000 + np.arange(13))
+    model = ub.UBCovariance(pd.Series(CODES, frame.columns)[::-1]).partial_fit(frame[:20])
+    model.partial_fit(frame.iloc[20:, ::-1])
+    np.testing.assert_allclose(model.covariance_, D := dense(np.cov(X.T)))
+    expected = logpdf(D, X, X.mean(axis=0)).mean()
+    np.testing.assert_allclose(model.score(frame.iloc[:, ::-1]), expected)
+
+
+def test_automatic_shrinkage_cannot_begin_half_way():
+    model = ub.UBCovariance(CODES).partial_fit(X).set_params(shrinkage="auto")
+    with pytest.raises(ValueError, match="before the first rows"):
+        model.partial_fit(X)
+
+
 def test_a_wide_model_builds_nothing_dense():
     data = np.random.default_rng(0).normal(size=(5, 400_000))
     model = ub.UBCovariance(ub.Partition.from_sizes([200_000] * 2)).fit(data)

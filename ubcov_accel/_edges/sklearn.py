@@ -6,12 +6,14 @@ import numpy as np
 
 from .._analysis.detection.entry import detect
 from .._base.checks import import_extra
+from .._base.labels import axis_names
 from .._base.partition import as_partition
 from .._estimate.plain import fit_statistics
 from .._estimate.shrunk import check_shrinkage, shrink
 from .._matrix.blocks import split
 from .._reduce.data import Reduced
 from .._reduce.statistics import compact, join, reduce_array
+from .._reduce.validate import in_feature_order
 
 base = import_extra("sklearn.base", "sklearn")
 validation = import_extra("sklearn.utils.validation", "sklearn")
@@ -49,6 +51,9 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
     (30, 2)
     """
 
+    fit_: Any
+    location_: Any
+
     def __init__(
         self,
         partition: Any = None,
@@ -77,26 +82,33 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _checked(self, X: Any, **options: Any) -> Any:
+    def _checked(self, X: Any, seen: Any, rows: int = 1) -> Any:
+        # scikit-learn checks only names that are text, and genes often have numbers for names.
+        if seen is not None and not hasattr(self, "feature_names_in_"):
+            X = in_feature_order(X, seen.partition)
         # The reduction finds NaN itself and names the feature, without a second read of X.
-        return validation.validate_data(self, X, ensure_all_finite=False, **options)
+        return validation.validate_data(
+            self, X, reset=seen is None, ensure_all_finite=False, ensure_min_samples=rows
+        )
 
-    def _partition(self, X: Any) -> Any:
-        names = getattr(self, "feature_names_in_", None)
+    def _partition(self, X: Any, names: Any) -> Any:
         partition = self.partition
         if partition is None:
             seed = validation.check_random_state(self.random_state).randint(2**31 - 1)
             partition = detect(X, self.n_communities, seed=seed)
         elif self.n_communities is not None:
             raise ValueError("Give partition or n_communities, not both.")
-        return as_partition(partition, X.shape, None if names is None else tuple(names))
+        return as_partition(partition, X.shape, axis_names(names))
 
     def _rows_needed(self) -> int:
         automatic = self.shrinkage is not None and check_shrinkage(self.shrinkage)
         return 1 + automatic + (not self.assume_centered)
 
-    def _add(self, X: Any, seen: Any) -> Self:
-        partition = self._partition(X) if seen is None else seen.partition
+    def _add(self, X: Any, seen: Any, rows: int) -> Self:
+        if self.shrinkage == "auto" and seen is not None and seen._scores is None:
+            raise ValueError('shrinkage="auto" must be set before the first rows. Call fit again.')
+        names, X = getattr(X, "columns", None), self._checked(X, seen, rows)
+        partition = self._partition(X, names) if seen is None else seen.partition
         stats = reduce_array(X, partition, not self.assume_centered)
         stats = stats if seen is None else join(seen, stats)
         # Choosing the shrinkage needs each row's scores.
@@ -110,16 +122,15 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit X of shape (n, p). `y` is ignored."""
-        return self._add(self._checked(X, ensure_min_samples=self._rows_needed()), None)
+        return self._add(X, None, self._rows_needed())
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Add rows X of shape (m, p). The result is that of one `fit` of all the rows so far."""
-        seen = getattr(self, "_statistics", None)
-        return self._add(self._checked(X, reset=seen is None), seen)
+        return self._add(X, getattr(self, "_statistics", None), rows=1)
 
     def _fitted(self, X: Any) -> Any:
         validation.check_is_fitted(self)
-        return self._checked(X, reset=False)
+        return self._checked(X, self.fit_)
 
     def score(self, X: Any, y: Any = None) -> float:
         """The mean normal log-density of the rows of X, shape (n, p)."""
