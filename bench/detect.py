@@ -72,7 +72,7 @@ def real_data():
         order = np.random.default_rng(0).permutation(len(truth))
         R, truth = data["all"][np.ix_(order, order)], truth[order]
         for given in (K, None):
-            found = labels_of(ub.detect_from_matrix(R, n, given, singletons=True))
+            found = labels_of(ub.detect_from_matrix(R, n, given, allow_singletons=True))
             agreements.append(
                 [
                     name,

@@ -36,6 +36,11 @@ FRAME = pd.DataFrame(X).add_prefix("g")
         (lambda: FIT.log_likelihood(FIT), "its .covariance"),
         (lambda: FIT.conf_int("95%"), "between 0 and 1"),
         (lambda: M.whiten(X[:, 1:]), "X must have shape"),
+        (lambda: M.whiten(X, X[0] * np.nan), "mean has NaN"),
+        (lambda: FRAME @ M, "frame on the right"),
+        (lambda: ub.mean_tests(X, X * np.nan, covariance=M), "^Y has NaN"),
+        (lambda: ub.Partition.from_sizes([5], singletons=True), "must be an integer"),
+        (lambda: ub.fit(FRAME, pd.DataFrame({"community": LABELS})), "set_index"),
         (lambda: ub.plot_spread(FIT), "result of diagnose"),
         (lambda: ub.plot_heatmaps(X, FIT), "result of an estimator"),
         (lambda: ub.plot_blocks(FIT, ax=[1, 2]), "1 matplotlib Axes"),
@@ -87,3 +92,11 @@ def test_the_blocks_of_a_bordered_fit_can_be_drawn():
     fit = ub.fit_bordered(X, ub.Partition.from_labels(LABELS, singleton="c"), threshold=0.1)
     shown = ub.plot_blocks(fit).images[0].get_array()
     np.testing.assert_allclose(shown, oracle.block_averages(S, CODES)[1][:2, :2])
+
+
+def test_a_generators_frame_is_matched_by_name():
+    m = ub.UBMatrix(A, B, pd.Series(LABELS, FRAME.columns))
+    frames = iter([FRAME.iloc[:20, ::-1], FRAME.iloc[20:, ::-1]])
+    study = ub.simulate(m, 20, 2, generator=lambda n, seed: next(frames), keep_replicates=True)
+    expected = [oracle.theta(*oracle.block_averages(np.cov(Y.T), CODES)) for Y in (X[:20], X[20:])]
+    np.testing.assert_allclose(study.replicates.theta, expected)

@@ -1,13 +1,19 @@
 """The public surface is a promise: lines may be added to surface.txt, and none may change."""
 
+import argparse
 import inspect
 import re
 from pathlib import Path
 
 import ubcov_accel as ub
+from ubcov_accel._analysis.simulation.study import Figures, Loss, Replicates
+from ubcov_accel._edges.cli.arguments import _add_fit_options
+from ubcov_accel._estimate.fit import Contrast, StandardErrors
 
 NAMES = [*ub.__all__, "UBCovariance", "UBNormal"]
 OPERATORS = {"__add__", "__sub__", "__mul__", "__truediv__", "__matmul__", "__pow__", "__neg__"}
+OPERATORS |= {"__rmul__", "__rmatmul__"}
+OF_NUMPYRO = {"pytree_data_fields", "reparametrized_params", "has_rsample", "support"}
 CONSTRUCTED = ("UBMatrix", "UBCovariance", "UBNormal")  # the other types are only returned
 
 
@@ -20,6 +26,7 @@ def signature(function):
 def members(cls):
     own = [base for base in cls.__mro__ if base.__module__.startswith("ubcov_accel")]
     names = {name for base in own for name in (*vars(base), *inspect.get_annotations(base))}
+    names -= OF_NUMPYRO
     return sorted(name for name in names if not name.startswith("_") or name in OPERATORS)
 
 
@@ -31,6 +38,12 @@ def surface():
         for member in members(value) if inspect.isclass(value) else ():
             method = getattr(value, member, None)
             yield f"{name}.{member}{signature(method) if callable(method) else ''}"
+    for result in Contrast, Figures, Loss, Replicates, StandardErrors:
+        yield f"{result.__name__}({', '.join(result._fields)})"
+    _add_fit_options(parser := argparse.ArgumentParser(add_help=False))
+    for option in parser._actions:
+        choices = f" {'|'.join(option.choices)}" if option.choices else ""
+        yield f"ubcov fit {', '.join(option.option_strings) or option.metavar}{choices}"
 
 
 def test_the_surface_is_pinned():

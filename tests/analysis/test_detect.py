@@ -98,18 +98,18 @@ def test_uneven_loadings_do_not_shatter_a_community():
 @pytest.mark.parametrize("sizes", [[4, 3, 3], [1] * 10], ids=["communities", "noise"])
 def test_the_count_is_the_one_given(K, singletons, sizes):
     X, _ = planted(200, sizes, 2, shared=0)
-    found = ub.detect(X, K, singletons=singletons)
+    found = ub.detect(X, K, allow_singletons=singletons)
     assert found.n_communities - found.n_singletons == K
     assert singletons or found.n_singletons == 0
 
 
 def test_singletons_on_request():
     X, truth = planted(**DESIGNS["plain"])
-    assert agreement(truth, labels_of(ub.detect(X, 4, singletons=True))) == 1
-    everything = ub.detect(X, singletons=False)
+    assert agreement(truth, labels_of(ub.detect(X, 4, allow_singletons=True))) == 1
+    everything = ub.detect(X, allow_singletons=False)
     assert everything.n_communities == 4
     assert agreement(truth[truth >= 0], everything.codes[truth >= 0]) == 1
-    assert ub.detect(X[:, truth < 0], singletons=False).sizes.tolist() == [60]
+    assert ub.detect(X[:, truth < 0], allow_singletons=False).sizes.tolist() == [60]
 
 
 @pytest.mark.parametrize("rates", [(0.2, 0.2), (0, 0.5)], ids=["even", "uneven"])

@@ -58,7 +58,7 @@ def test_names_are_kept_and_the_fit_warns():
     frame = pd.DataFrame(X, columns=NAMES)
     for found in ub.detect(frame), ub.detect_from_matrix(frame.corr(), n=150):
         assert found.features == tuple(NAMES)
-        assert found.names[3] == f"singleton:{NAMES[TRUTH.argmin()]}"
+        assert found.names[3] == f"unassigned:{NAMES[TRUTH.argmin()]}"
         assert "optimistic" in str(ub.fit(frame[NAMES[::-1]], found).summary())
 
 
@@ -72,8 +72,8 @@ def test_copies_follow_their_original(K):
     originals = [np.argmax(k == TRUTH) for k in (0, 0, 1)]
     data, truth = np.hstack([X, 3 * X[:, originals] + 1]), np.append(TRUTH, [0, 0, 1])
     for found in (
-        ub.detect(data, K, singletons=True),
-        ub.detect_from_matrix(np.cov(data.T), 150, K, singletons=True),
+        ub.detect(data, K, allow_singletons=True),
+        ub.detect_from_matrix(np.cov(data.T), 150, K, allow_singletons=True),
     ):
         assert agreement(truth, labels_of(found)) == 1
 
@@ -116,11 +116,16 @@ def test_one_and_two_features():
         ),
         (changed(X, (7, 2), np.inf), {"missing": "pairwise"}, ValueError, "infinity in feature 2"),
         (changed(X, np.s_[:, 2], 5), {"n_communities": 3}, ValueError, "2 is constant.*=True"),
-        (np.ones((5, 3)), {"n_communities": 1, "singletons": True}, ValueError, "0 features that"),
+        (
+            np.ones((5, 3)),
+            {"n_communities": 1, "allow_singletons": True},
+            ValueError,
+            "0 features that",
+        ),
         (X, {"n_communities": 29}, ValueError, "more than the 28 features"),
         (X, {"n_communities": 0}, ValueError, "at least 1"),
         (X, {"n_communities": 2.5}, TypeError, "integer"),
-        (X, {"singletons": "grey"}, ValueError, "singletons must be one of"),
+        (X, {"allow_singletons": "grey"}, ValueError, "singletons must be one of"),
         (X, {"missing": "drop"}, ValueError, "missing must be one of"),
         (X, {"seed": None}, TypeError, "seed"),
         (np.broadcast_to(0.0, (10**6, 10**7)), {}, MemoryError, "some of the rows"),

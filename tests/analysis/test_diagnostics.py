@@ -55,7 +55,7 @@ def test_the_spread_of_many_features_is_sampled():
     data = m.sample(10)
     fit = ub.fit(data, m.partition)
     result = ub.diagnose(fit, data)
-    assert 3600 < result.features_used <= 4096
+    assert 3600 < result.n_features_used <= 4096
     links = np.cov(data[:, :3000].T, data[:, -10:].T)[:3000, 3000:]
     assert result.quantiles[2, 0, 1] == pytest.approx(np.median(links), abs=0.1 * links.std())
 

@@ -62,6 +62,19 @@ def test_more_communities_than_samples(backend, shrinkage, monkeypatch):
     check(backend, ub.mean_tests(backend(data), covariance=m), z, sigma)
 
 
+@pytest.mark.parametrize("direct", [512, 10])
+def test_equal_eigenvalues_are_not_parted(direct, monkeypatch):
+    monkeypatch.setattr(core, "_DIRECT_EIGENVALUES", direct)
+    codes, a, b = np.arange(80 * 5) // 5, np.full(80, 0.1), np.eye(80) + 0.2
+    data = oracle.draw(a, b, codes, 20)
+    result = ub.mean_tests(data, covariance=ub.UBMatrix(a, b, codes))
+    # With all 80 factors, each community's common part is its median.
+    z = data.mean(axis=0) / np.sqrt(1.3 / 20)
+    rest = z - np.median(z.reshape(80, 5), axis=1)[codes]
+    expected = 2 * norm.sf(abs(rest) / np.sqrt(0.1 / 1.3 * 4 / 5))
+    np.testing.assert_allclose(result.adjusted_p_values, expected, atol=1e-6)
+
+
 def test_100_000_features():
     a, b = oracle.random_parameters([5000] * 20)
     m = ub.UBMatrix(a / 10, b + 1, ub.Partition.from_sizes([5000] * 20))

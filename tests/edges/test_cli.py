@@ -166,7 +166,7 @@ def test_a_split_fits_the_rows_that_detection_did_not_see(planted, capsys):
     np.testing.assert_allclose(column(rows), expected, rtol=1e-10)
 
 
-def test_thresholded_and_shrunk_have_no_intervals(drawn):
+def test_thresholded_and_shrunk_have_no_intervals(drawn, capsys):
     rows = run("--estimator thresholded --threshold 0.7")
     assert 0 < (abs(THETA[3:]) > 0.7).sum() < 6
     expected = np.append(THETA[:3], THETA[3:] * (abs(THETA[3:]) > 0.7))
@@ -174,6 +174,7 @@ def test_thresholded_and_shrunk_have_no_intervals(drawn):
     shrunk = run("--estimator shrunk", out="shrunk")
     factor = np.ones(9)
     factor[[4, 5, 7]] -= ub.load("shrunk/fit.npz").shrinkage
+    assert f"shrunk by {1 - factor[4]:.2%}" in capsys.readouterr().out
     np.testing.assert_allclose(column(shrunk), THETA * factor, atol=1e-12)
     assert {row[name] for row in rows + shrunk for name in NUMBERS[1:]} == {""}
 
@@ -185,7 +186,9 @@ def test_bordered(planted, drawn, data, capsys):
     rows = run(
         "--singleton grey --estimator bordered --threshold 0.1", f"{data} --labels truth.csv"
     )
-    assert "Uniform-block correlation" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "Uniform-block correlation" in printed
+    assert "regularised" not in printed
     inside = codes < 3
     expected = oracle.theta(*oracle.block_averages(R[inside][:, inside], codes[inside]))
     np.testing.assert_allclose(column(rows), expected, rtol=1e-10)
@@ -255,14 +258,23 @@ def test_numbered_communities_sort_as_numbers():
         ("labels.csv --features-in columns", "no column of numbers"),
         ("data.csv --labels data.csv", "needs a header"),
         ("data.csv:x", "no sheets or variables"),
-        ("constant.csv --labels labels.csv --standardize", "'MYC'"),
+        ("constant.csv --standardize", "constant.csv: The table is constant in .*'X'.* --ignore"),
+        ("constant.csv --communities 2", "feature 'X' is constant.* not pass --communities"),
+        ("data.csv --communities 20", "data.csv: --communities 20 is more than"),
+        ("data.csv --split 0.01", "data.csv: --split 0.01 of 12 rows"),
+        ("data.csv --split 0.9 --communities 2", "Check --features-in and --split"),
+        ("holed.csv --n 12 --missing pairwise", "at feature 'TP53' and .*, or give --labels"),
+        ("huge.csv --labels labels.csv", "The squares of the table are too large"),
         ("data.csv --labels labels.csv --estimator bordered --threshold 1", "--singleton"),
         ("hollow.csv --n 12", "diagonal entry of 'TP53' is 0"),
         ("uneven.csv --n 12 --labels labels.csv", "symmetric"),
     ],
 )
 def test_a_failure_is_one_line_and_leaves_nothing(arguments, message, capsys):
-    write(Path("constant.csv"), [FEATURES, *np.where(np.arange(7) == 4, 2.5, X).tolist()])
+    constant = [FEATURES, *np.where(np.arange(7) == 4, 2.5, X).tolist()]
+    write(Path("constant.csv"), changed(constant, 0, 4, "X"))
+    write(Path("huge.csv"), [FEATURES, *(1e200 * X).tolist()])
+    write(Path("holed.csv"), changed([FEATURES, *np.cov(X.T).tolist()], 1, 3, "NA"))
     write(Path("hollow.csv"), [FEATURES, *(np.corrcoef(X.T) * (1 - np.eye(7))).tolist()])
     write(Path("uneven.csv"), changed([FEATURES, *np.cov(X.T).tolist()], 1, 3, 5.5))
     before = set(Path().iterdir())
@@ -270,6 +282,7 @@ def test_a_failure_is_one_line_and_leaves_nothing(arguments, message, capsys):
     printed = capsys.readouterr()
     assert printed.out == ""
     assert re.fullmatch(f"ubcov: error: .*{message}.*\n", printed.err)
+    assert not re.search(r"\w=|[^']\b[XSR]\b|feature \d", printed.err)  # Python's terms
     assert set(Path().iterdir()) == before
 
 

@@ -220,6 +220,16 @@ def test_genes_in_rows_without_labels_need_a_word(read):
     assert data.features == FEATURES
 
 
+@pytest.mark.parametrize("rows", [NAMED, transposed(NAMED)], ids=["rows", "columns"])
+def test_samples_can_be_left_out(read, rows):
+    np.testing.assert_array_equal(read(rows, ignore=["s3"]).values, np.delete(X, 2, axis=0))
+
+
+def test_a_name_to_leave_out_must_mean_one_thing(read):
+    with pytest.raises(ValueError, match="both a row and a column: 'MYC'"):
+        read(changed(NAMED, 3, 0, "MYC"), ignore=["MYC"])
+
+
 def test_gene_lengths_are_not_a_sample(read):
     rows = with_column(transposed(NAMED), "Length", range(900, 907), at=1)
     with pytest.raises(ValueError, match="'Length' in column 2"):

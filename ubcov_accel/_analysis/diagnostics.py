@@ -39,7 +39,7 @@ class Diagnostics:
         The minimum, the three quartiles and the maximum of each block's off-diagonal entries.
     sd : array of shape (K, K)
         Their standard deviation. Both are NaN for a block without any: that of a singleton.
-    features_used : int
+    n_features_used : int
         How many features `quantiles` and `sd` rest on; all p, up to 4,096.
     partition : Partition
 
@@ -54,7 +54,7 @@ class Diagnostics:
     explained_if_uniform: Array
     quantiles: Array
     sd: Array
-    features_used: int = static()
+    n_features_used: int = static()
     partition: Partition = static()
 
     def __repr__(self) -> str:

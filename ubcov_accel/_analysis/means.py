@@ -1,6 +1,7 @@
 """Multiple testing of means under dependence, by principal factor approximation."""
 
 import math
+import re
 import warnings
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from .._base.backend import Array, cast, constant, namespace, to_host
 from .._base.checks import check_type
+from .._base.linalg import epsilon
 from .._base.partition import Partition, same_blocks
 from .._base.pytree import pytree, static
 from .._base.special import special
@@ -121,7 +123,11 @@ def mean_tests(X: Any, Y: Any = None, *, covariance: UBMatrix) -> MeanTests:
     part, n, origin, offset = _mean(X, part, covariance)  # now with the names of X
     difference, variance = origin + offset, 1 / n
     if Y is not None:
-        _, m, other_origin, other_offset = _mean(Y, part, covariance)
+        try:
+            _, m, other_origin, other_offset = _mean(Y, part, covariance)
+        except (TypeError, ValueError) as error:  # the readers call all data X
+            error.args = (re.sub(r"(?<!')\bX\b(?!')", "Y", str(error)),)
+            raise
         difference, variance = (origin - other_origin) + (offset - other_offset), variance + 1 / m
     xp = namespace(difference)
     z = cast(difference, covariance.dtype) / xp.sqrt(variance * covariance.diagonal())
@@ -162,13 +168,16 @@ def _loadings(correlation: UBMatrix) -> Any:
     """The (K, k) loadings of one feature of each community, on the host."""
     part, total = correlation.partition, float(correlation.norm()) ** 2
     goal, largest_a = (_LEFT_OVER * part.n_features) ** 2, to_host(correlation.a).max()
-    count = 16
+    count, apart = 16, 1 + epsilon(correlation.a) ** 0.5
     while True:
         values, vectors = correlation._core.leading_eigenpairs(count)
         # The eigenvectors of an a are any contrasts within its community: not common factors.
-        usable = int((values > largest_a).sum())
+        usable = int((values > apart * largest_a).sum())
         left = total - np.append(0, np.cumsum(values[:usable] ** 2))
-        if left[-1] < goal or usable < len(values) or len(values) == part.n_communities:
+        k = min(usable, int((left >= goal).sum()))
+        # Equal eigenvalues have no order, so all of them are factors or none is.
+        k = k and int((apart * values[:usable] > values[k - 1]).sum())
+        if k < len(values) or len(values) == part.n_communities:
             break
         count *= 4
     if left[-1] >= goal:
@@ -177,7 +186,6 @@ def _loadings(correlation: UBMatrix) -> Any:
             "With so few features, FDP(t) is a rough estimate.",
             stacklevel=3,
         )
-    k = min(usable, int((left >= goal).sum()))
     return vectors[:, :k] * np.sqrt(values[:k] / part.sizes[:, None])
 
 

@@ -13,7 +13,9 @@ def check_count(value: Any, name: str, minimum: int = 1) -> int:
     try:
         count = operator.index(value)
     except TypeError:
-        raise TypeError(f"{name} must be an integer, got {value!r}.") from None
+        count = None
+    if count is None or isinstance(value, bool):
+        raise TypeError(f"{name} must be an integer, got {value!r}.")
     if count < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {count}.")
     return count

@@ -11,6 +11,9 @@ from .backend import is_array, is_masked_array, to_host
 
 Names = tuple[Hashable, ...] | range
 
+UNASSIGNED = "unassigned"
+"""The label of features in no community, in detection and in the command's files."""
+
 
 def axis_names(axis: Any) -> Names | None:
     """The entries of a pandas index or a list of names; a range if they count 0, 1, 2, ..."""
@@ -74,6 +77,12 @@ def factorize(labels: Any) -> tuple[list[Any], NDArray[np.integer[Any]], Names |
     """The distinct labels in sorted order, each feature's index into them, and feature names."""
     if isinstance(labels, Mapping):
         features, labels = axis_names(labels.keys()), list(labels.values())
+    elif hasattr(labels, "columns"):
+        raise ValueError(
+            "labels must hold one label for each feature, not a table. Pass its column of labels, "
+            'indexed by the names: labels.set_index("feature")["community"]. Or check the order '
+            "of the arguments."
+        )
     else:
         features = axis_names(getattr(labels, "index", None))
     categorical = getattr(labels, "cat", labels)

@@ -72,12 +72,15 @@ class BorderedFit(Fitted):
         'Soft threshold at 0.2. The matrix is positive definite.'
         """
         summary = self._of_blocks().summary()
-        summary.notes = [
+        summary.notes += self._remarks()
+        return summary
+
+    def _remarks(self) -> list[str]:
+        return [
             f"The table leaves out the border of {self.partition.n_singletons:,} singletons. "
             "Its estimates are those of a plain fit, which has their standard errors.",
             threshold_note(self),
         ]
-        return summary
 
     def __repr__(self) -> str:
         part, d = self.partition, self.partition.n_singletons

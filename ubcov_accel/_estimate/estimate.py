@@ -16,7 +16,7 @@ from .._reduce.data import Reduced, check_rows
 from .._reduce.layout import placed
 from .._reduce.statistics import Statistics, scatter
 from .._reduce.validate import overflow_error
-from .summary import REGULARISED_NOTE, Summary
+from .summary import Summary
 
 
 @pytree
@@ -89,7 +89,10 @@ class Estimate(Fitted):
         ['parameter', 'community_1', 'community_2', 'estimate']
         """
         self._require_summary()
-        return Summary(self.partition, self._title(), {"estimate": self.theta}, [REGULARISED_NOTE])
+        return Summary(self.partition, self._title(), {"estimate": self.theta}, self._remarks())
+
+    def _remarks(self) -> list[str]:
+        return []
 
     def _require_single(self) -> None:
         if self.covariance.a.ndim > 1:

@@ -10,6 +10,7 @@ from .._base.pytree import pytree
 from .._matrix.matrix import from_core
 from .._reduce.data import Reduced, check_rows, open_data, reduce_source
 from .estimate import Estimate, common_fields, means_vary, plain_covariance
+from .summary import REGULARISED_NOTE
 
 
 @pytree
@@ -31,6 +32,10 @@ class ShrunkFit(Estimate):
     """
 
     shrinkage: Array
+
+    def _remarks(self) -> list[str]:
+        share = f"The links between communities were shrunk by {float(self.shrinkage):.2%}."
+        return [share, REGULARISED_NOTE]
 
 
 def fit_shrunk(

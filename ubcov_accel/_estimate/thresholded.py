@@ -14,7 +14,7 @@ from .._reduce.statistics import Statistics
 from .._reduce.validate import overflow_error
 from .estimate import Estimate, common_fields, estimate_a, means_vary
 from .resampling import risk_curve, thresholded_diagonal
-from .summary import Summary
+from .summary import REGULARISED_NOTE, Summary
 from .tiles import Rule, check_level, given_level, thresholded_links
 
 
@@ -55,9 +55,10 @@ class ThresholdedFit(Estimate):
         >>> ub.fit_thresholded(X, [0, 0, 1, 1], threshold=0.5).summary().notes[0]
         'Hard threshold at 0.5. The matrix is positive definite.'
         """
-        summary = super().summary()
-        summary.notes.insert(0, threshold_note(self, chosen=self.risk is not None))
-        return summary
+        return super().summary()
+
+    def _remarks(self) -> list[str]:
+        return [threshold_note(self, chosen=self.risk is not None), REGULARISED_NOTE]
 
 
 def threshold_note(fit: Any, chosen: bool = False) -> str:

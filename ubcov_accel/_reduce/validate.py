@@ -20,7 +20,7 @@ from .._base.labels import axis_names, match, must_match
 from .._base.partition import Partition, as_partition, describe_feature
 from .portable import row_slices, row_tiles
 
-USE_PAIRS = 'Remove or impute it, or fit with missing="pairwise" to use the available pairs.'
+USE_PAIRS = 'Remove or impute it. Only the plain fit can skip it, with missing="pairwise".'
 
 
 def as_table(X: Any, name: str = "X", like: Array = None) -> Array:

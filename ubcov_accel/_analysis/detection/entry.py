@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._base.backend import Array, indices, namespace
 from ..._base.checks import check_choice, check_count, check_fraction
-from ..._base.labels import Names
+from ..._base.labels import UNASSIGNED, Names
 from ..._base.memory import require_memory
 from ..._base.partition import Partition, new_partition
 from ..._reduce.validate import as_table
@@ -22,7 +22,7 @@ def detect(
     X: Any,
     n_communities: int | None = None,
     *,
-    singletons: bool | None = None,
+    allow_singletons: bool | None = None,
     missing: Literal["raise", "pairwise"] = "raise",
     seed: int = 0,
 ) -> Partition:
@@ -39,7 +39,7 @@ def detect(
     n_communities : int, optional
         How many communities to return, not counting singletons. By default, as many as the data
         support, which for pure noise is none.
-    singletons : bool, optional
+    allow_singletons : bool, optional
         Whether features that fit no community, constant ones among them, are left unassigned.
         By default they are, unless `n_communities` is given.
     missing : {"raise", "pairwise"}
@@ -63,7 +63,7 @@ def detect(
     """
     check_choice(missing, "missing", ("raise", "pairwise"))
     X, features = inputs.as_matrix(X, "X")
-    K, singletons, rng = _options(n_communities, singletons, seed, X.shape[1])
+    K, singletons, rng = _options(n_communities, allow_singletons, seed, X.shape[1])
     values, gaps = inputs.standardized(X, features, missing == "pairwise")
     tame_rows(values, gaps)
     return _detect(DataCorrelations(values), gaps, X.shape[0] - 1, K, singletons, features, rng)
@@ -74,7 +74,7 @@ def detect_from_matrix(
     n: int,
     n_communities: int | None = None,
     *,
-    singletons: bool | None = None,
+    allow_singletons: bool | None = None,
     seed: int = 0,
 ) -> Partition:
     """Find communities as `detect` does, from a correlation or covariance matrix.
@@ -87,7 +87,7 @@ def detect_from_matrix(
         Symmetric and finite. It need not be positive definite.
     n : int
         The number of samples behind R, which tells structure from noise.
-    n_communities, singletons, seed
+    n_communities, allow_singletons, seed
         As in `detect`.
 
     Returns
@@ -104,7 +104,7 @@ def detect_from_matrix(
     """
     df = check_count(n, "n", inputs.FEWEST_ROWS) - 1
     R, features = inputs.as_matrix(R, "R")
-    K, singletons, rng = _options(n_communities, singletons, seed, R.shape[1])
+    K, singletons, rng = _options(n_communities, allow_singletons, seed, R.shape[1])
     correlations = Correlations(inputs.correlation_matrix(R, features))
     return _detect(correlations, None, df, K, singletons, features, rng)
 
@@ -151,7 +151,7 @@ def split_rows(X: Any, fraction: float = 0.5, *, seed: int = 0) -> tuple[Array, 
 def _options(
     K: int | None, singletons: bool | None, seed: int, p: int
 ) -> tuple[int | None, bool, np.random.Generator]:
-    check_choice(singletons, "singletons", (None, True, False))
+    check_choice(singletons, "allow_singletons", (None, True, False))
     if K is not None and (K := check_count(K, "n_communities")) > p:
         raise ValueError(f"n_communities={K} is more than the {p} features. Ask for fewer.")
     rng = np.random.default_rng(check_count(seed, "seed", 0))
@@ -172,7 +172,7 @@ def _detect(
         feature = inputs.describe(features, int(varies.argmin()))
         raise ValueError(
             f"Every feature is to be assigned, but {feature} is constant or almost wholly "
-            "missing. Drop it, or pass singletons=True."
+            "missing. Drop it, or pass allow_singletons=True."
         )
     if K is not None and varies.sum() < K:
         raise ValueError(
@@ -244,7 +244,7 @@ def _partition(labels: Ints, features: Names | None) -> Partition:
     return new_partition(
         np.bincount(codes),
         codes,
-        singleton="singleton",
+        singleton=UNASSIGNED,
         n_singletons=int(alone.sum()),
         features=features,
         detected=True,

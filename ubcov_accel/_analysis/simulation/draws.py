@@ -17,6 +17,7 @@ from ..._estimate.normal import NormalErrors
 from ..._matrix.core import DenseCore
 from ..._matrix.matrix import UBMatrix, from_core
 from ..._matrix.packing import pack, take
+from ..._reduce.validate import in_feature_order
 from .outcome import Truth, block_averages, from_dense, missing, outcome, widened
 
 # Entries in the largest array of a batch. A few dozen such arrays are alive at once.
@@ -96,6 +97,7 @@ class FromData:
                 f"generator(n, seed) must return one data set of shape {self.shape}, but it "
                 f"returned a {type(X).__name__} of shape {shape}."
             )
+        X = in_feature_order(X, self.truth.partition)
         self._require_fresh(X)
         try:
             result = self.estimator(X, self.truth.partition)

@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 
 from ..._analysis.detection.entry import detect, detect_from_matrix, split_rows
+from ..._base.labels import UNASSIGNED
 from ..._base.memory import require_memory
 from ..._base.partition import Partition, naming, new_partition
 from ..._estimate.bordered import fit_bordered, fit_bordered_from_matrix
 from ..._estimate.plain import fit, fit_correlation, fit_covariance
 from ..._estimate.shrunk import fit_shrunk
-from ..._estimate.summary import DETECTED_NOTE
+from ..._estimate.summary import DETECTED_NOTE, Summary
 from ..._estimate.thresholded import fit_thresholded
 from ..tables.data import Data, read_data
 from ..tables.files import locate
 from ..tables.forms import Options
-from ..tables.labels import UNASSIGNED
 from .folder import staged
+from .messages import about_data, reworded
 from .parameters import check_size, parameter_table
 from .results import FILES, write_results
 
@@ -35,26 +36,33 @@ def run_fit(args: Namespace, note: Callable[[str], None]) -> str:
     inputs = [locate(argument)[0] for argument in (args.data, args.labels) if argument]
     with staged(args.out, FILES, inputs, args.force) as folder:
         data = read_data(args.data, args.labels, Options(note=note, **reading))
-        values, correlation = data.values, args.standardize
-        notes: list[str] = []
-        if args.n is not None:
-            values, correlation = _matrix(data, args, notes)
-        if data.communities is None:
-            partition, values = _detect(values, data.features, args, notes)
-        else:
-            labels = dict(zip(data.features, data.communities, strict=True))
-            alone = UNASSIGNED if UNASSIGNED in labels.values() else None
-            partition = Partition.from_labels(labels, singleton=alone)
-        check_size(partition, args.fdr)
-
-        def estimate(values: Any, partition: Partition) -> Any:
-            return _estimate(values, partition, args, correlation)
-
-        result = estimate(values, partition)
-        summary = parameter_table(result, values, estimate, args.level or 0.95, args.fdr)
-        summary.notes = [line for line in summary.notes if line != DETECTED_NOTE] + notes
+        with about_data(args.data, data.features):
+            result, values, summary = _analyse(data, args)
         write_results(folder, result, values, summary)
     return f"{summary}\nWrote {', '.join(FILES)} to {args.out}"
+
+
+def _analyse(data: Data, args: Namespace) -> tuple[Any, Any, Summary]:
+    """The fit, the values that it is of, and its table."""
+    values, correlation = data.values, args.standardize
+    notes: list[str] = []
+    if args.n is not None:
+        values, correlation = _matrix(data, args, notes)
+    if data.communities is None:
+        partition, values = _detect(values, data.features, args, notes)
+    else:
+        labels = dict(zip(data.features, data.communities, strict=True))
+        alone = UNASSIGNED if UNASSIGNED in labels.values() else None
+        partition = Partition.from_labels(labels, singleton=alone)
+    check_size(partition, args.fdr)
+
+    def estimate(values: Any, partition: Partition) -> Any:
+        return _estimate(values, partition, args, correlation)
+
+    result = estimate(values, partition)
+    summary = parameter_table(result, values, estimate, args.level or 0.95, args.fdr)
+    summary.notes = [reworded(line) for line in summary.notes if line != DETECTED_NOTE] + notes
+    return result, values, summary
 
 
 def _matrix(data: Data, args: Namespace, notes: list[str]) -> tuple[Any, bool]:
@@ -63,7 +71,7 @@ def _matrix(data: Data, args: Namespace, notes: list[str]) -> tuple[Any, bool]:
     if not (variances > 0).all():
         j = int(np.argmin(variances > 0))
         raise ValueError(
-            f"{args.data}: The diagonal entry of {data.features[j]!r} is {variances[j]:g}. It must "
+            f"The diagonal entry of {data.features[j]!r} is {variances[j]:g}. It must "
             "be the feature's variance, or 1 in a correlation matrix."
         )
     if (abs(variances - 1) <= 1e-4).all():
@@ -100,7 +108,6 @@ def _detect(
     names = naming(
         found,
         labels=tuple(range(1, named + 1)),
-        singleton=UNASSIGNED,
         features=tuple(features),
         detected=not args.split,
     )

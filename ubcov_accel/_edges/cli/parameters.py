@@ -11,8 +11,8 @@ from ..._base.partition import Partition, order, starts
 from ..._base.progress import progress
 from ..._estimate.bordered import BorderedFit
 from ..._estimate.fit import Fit
-from ..._estimate.summary import REGULARISED_NOTE, Summary, positions
-from ..._estimate.thresholded import ThresholdedFit, threshold_note
+from ..._estimate.summary import Summary, positions
+from ..._estimate.thresholded import ThresholdedFit
 from ..._matrix.blocks import variances
 from ..._matrix.packing import n_parameters
 
@@ -38,16 +38,10 @@ def parameter_table(
     fit: Any, values: Any, refit: Refit, level: float, fdr: float | None
 ) -> Summary:
     """The summary of `fit`, which `refit` made from `values`."""
-    notes = []
-    if isinstance(fit, BorderedFit):
-        notes = [
-            threshold_note(fit),
-            f"The covariances of the {fit.partition.n_singletons:,} unassigned features are in "
-            "fit.npz alone.",
-        ]
-        fit = fit._of_blocks()
-    summary = _table(fit, values, refit, level, fdr)
-    summary.notes += notes
+    if not isinstance(fit, BorderedFit):
+        return _table(fit, values, refit, level, fdr)
+    summary = _table(fit._of_blocks(), values, refit, level, fdr)
+    summary.notes += [*fit._remarks(), "The border is in fit.npz alone."]
     return summary
 
 
@@ -97,7 +91,7 @@ def _regularised_rows(fit: Any) -> tuple[list[Columns], list[str], str]:
         {"first": each, "second": np.full_like(each, -1), "estimate": m.a},
         {"first": each, "second": each, "estimate": variances(m.a, m._core, m.partition) - m.a},
     ]
-    notes = [REGULARISED_NOTE]
+    notes = fit._remarks()
     if not isinstance(fit, ThresholdedFit):
         return parts, notes, ""
     from scipy.sparse import triu
@@ -107,5 +101,4 @@ def _regularised_rows(fit: Any) -> tuple[list[Columns], list[str], str]:
     kept = np.argsort(-abs(b), kind="stable")[: max(0, MAX_ROWS - 2 * len(each))]
     parts.append({"first": links.row[kept], "second": links.col[kept], "estimate": b[kept]})
     share = "" if len(kept) == len(b) else f"{len(kept):,} largest of the "
-    notes.insert(0, threshold_note(fit, chosen=fit.risk is not None))
     return parts, notes, f", and the {share}{len(b):,} links that are not zero"

@@ -8,10 +8,10 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from ..._base.labels import UNASSIGNED
 from ..._estimate.summary import Summary
 from ..plots import plot_heatmaps
 from ..storage import save
-from ..tables.labels import UNASSIGNED
 from ..tables.names import as_text
 
 FILES = ("parameters.csv", "communities.csv", "fit.npz", "figure.png")

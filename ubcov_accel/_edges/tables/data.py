@@ -73,21 +73,14 @@ def _arrange(table: Table, labels: Labels | None, options: Options) -> Data:
     labelled = {j for j, i in enumerate(found) if i is not None}
     name_column = column_of_features(table, known) if in_rows else None
     columns, name_column = measured_columns(table, labelled, name_column, options)
-    rows = list(range(len(table.values)))
-    row_names = None if name_column is None else table.text[name_column]
+    rows, row_names = _kept_rows(table, name_column, options)
     column_names = [table.header[j] for j in columns] if table.header else None
 
+    names, samples = (row_names, column_names) if in_rows else (column_names, row_names)
     if in_rows:
         options.note("Its features are in rows, and its samples in columns.")
-        ignored = set(map(tidy, options.ignore))
-        rows = [i for i in rows if not row_names or row_names[i] not in ignored]
-        names, samples = row_names and [row_names[i] for i in rows], column_names
-    else:
-        names, samples = column_names, row_names
-        if options.n is not None:
-            rows, names = square_matrix(table, columns, column_names, row_names, options)
-    if absent := set(map(tidy, options.ignore)).difference(table.header or (), row_names or ()):
-        raise ValueError(f"--ignore names what is not in the table: {some(sorted(absent))}.")
+    elif options.n is not None:
+        rows, names = square_matrix(rows, columns, column_names, row_names)
 
     def place(i: int) -> str:
         return table.row(rows[i]) if in_rows else f"column {columns[i] + 1}"
@@ -112,6 +105,24 @@ def _arrange(table: Table, labels: Labels | None, options: Options) -> Data:
     if warning := date_warning(features):
         options.note(warning)
     return Data(values, features, communities)
+
+
+def _kept_rows(
+    table: Table, name_column: int | None, options: Options
+) -> tuple[list[int], list[str] | None]:
+    """The rows that --ignore leaves, and their names."""
+    names = [] if name_column is None else table.text[name_column]
+    ignored = set(map(tidy, options.ignore))
+    if absent := ignored.difference(table.header or (), names):
+        raise ValueError(f"--ignore names what is not in the table: {some(sorted(absent))}.")
+    if options.n is None and (both := ignored.intersection(table.header or (), names)):
+        raise ValueError(
+            f"--ignore names both a row and a column: {some(sorted(both))}. Rename one of them."
+        )
+    rows = [i for i in range(len(table.values)) if not names or names[i] not in ignored]
+    if not rows:
+        raise ValueError("--ignore leaves no rows.")
+    return rows, [names[i] for i in rows] if names else None
 
 
 def _label(

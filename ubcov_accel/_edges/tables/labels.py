@@ -8,15 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._base.labels import UNASSIGNED
 from .arrays import Variable
 from .files import about, opened
 from .forms import Options, Row, Sheet, Table, cell_text, filled_width
 from .header import first_rows, fitted, lacks_corner
 from .names import FEATURE_TITLE, caseless, check_names, tidy
 from .numbers import is_number
-
-UNASSIGNED = "unassigned"
-"""The label of features in no community, in every file that is read or written."""
 
 _COMMUNITY_TITLE = re.compile(
     r"(communit(y|ie)|module|cluster|label|group|block|colou?r)s?([ _.]?(id|colou?rs?|labels?))?"

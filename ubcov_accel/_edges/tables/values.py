@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..._base.labels import some
 from .forms import Options, Table, require_table
-from .names import match_names, tidy
+from .names import match_names
 from .numbers import is_number
 
 _SUMMARY = re.compile(
@@ -52,8 +52,8 @@ def check_cells(table: Table, rows: list[int], columns: list[int], options: Opti
                     "out with --ignore."
                 )
             raise ValueError(
-                f"The value in {place} is missing. Fill it in, or pass --missing pairwise to use "
-                "the values that are there."
+                f"The value in {place} is missing. Fill it in, or pass --missing pairwise, with "
+                "which the plain estimator uses the values that are there."
             )
     return values
 
@@ -86,15 +86,9 @@ def _mirrored(S: NDArray[Any], options: Options) -> NDArray[Any]:
 
 
 def square_matrix(
-    table: Table,
-    columns: list[int],
-    names: list[str] | None,
-    row_names: list[str] | None,
-    options: Options,
+    rows: list[int], columns: list[int], names: list[str] | None, row_names: list[str] | None
 ) -> tuple[list[int], list[str] | None]:
     """The rows of a covariance matrix in the order of its `columns`, and the features' names."""
-    ignored = set(map(tidy, options.ignore))
-    rows = [i for i in range(len(table.values)) if not row_names or row_names[i] not in ignored]
     if len(rows) != len(columns):
         raise ValueError(
             f"--n is for a covariance or correlation matrix, but this table has {len(rows):,} rows "
@@ -102,7 +96,6 @@ def square_matrix(
         )
     if names is None or row_names is None:
         return rows, names or row_names
-    row_names = [row_names[i] for i in rows]
     found = match_names(names, row_names)
     if None not in found:
         return [rows[i] for i in found if i is not None], names
@@ -121,10 +114,11 @@ def refuse_summaries(X: Any, samples: list[str] | None, place: Callable[[int], s
         if _SUMMARY.fullmatch(name):
             raise ValueError(
                 f"{name!r} in {place(i)} looks like a summary or an annotation, not a sample. "
-                "Delete it, or rename it if it is a sample."
+                "Leave it out with --ignore, or rename it if it is a sample."
             )
     # An unnamed one shows in its values. Several columns must agree, or it could be chance.
     part = np.nan_to_num(np.asarray(X[:, :50], dtype=float))
+    part /= np.where(part.any(axis=0), abs(part).max(axis=0), 1)  # keeps the squares in range
     others, last = part[:-1], part[-1]
     if len(others) < 3 or np.count_nonzero(others.std(axis=0) * last) < 4:
         return
