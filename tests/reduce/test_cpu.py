@@ -118,6 +118,17 @@ def test_extreme_partitions(kernel, sizes, layout):
     check_matrix(kernel, layout(X[:, :p]), partition)
 
 
+@pytest.mark.parametrize("layout", [np.asarray, column_major])
+def test_a_core_that_is_made_symmetric_in_tiles(layout):
+    codes = shuffled_codes([1] * 400 + [2] * 200 + [19])
+    rows = np.random.default_rng(0).normal(size=(2, 5, len(codes)))
+    S, U = rows.mT @ rows, (codes[:, None] == np.arange(601)) / np.bincount(codes)
+    m = ub.fit_covariance(layout(S), codes, 6).covariance
+    between = ~np.eye(601, dtype=bool)
+    np.testing.assert_allclose(m.b[:, between], (U.T @ S @ U)[:, between], atol=1e-12)
+    np.testing.assert_array_equal(m.b, m.b.mT)
+
+
 def test_memory_mapped(kernel, partition, tmp_path):
     np.save(tmp_path / "X.npy", np.random.default_rng(0).normal(size=(P, P)))
     X = np.load(tmp_path / "X.npy", mmap_mode="r")

@@ -4,6 +4,7 @@ A failed factorisation gives NaN for that batch member alone, and callers turn i
 """
 
 import functools
+import itertools
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,7 @@ from .backend import Array, device, fails, is_traced, library, namespace, quiet
 # NumPy sends F.T @ F to BLAS's symmetric product, which has crashed at 20,000 columns.
 _SYMMETRIC_PRODUCT_LIMIT = 4096
 _PRODUCTS_A_CALL = 1 << 35  # about a second, because Ctrl-C is not heard inside BLAS
+_TILE = 128
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -30,11 +32,18 @@ def transpose(matrix: Array) -> Array:
     return namespace(matrix).matrix_transpose(matrix)
 
 
-def symmetrize(matrix: Array) -> Array:
-    """The symmetric part of `matrix`."""
-    total = matrix + transpose(matrix)
-    total *= 0.5  # in place where the library can
-    return total
+def symmetrize(matrix: Array, overwrite: bool = False) -> Array:
+    """The symmetric part of `matrix`, whose memory may be reused if `overwrite`."""
+    if library(matrix) != "numpy" or (K := matrix.shape[-1]) <= 4 * _TILE:
+        return (matrix + transpose(matrix)) * 0.5
+    # NumPy reads a transpose an entry a cache line. In tiles, the rest of each line is used too.
+    result = matrix if overwrite else np.empty_like(matrix)
+    spans = [slice(i, i + _TILE) for i in range(0, K, _TILE)]
+    for rows, columns in itertools.combinations_with_replacement(spans, 2):
+        tile = matrix[..., rows, columns] + matrix[..., columns, rows].mT
+        tile *= 0.5
+        result[..., rows, columns], result[..., columns, rows] = tile, tile.mT
+    return result
 
 
 def gram(rows: Array) -> Array:

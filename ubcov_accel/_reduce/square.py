@@ -72,7 +72,7 @@ def square_sums(S: Array, partition: Partition, name: str, skip_nan: bool) -> tu
     for message, ok in problems.items():
         core = _guard_features(core, ok, partition, f"{name} {message}")
 
-    core, counts = linalg.symmetrize(core), sizes(partition, core)
+    core, counts = linalg.symmetrize(core, overwrite=True), sizes(partition, core)
     traces = tile_sums(_filled(diagonal), partition)[0] * xp.sqrt(counts)
     if skip_nan:
         traces, core = _complete(S, partition, name, traces, core)

@@ -19,15 +19,16 @@ def _array(dtype: Any, ndim: int, layout: str = "A", readonly: bool = False) -> 
 
 _INDEX, _GIVEN = _array(types.int32, 1, "C", True), _array(types.float64, 2, readonly=True)
 _OUT2, _OUT3, _STATE = (_array(types.float64, *kind) for kind in ((2,), (3,), (2, "C")))
+_TABLE = _array(types.float64, 1, "C", True)
 _RANGE = _array(types.int64, 1, "C", True), _INDEX, types.int64, types.int64
 _BLOCKS = *_RANGE, _GIVEN, _GIVEN, _OUT2, _OUT3, _OUT3, types.boolean, _STATE
 _ARGUMENTS = {
     kernels.row_runs: _BLOCKS,
-    kernels.row_scatter: (*_BLOCKS, _array(types.float64, 1, "C", True)),
+    kernels.row_scatter: (*_BLOCKS, _TABLE),
     kernels.columns: _BLOCKS,
     kernels.row_moments: (_GIVEN, _OUT2, _OUT2),
     kernels.column_moments: (_GIVEN, _OUT2, _OUT2),
-    kernels.matrix_rows: (*_RANGE, _INDEX, _GIVEN, _OUT3, _OUT2, _OUT2, _STATE),
+    kernels.matrix_rows: (*_RANGE, _INDEX, _GIVEN, _TABLE, _OUT3, _OUT2, _OUT2, _STATE),
 }
 
 

@@ -40,7 +40,6 @@ from .simd import (
 # Squares about a pivot lose at most this factor of accuracy, even if the pivot is an outlier.
 SPAN = 2048
 AHEAD = 64  # elements between a prefetch and its use
-CACHED_BLOCKS = 2048  # the running sums of more blocks than this leave the second-level cache
 
 unsigned = types.uint64  # an index of this type needs no test for being negative
 
@@ -116,10 +115,6 @@ def row_scatter(
                 # Read before any store: some machines hold loads back until the addresses of
                 # all earlier stores are known.
                 blocks = take(index, eight(j, j + LANES))
-                if last > CACHED_BLOCKS:
-                    for k in take(index, eight(j + 2 * LANES, p)):
-                        prefetch(state, (0, 2 * LANES * k))
-                        prefetch(state, (0, 2 * LANES * k + LANES))
                 if totals.shape[1]:
                     updated = load(totals, (b, j), count) + column_sums(y, n - i)
                     store(totals, (b, j), count, updated)
@@ -216,19 +211,24 @@ def column_moments(XT, origin, sums, squares):
             squares[b, j] += total(second)
 
 
-def matrix_rows(S, edges, index, first, last, targets, probe, core, forward, backward, state):
+def matrix_rows(
+    S, edges, index, first, last, targets, probe, norms, core, forward, backward, state
+):
     """The rows `index[first:last]` of S; `S` has all rows, or else just these, in that order.
 
-    Adds the block sums of the t-th of them to `core[targets[t]]`, writes S @ probe to `forward`,
-    and adds probe @ S to `backward`. `state` holds p running sums, and one more vector.
+    Adds the block sums of the t-th of them, times the `norms` of both sides, to `core[targets[t]]`.
+    Writes S @ probe to `forward`, and adds probe @ S to `backward`. `state` holds p running sums,
+    and one more vector.
     """
     p, packed = S.shape[2], S.shape[1] < index.shape[0]
     for b in range(S.shape[0]):
         t = first
         while t < last:
             k, stop = targets[t], t + 1
-            while stop < min(t + LANES, last) and targets[stop] == k:
+            while stop < min(t + 2 * LANES, last) and targets[stop] == k:
                 stop += 1
+            if stop - t > LANES:  # in equal groups, because a few rows alone are read slowly
+                stop = (t + stop + 1) // 2
             for r in range(stop - t):
                 state[1, r] = probe[b, index[t + r]]
             m = stop - t
@@ -252,6 +252,6 @@ def matrix_rows(S, edges, index, first, last, targets, probe, core, forward, bac
                     block = 0.0
                     for u in range(edges[l], edges[l + 1]):
                         block += state[0, unsigned(index[unsigned(u)])]
-                    core[b, k, l] += block
+                    core[b, k, l] += block * (norms[k] * norms[l])
                 for j in range(0, p, LANES):
                     store(state, (0, j), LANES, fill(0.0))

@@ -177,6 +177,7 @@ def matrix_sums(S: NDArray[Any], partition: Partition, probe: Any) -> tuple[Floa
     shared = [targets[rows.start] for rows in strips]
     for strip, (rows, k) in enumerate(zip(strips, shared, strict=True)):
         targets[rows.start : min(rows.stop, edges[k + 1])] = K + strip
+    norms = 1 / np.sqrt(np.append(partition.sizes, partition.sizes[shared]))
     sums, forward = np.zeros((data.members, K + len(strips), K)), np.empty((data.members, p))
     backward, height = per_strip(len(strips), data.members, p), -(-PIECE // (p * LANES)) * LANES
 
@@ -187,14 +188,11 @@ def matrix_sums(S: NDArray[Any], partition: Partition, probe: Any) -> tuple[Floa
         for part in slices(strips[strip].start, strips[strip].stop, height):
             whole = data.direct or part.stop - part.start == p
             rows, span = slice(None) if whole else index[part], (part.start, part.stop)
-            given = edges, index, *span, targets, probe[members]
+            given = edges, index, *span, targets, probe[members], norms
             yield kernel(data.piece(members, rows, slice(None)), *given, *results, scratch)
 
     groups = slices(0, data.members, PIECE // (p * p))
     run(steps, ((members, s) for members in groups for s in range(len(strips))), data.size)
     for strip, k in enumerate(shared):
         sums[:, k] += sums[:, K + strip]
-    core, roots = sums[:, :K], np.sqrt(partition.sizes)
-    core /= roots
-    core /= roots[:, None]
-    return data.unbatched(core), data.unbatched(forward - add_strips(backward))
+    return data.unbatched(sums[:, :K]), data.unbatched(forward - add_strips(backward))
