@@ -1,5 +1,6 @@
 """`nox` runs all checks. `nox --list` shows the slower sessions that precede a release."""
 
+import os
 import shutil
 import tempfile
 from pathlib import Path
@@ -77,7 +78,7 @@ def gpu(session):
 
 @nox.session(reuse_venv=False)
 def install(session):
-    """Install from the wheel, the sdist and git into new environments, and run a job in each."""
+    """Run a job in new installs: from the wheel, the sdist and git, by extra, and read-only."""
     with tempfile.TemporaryDirectory() as folder, session.chdir(folder):
         session.run("uv", "build", "--quiet", "--out-dir", ".", str(ROOT))
         wheel, sdist = (next(Path(folder).glob(x)).as_uri() for x in ("*.whl", "*.tar.gz"))
@@ -88,3 +89,19 @@ def install(session):
             session.run("uv", "pip", "install", "--quiet", "-p", python, f"{name} @ {source}")
             session.run(python, "-c", START + JOBS[extra], external=True)
             session.run(f"{i}/bin/ubcov", "--help", external=True, silent=True)
+        _run_read_only(session, Path(folder, "0"))
+
+
+def _run_read_only(session, environment):
+    """The base job where nothing can be written: not the install, and not the home folder."""
+    prefix = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []  # binds root
+    check = "import os; assert not os.access(ub.__path__[0], os.W_OK)\n"
+    homes = {"HOME": str(environment), "XDG_CACHE_HOME": None, "NUMBA_CACHE_DIR": None}
+    shutil.rmtree(next(environment.glob("lib/*/site-packages/*/_reduce/cpu")) / "__pycache__")
+    folders = ["find", str(environment), "-type", "d", "-exec", "chmod"]
+    session.run(*folders, "a-w", "{}", "+", external=True)
+    try:
+        job = [f"{environment}/bin/python", "-c", START + check + JOBS[""]]
+        session.run(*prefix, *job, env=homes, external=True)
+    finally:
+        session.run(*folders, "u+w", "{}", "+", external=True)

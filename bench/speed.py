@@ -184,6 +184,24 @@ def scaling():
         yield shape(n, p, K), ms(time), f"{time / base:.1f}", mb(peak_memory(fit))
 
 
+def huge():
+    """More than 2³¹ elements: int8 copies of 1,000 columns, whose own fit gives the answer."""
+    yield "n × p, K", "labels", "time", "largest error in B"
+    n, K, copies = 220, 10, 10_000
+    base = np.random.default_rng(0).integers(-100, 100, (n, K, 100), np.int8)
+    means, size = base.mean(axis=2), 100 * copies
+    a = (base - means[..., None]).var(axis=0, ddof=1).mean(axis=1) * size / (size - 1)
+    b = np.cov(means.T) - np.diag(a / size)
+    for labels, columns in ("contiguous", (1, 1, copies)), ("interleaved", (1, copies, 1)):
+        X = np.tile(base, columns).reshape(n, -1)
+        codes = np.tile(np.arange(K).repeat(100).reshape(base[:1].shape), columns).ravel()
+        fit = partial(ub.fit, X, ub.Partition.from_labels(codes))
+        check_agreement(result := fit(), a, b)
+        error = f"{abs(result.covariance.b - b).max():.0e}"
+        yield shape(*X.shape, K), labels, ms(best_time(fit, 1, warm_up=False)), error
+        del X, fit
+
+
 NEW_PROCESS = """
 from time import perf_counter as now
 times = [now()]
@@ -217,7 +235,8 @@ def startup():
             yield state, *times(NUMBA_CACHE_DIR=f"{folder}/numba")
 
 
-SECTIONS = reads, layouts, blocks, matrix, numpy, dense, small, memory, threads, scaling, startup
+SECTIONS = reads, layouts, blocks, matrix, numpy, dense, small, memory, threads, scaling
+SECTIONS += huge, startup
 
 
 def main():
