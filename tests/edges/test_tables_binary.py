@@ -130,6 +130,36 @@ def test_parquet(index):
     np.testing.assert_array_equal(read("data.parquet", None).values, X)
 
 
+def test_any_pandas_index_names_the_rows(tmp_path):
+    visits = pd.MultiIndex.from_product([range(6), [0.5, 2]], names=["mouse", "visit"])
+    for index in visits, pd.Index(np.arange(12) / 4, name="time"), pd.RangeIndex(5, 17, name="day"):
+        pd.DataFrame(X, index, FEATURES).to_parquet("data.parquet")
+        np.testing.assert_array_equal(read("data.parquet", None).values, X)
+    pd.DataFrame(X.T, pd.RangeIndex(101, 108), SAMPLES).to_parquet("data.parquet")
+    rows = [[101 + j, COMMUNITIES[j]] for j in reversed(range(7))]
+    data = read("data.parquet", write(tmp_path / "numbered.csv", [LABELS[0], *rows]))
+    np.testing.assert_array_equal(data.values, X)
+    assert data.communities == COMMUNITIES
+
+
+@pytest.mark.parametrize(
+    ("file", "option"),
+    [
+        ("data.npy", {"first_column": "names"}),
+        ("data.npy", {"header_row": 1}),
+        ("data.parquet", {"header_row": 0}),
+        ("data.parquet", {"decimal": "comma"}),
+        ("data.xlsx", {"decimal": "comma"}),
+    ],
+)
+def test_an_option_that_the_format_cannot_heed_is_refused(file, option):
+    np.save("data.npy", X)
+    pd.DataFrame(X, columns=FEATURES).to_parquet("data.parquet")
+    pd.DataFrame(X, columns=FEATURES).to_excel("data.xlsx", index=False)
+    with pytest.raises(ValueError, match=f"--{next(iter(option)).replace('_', '-')}"):
+        read(file, **option)
+
+
 def test_parquet_with_nulls_and_text():
     frame = pd.DataFrame({"a": pd.array([1, None, 3], "Int64"), "b": ["1.5", "2", None]})
     frame.to_parquet("data.parquet")

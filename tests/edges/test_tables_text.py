@@ -225,6 +225,27 @@ def test_samples_can_be_left_out(read, rows):
     np.testing.assert_array_equal(read(rows, ignore=["s3"]).values, np.delete(X, 2, axis=0))
 
 
+def test_an_ignored_column_of_names_still_shows_a_total(read):
+    with pytest.raises(ValueError, match="'Total' in line 4"):
+        read(changed(NAMED, 3, 0, "Total"), ignore=["sample"])
+
+
+def test_what_is_left_out_does_not_turn_the_table(read):
+    rows, labels = with_column(NAMED[:8], "age", range(30, 37), at=3), [r[1:] for r in LABELS]
+    with pytest.raises(ValueError, match="It is square"):
+        read(rows, labels, ignore=["age"])
+    with pytest.raises(ValueError, match="or some of its columns"):
+        read(rows, labels, labelled_only=True)
+
+
+def test_gene_numbers_beside_the_samples(read):
+    rows = with_column(transposed(NAMED), "ENTREZID", range(7157, 7164), at=1)
+    np.testing.assert_array_equal(read(rows).values, X)
+    assert not [note for note in read.notes if "times those" in note]
+    read(changed(rows, 0, 1, "locus"))
+    assert "column 2 ('locus') are about" in read.notes[-1]
+
+
 def test_a_name_to_leave_out_must_mean_one_thing(read):
     with pytest.raises(ValueError, match="both a row and a column: 'MYC'"):
         read(changed(NAMED, 3, 0, "MYC"), ignore=["MYC"])

@@ -32,7 +32,7 @@ def column_of_features(table: Table, features: list[str] | None) -> int | None:
 
 
 def _is_titled_id(table: Table, j: int) -> bool:
-    return bool(table.header and ID_TITLE.fullmatch(table.header[j]))
+    return j < table.index or bool(table.header and ID_TITLE.fullmatch(table.header[j]))
 
 
 def features_are_rows(table: Table, labels: Labels | None, options: Options) -> bool:
@@ -59,12 +59,23 @@ def features_are_rows(table: Table, labels: Labels | None, options: Options) -> 
             f"Its first column is called {corner!r}, which suggests features in rows, and there "
             f"are no labels to tell by. {_SAY_WHICH}"
         )
-    if labels is None or len(labels.communities) != height:
+    return labels is not None and _labels_count_rows(table, len(labels.communities), options)
+
+
+def _labels_count_rows(table: Table, count: int, options: Options) -> bool:
+    """Whether there are as many labels as rows, once those of --ignore are left out."""
+    ignored, header = set(map(tidy, options.ignore)), table.header or []
+    if count != len(table.values) - sum(name in ignored for name in table.text.get(0, ())):
         return False
-    has_names = 0 in table.faults or (table.header and (not corner or _is_titled_id(table, 0)))
-    if height == width - bool(has_names):
-        refuse_symmetric(table.values[:, -height:])
+    others = {j for j, title in enumerate(header) if title in ignored}.union(range(table.index))
+    if 0 in table.faults or (header and (not header[0] or _is_titled_id(table, 0))):
+        others.add(0)
+    width = table.values.shape[1] - len(others)
+    if count == width:
+        refuse_symmetric(table.values[:, -count:])
         raise ValueError(f"It is square, so the labels fit both ways. {_SAY_WHICH}")
+    if options.labelled_only and count < width:
+        raise ValueError(f"The labels fit its rows, or some of its columns. {_SAY_WHICH}")
     return True
 
 
@@ -113,7 +124,9 @@ def measured_columns(
     if not kept:
         raise ValueError("It has no column of numbers. Check that this is the data file.")
     if names is None:
-        names = next((j for j in left_out if j in table.text), None)
+        # An ignored column of names still tells a row of totals, and the order of a matrix.
+        ignored_text = (j for j in table.faults if header[j] in ignored)
+        names = min(table.text.keys() & {*left_out, *ignored_text}, default=None)
     # A first column of text is no surprise. Anything else that is left out might be.
     if others := [j for j in left_out if j or not np.isnan(table.values[:, 0]).all()]:
         listed = some([header[j] or f"column {j + 1}" for j in others])
@@ -126,7 +139,7 @@ def _describes_rows(
 ) -> bool:
     """Whether a column without a label holds names or descriptions, and not measurements."""
     title, column = table.header[j] if table.header else None, table.values[:, j]
-    if is_first and title == "":
+    if j < table.index or (is_first and title == ""):
         return True
     if _is_titled_id(table, j) and _whole(column):
         return True

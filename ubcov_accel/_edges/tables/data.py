@@ -16,7 +16,7 @@ from .header import first_rows, to_table
 from .labels import Labels, read_labels
 from .names import check_names, date_warning, match_names, tidy
 from .numbers import is_number
-from .values import check_cells, refuse_summaries, square_matrix
+from .values import check_cells, refuse_summaries, size_warning, square_matrix
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,7 @@ def read_data(argument: str, labels_argument: str | None, options: Options) -> D
 
 def _read_table(argument: str, options: Options, known: set[str]) -> Table:
     with opened(argument, options, known, _suits) as content:
+        _refuse_idle_options(content, options)
         if isinstance(content, Sheet):
             return to_table(content, options, known)
     if isinstance(content, Table):
@@ -58,6 +59,22 @@ def _read_table(argument: str, options: Options, known: set[str]) -> Table:
             "of real numbers, with samples in rows and features in columns."
         )
     return Table(content, range(1, len(content) + 1))
+
+
+def _refuse_idle_options(content: Sheet | Table | NDArray[Any], options: Options) -> None:
+    """Refuse an option that would change the reading of a text file, but cannot act on this one."""
+    if options.decimal == "comma" and not (isinstance(content, Sheet) and content.separator):
+        raise ValueError(
+            "--decimal is for text files. Store this file's cells as numbers, or save it as CSV."
+        )
+    if isinstance(content, Table) and options.header_row is not None:
+        raise ValueError("Its header is part of its format. Leave out --header-row.")
+    has_names = options.header_row or options.first_column == "names"
+    if has_names and not isinstance(content, Sheet | Table):
+        raise ValueError(
+            "An array has no names, so --header-row and --first-column do not apply. Save the "
+            "measurements alone, or save it as CSV."
+        )
 
 
 def _suits(part: Sheet | Variable) -> bool:
@@ -98,6 +115,8 @@ def _arrange(table: Table, labels: Labels | None, options: Options) -> Data:
         refuse_symmetric(values)
         sample_axis, sample_place = (columns, table.column) if in_rows else (rows, table.row)
         refuse_summaries(values, samples, lambda i: sample_place(sample_axis[i]))
+        if warning := size_warning(values, lambda i: sample_place(sample_axis[i])):
+            options.note(warning)
         if repeated := [
             name for name, count in Counter(samples or ()).items() if name and count > 1
         ]:

@@ -64,6 +64,7 @@ class Table:
     text: dict[int, list[str]] = field(default_factory=dict)
     # Each column's first cell that is neither a number nor missing: its row and its text.
     faults: dict[int, tuple[int, str]] = field(default_factory=dict)
+    index: int = 0  # how many leading columns the file itself marks as naming the rows
 
     def row(self, i: int) -> str:
         """Row `i`, for a message."""

@@ -12,8 +12,8 @@ from .names import tidy
 from .numbers import parse
 
 
-def _read(path: Path) -> tuple[list[str], list[Any]]:
-    """The names and the columns. A pandas index comes first, as it does in a CSV file."""
+def _read(path: Path) -> tuple[list[str], list[Any], int]:
+    """The names, the columns, and how many of the first are a pandas index."""
     with pq.ParquetFile(path, thrift_container_size_limit=1 << 26) as file:
         schema, claimed = file.schema_arrow, file.metadata.num_rows
         groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
@@ -31,7 +31,13 @@ def _read(path: Path) -> tuple[list[str], list[Any]]:
     names, columns = schema.names, table.columns
     order = sorted(range(len(names)), key=lambda j: names[j] not in index)
     titles = ["" if names[j].startswith("__index_level_") else tidy(names[j]) for j in order]
-    return titles, [columns[j] for j in order]
+    columns = [columns[j] for j in order]
+    if index and isinstance(span := index[0], dict):  # evenly spaced numbers are only described
+        numbers = range(span["start"], span["stop"], span["step"])
+        if numbers == range(claimed) or len(numbers) != claimed:
+            return titles, columns, 0
+        return [tidy(str(span["name"] or "")), *titles], [pa.array(numbers), *columns], 1
+    return titles, columns, sum(name in index for name in names)
 
 
 def _text(column: Any) -> list[str]:
@@ -40,16 +46,17 @@ def _text(column: Any) -> list[str]:
 
 def parquet_sheet(path: Path) -> Sheet:
     """The file as text, with the column names as row 0."""
-    names, columns = _read(path)
+    names, columns, _ = _read(path)
     rows = [names, *map(list, zip(*map(_text, columns), strict=True))]
     return Sheet(lambda: (Row(number, cells) for number, cells in enumerate(rows)))
 
 
 def parquet_table(path: Path) -> Table:
     """The file as numbers."""
-    names, columns = _read(path)
+    names, columns, index = _read(path)
     height = len(columns[0])
-    table = Table(np.empty((height, len(names)), order="F"), range(1, height + 1), header=names)
+    values = np.empty((height, len(names)), order="F")
+    table = Table(values, range(1, height + 1), header=names, index=index)
     for j, column in enumerate(columns):
         kind = column.type
         if pa.types.is_floating(kind) or pa.types.is_integer(kind):

@@ -127,3 +127,15 @@ def refuse_summaries(X: Any, samples: list[str] | None, place: Callable[[int], s
             raise ValueError(
                 f"The last sample, in {place(len(others))}, is the {word} of the others. Delete it."
             )
+
+
+def size_warning(X: Any, place: Callable[[int], str]) -> str:
+    """A sentence about a sample far larger than the rest, as numbered annotations are."""
+    sizes = abs(np.nan_to_num(np.asarray(X[:, :50], dtype=float))).mean(axis=1)
+    usual, i = float(np.median(sizes)), int(sizes.argmax())
+    if not 0 < 50 * usual < sizes[i]:
+        return ""
+    return (
+        f"The values in {place(i)} are about {sizes[i] / usual:,.0f} times those of the other "
+        "samples. If it is an annotation and no sample, leave it out with --ignore or delete it."
+    )
