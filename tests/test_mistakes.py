@@ -1,7 +1,9 @@
 """Slips that researchers make get a message that names them, never a wrong number."""
 
+import dask.dataframe
 import numpy as np
 import pandas as pd
+import pyarrow
 import pytest
 import scipy.sparse
 
@@ -15,6 +17,7 @@ A, B = oracle.random_parameters([5, 4, 3])
 M, X = ub.UBMatrix(A, B, LABELS), oracle.draw(A, B, CODES, 40)
 FIT, S, R = ub.fit(X, LABELS), np.cov(X.T), np.corrcoef(X.T)
 FRAME = pd.DataFrame(X).add_prefix("g")
+SWAPPED = ["g1", "g0", *FRAME.columns[2:]]  # within one community
 
 
 @pytest.mark.parametrize(
@@ -41,6 +44,13 @@ FRAME = pd.DataFrame(X).add_prefix("g")
         (lambda: ub.mean_tests(X, X * np.nan, covariance=M), "^Y has NaN"),
         (lambda: ub.Partition.from_sizes([5], singletons=True), "must be an integer"),
         (lambda: ub.fit(FRAME, pd.DataFrame({"community": LABELS})), "set_index"),
+        (lambda: ub.mean_tests(FRAME, [FRAME[SWAPPED]], covariance=M), "covariance's order"),
+        (lambda: ub.fit([FRAME.iloc[0], FRAME.iloc[1]], LABELS), "names would be lost"),
+        (lambda: ub.fit([pd.DataFrame(X), FRAME], LABELS), "do not share the columns"),
+        (lambda: ub.UBMatrix(pd.Series(A, list("abC")), B, LABELS), "a is labelled"),
+        (lambda: ub.diagnose(FIT, [X[:20], X[20:]]), "Join the chunks"),
+        (lambda: ub.fit(pyarrow.table(FRAME), LABELS), "to_pandas"),
+        (lambda: ub.fit([dask.dataframe.from_pandas(FRAME)], LABELS), "keeps its names"),
         (lambda: ub.plot_spread(FIT), "result of diagnose"),
         (lambda: ub.plot_heatmaps(X, FIT), "result of an estimator"),
         (lambda: ub.plot_blocks(FIT, ax=[1, 2]), "1 matplotlib Axes"),
@@ -68,6 +78,28 @@ def test_labelled_parameters_are_matched_by_name():
     a, b = pd.Series(A, list("abc")), pd.DataFrame(B, list("abc"), list("abc"))
     m = ub.UBMatrix(a[::-1], b.loc[list("cab"), list("bca")], LABELS)
     np.testing.assert_allclose(m.to_dense(), oracle.dense(A, B, CODES))
+    m = ub.UBMatrix(a.to_frame().T[list("bca")], b.iloc[::-1, ::-1].reset_index(drop=True), LABELS)
+    np.testing.assert_allclose(m.to_dense()[0], oracle.dense(A, B, CODES))
+
+
+def test_later_rows_are_held_to_any_names_that_came_before():
+    numbered, theta = pd.DataFrame(X), oracle.theta(*oracle.block_averages(S, CODES))
+    first = ub.reduce(X[:10], LABELS)
+    for stats in (
+        ub.reduce(numbered[:20], LABELS).update(numbered.iloc[20:, ::-1]),
+        first.update(FRAME[10:20]).update(FRAME[20:][SWAPPED]),
+        first.merge(ub.reduce(FRAME[10:20], LABELS)).update(FRAME[20:][SWAPPED]),
+    ):
+        np.testing.assert_allclose(ub.fit_statistics(stats).theta, theta)
+
+
+def test_a_matrix_is_matched_by_the_names_of_either_side():
+    labels, theta = pd.Series(LABELS, FRAME.columns), oracle.theta(*oracle.block_averages(S, CODES))
+    fit = ub.fit_covariance(pd.DataFrame(S, FRAME.columns), labels[::-1], 40)
+    np.testing.assert_allclose(fit.theta, theta)
+    assert fit.contrast(pd.Series(np.eye(9)[0])[::-1]).estimate == pytest.approx(theta[0])
+    blocks = pd.DataFrame(0.5 * np.eye(12) + 0.5 * (CODES[:, None] == CODES), *[FRAME.columns] * 2)
+    np.testing.assert_array_equal(ub.detect_from_matrix(blocks[::-1], 200).codes, CODES)
 
 
 @pytest.mark.filterwarnings("ignore:The communities give")

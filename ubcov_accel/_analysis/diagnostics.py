@@ -18,6 +18,7 @@ from .._matrix.core import DenseCore
 from .._matrix.matrix import from_core
 from .._reduce.portable import TILE_ELEMENTS, row_tiles
 from .._reduce.square import square_sums
+from .._reduce.streams import Chunks
 from .._reduce.validate import as_table, in_feature_order
 from .entries import as_fitted, open_matrix, open_rows, sample_entries
 
@@ -91,7 +92,8 @@ def diagnose(fit: Fit, data: Any, *, seed: int = 0) -> Diagnostics:
     fit._require_parameters(40, "The spread of each block")
     like, part = fit.covariance.a, fit.partition
     if fit.mean is not None:
-        open_rows(fit, data)
+        if isinstance(open_rows(fit, data), Chunks):
+            raise TypeError("diagnose needs the data in memory, as one table. Join the chunks.")
         data = as_table(in_feature_order(data, part))
     _require_fitted(fit, data)
     features, counts = _choose_features(part, check_count(seed, "seed", 0))

@@ -9,8 +9,9 @@ import numpy as np
 
 from .._base.backend import Array, cast, constant, namespace, to_host
 from .._base.checks import check_type
+from .._base.labels import must_match
 from .._base.linalg import epsilon
-from .._base.partition import Partition, same_blocks
+from .._base.partition import Partition
 from .._base.pytree import pytree, static
 from .._base.special import special
 from .._matrix.matrix import UBMatrix
@@ -147,8 +148,9 @@ def mean_tests(X: Any, Y: Any = None, *, covariance: UBMatrix) -> MeanTests:
 def _mean(
     X: Any, partition: Partition, covariance: UBMatrix
 ) -> tuple[Partition, int, Array, Array]:
+    known = partition.features
     source, partition = open_data(in_feature_order(X, partition), partition)
-    if not same_blocks(partition, covariance.partition):
+    if must_match(known, partition.features):
         raise ValueError("The chunks' columns are not in the covariance's order. Reorder them.")
     if len(source.shape) != 2:
         raise ValueError(f"mean_tests takes no batches, but the data have shape {source.shape}.")

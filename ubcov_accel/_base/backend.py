@@ -141,6 +141,11 @@ def as_real(x: Any, name: str, like: Array = None) -> Array:
             f"{name} has masked entries. Fill them with NaN ({name}.filled(np.nan)) and fit with "
             'missing="pairwise".'
         )
+    if isinstance(x, list | tuple) and x and hasattr(x[0], "iloc"):
+        raise TypeError(
+            f"{name} is a list of pandas objects, whose names would be lost. Join them into one "
+            "data frame, or convert each with to_numpy() to match by position."
+        )
     foreign = not is_array(x)
     if foreign or library(x) == "numpy":
         kind, sparse = type(x).__name__, hasattr(x, "toarray")

@@ -22,6 +22,8 @@ def axis_names(axis: Any) -> Names | None:
     if (getattr(axis, "start", None), getattr(axis, "step", None)) == (0, 1):
         return range(len(axis))
     names = tuple(axis.tolist() if hasattr(axis, "tolist") else axis)
+    if not all(isinstance(name, Hashable) for name in names[:1]):  # Arrow's columns are the data
+        raise TypeError("This kind of table is not supported. Convert it with .to_pandas().")
     if len(set(names)) < len(names):
         repeated = [name for name, count in Counter(names).items() if count > 1]
         raise ValueError(f"Feature names are repeated: {some(repeated)}. Make them unique.")
@@ -50,6 +52,13 @@ def must_match(first: Names | None, second: Names | None) -> bool:
     return True
 
 
+def adds_names(first: Names | None, second: Names | None) -> bool:
+    """Whether `second` says more than `first`: names for numbers, or either for nothing."""
+    if first is None:
+        return second is not None
+    return isinstance(first, range) and isinstance(second, tuple)
+
+
 def some(names: Sequence[Any]) -> str:
     """The first few of `names`, for a message."""
     rest = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
@@ -71,6 +80,24 @@ def match(known: Sequence[Hashable], wanted: Sequence[Hashable]) -> NDArray[np.i
             f"{some([name for name in known if name not in present])}. Drop their labels."
         )
     return np.array([position[name] for name in wanted], dtype=np.intp)
+
+
+def in_order(x: Any, known: Names | None) -> Any:
+    """A data frame's columns, or a Series, in the order of `known`; anything else as it is."""
+    names = axis_names(getattr(x, "columns", getattr(x, "index", None)))
+    if known is None or names is None or not must_match(known, names):
+        return x
+    match(known, names)
+    return x[list(known)]
+
+
+def square_by_name(S: Any) -> tuple[Any, Names | None]:
+    """A square data frame with its rows in the order of its columns, and the names of either."""
+    columns, rows = (axis_names(getattr(S, axis, None)) for axis in ("columns", "index"))
+    if columns and rows and rows != columns and set(rows) == set(columns):
+        return S.loc[list(columns)], columns
+    only_rows = isinstance(columns, range) and isinstance(rows, tuple) and len(rows) == len(columns)
+    return S, rows if only_rows else columns
 
 
 def factorize(labels: Any) -> tuple[list[Any], NDArray[np.integer[Any]], Names | None]:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .backend import is_array, to_host
 from .checks import check_count
-from .labels import Names, compact, factorize, match, must_match, some
+from .labels import Names, adds_names, compact, factorize, match, must_match, some
 from .memory import require_memory
 
 T = TypeVar("T")
@@ -306,9 +306,10 @@ def as_partition(partition: Any, shape: Sequence[int | None], features: Names | 
                 else "Give one label for each column, or use Partition.from_sizes for sizes."
             )
         )
-    if named and not isinstance(part.features, tuple):
-        part = new_partition(part.sizes, part._codes, **naming(part, features=features))
-    return part
+    if not adds_names(part.features, features):
+        return part
+    rename = partial(new_partition, part.sizes, part._codes, **naming(part, features=features))
+    return rename() if named else derived(part, "numbered", rename)  # which keeps its plans
 
 
 def _reordered(partition: Partition, positions: NDArray[np.intp], features: Names) -> Partition:

@@ -112,7 +112,10 @@ def open_dask(X: Any) -> Source | None:
     if not hasattr(type(X), "__dask_graph__") or library(X) not in ("dask", "dask_expr"):
         return None
     if hasattr(type(X), "to_dask_array"):
-        raise TypeError("X is a Dask data frame. Pass X.to_dask_array(lengths=True).")
+        raise TypeError(
+            "X is a Dask data frame. Pass lambda: (part.compute() for part in X.partitions), which "
+            "keeps its names, or X.to_dask_array(lengths=True) with labels in its columns' order."
+        )
     if not hasattr(type(X), "numblocks"):
         raise TypeError(f"X must be a Dask array, not a {type(X).__name__}.")
     return DaskArray(X)

@@ -9,6 +9,7 @@ import numpy as np
 from .._base import linalg
 from .._base.backend import Array, as_float, cast, constant, guard, namespace, quiet, to_host
 from .._base.checks import check_fraction, check_type
+from .._base.labels import in_order
 from .._base.memory import require_memory
 from .._base.pytree import pytree, static
 from .._base.special import special
@@ -208,6 +209,7 @@ class Fit(Estimate):
         array([3.   , 0.255])
         """
         m, K = self.covariance, self.partition.n_communities
+        weights = in_order(weights, range(n_parameters(K)))  # the index of a summary's frame
         weights = cast(as_float(weights, "weights", m.a), m.dtype)
         xp = namespace(weights, m.a)
         if weights.ndim not in (1, 2) or weights.shape[-1] != n_parameters(K):

@@ -8,25 +8,33 @@ import numpy as np
 from .._base import linalg
 from .._base.autodiff import stop_gradient
 from .._base.backend import Array, as_float, as_real, cast, guard, is_array, namespace
-from .._base.labels import axis_names
+from .._base.labels import axis_names, match, some, square_by_name
 from .._base.memory import require_memory
 from .._base.partition import Partition
 from .._reduce.validate import all_finite, in_feature_order
 
 
-def _by_community(x: Any, partition: Partition) -> Any:
+def _by_community(x: Any, name: str, partition: Partition) -> Any:
     """A Series or frame that is labelled by the communities' names, in their order."""
-    index = axis_names(getattr(x, "index", None))
-    if not isinstance(index, tuple) or set(index) != set(partition.names):
+    if name == "b":
+        x, labels = square_by_name(x)
+    else:
+        labels = axis_names(getattr(x, "columns", getattr(x, "index", None)))
+    if not isinstance(labels, tuple) or set(labels).isdisjoint(partition.names):
         return x
-    names = list(partition.names)
-    x = x.loc[names]
-    return x[names] if set(getattr(x, "columns", ())) == set(names) else x
+    if set(labels) != set(partition.names):
+        raise ValueError(
+            f"{name} is labelled {some(labels)}, but the communities are {some(partition.names)}. "
+            "Label it alike, or pass a plain array in their order."
+        )
+    at = match(labels, partition.names)
+    return x.iloc[at, at] if name == "b" else x.take(at, axis=x.ndim - 1)
 
 
 def checked_parameters(a: Any, b: Any, partition: Partition) -> tuple[Array, Array]:
     """Finite a and symmetric b, in one library and dtype and with one batch shape."""
-    a, b, K = _by_community(a, partition), _by_community(b, partition), partition.n_communities
+    a, b = _by_community(a, "a", partition), _by_community(b, "b", partition)
+    K = partition.n_communities
     like = next((x for x in (a, b) if is_array(x)), None)
     a, b = as_float(a, "a", like), as_float(b, "b", like)
     xp = namespace(a, b)

@@ -20,7 +20,7 @@ from .._base.backend import (
     result_float,
     wide_float,
 )
-from .._base.labels import axis_names
+from .._base.labels import square_by_name
 from .._base.memory import require_memory
 from .._base.partition import Partition, as_partition, describe_feature
 from .dispatch import kernel_for
@@ -31,10 +31,7 @@ from .validate import all_finite, non_finite_error
 
 def open_square(S: Any, partition: Any, name: str) -> tuple[Array, Partition]:
     """`S` as a real array (..., p, p), and the partition aligned with it."""
-    features = axis_names(getattr(S, "columns", None))
-    rows = axis_names(getattr(S, "index", None))
-    if features and rows and rows != features and set(rows) == set(features):
-        S = S.loc[list(features)]
+    S, features = square_by_name(S)
     if hasattr(S, "nnz"):
         raise TypeError(f"{name} must be a dense array. Pass {name}.toarray(), or fit the data.")
     S = as_real(S, name)

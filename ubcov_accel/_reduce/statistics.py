@@ -6,13 +6,14 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from .._base.backend import Array, DType, device, namespace, quiet
+from .._base.labels import adds_names, axis_names
 from .._base.linalg import gram
 from .._base.memory import ALWAYS_FITS, require_memory
 from .._base.partition import Partition, as_partition, check_same
 from .._base.pytree import pytree, static
 from .dispatch import kernel_for
 from .tiles import as_tile, is_sparse, result_dtype, tile_error
-from .validate import all_finite, as_rows
+from .validate import all_finite, as_table, has_no_rows, in_feature_order
 
 
 class Moments(NamedTuple):
@@ -87,15 +88,17 @@ class Statistics:
 
         X is one chunk in memory, dense or sparse. For any other input, merge with its `reduce`.
         """
-        shape = getattr(X, "shape", ())
-        if shape[-2:] == (0, self.partition.n_features):
+        shape: Any = getattr(X, "shape", ())
+        if has_no_rows(shape) and shape[-1] == self.partition.n_features:
             return self
         if isinstance(X, Iterator) or callable(X):
             raise TypeError("update takes one chunk. Use merge(reduce(X, partition)) for a stream.")
-        if is_sparse(X):
-            as_partition(self.partition, shape, None)
-        rows = as_tile(X) if is_sparse(X) else as_rows(X, self.partition)
-        return self.merge(reduce_array(rows, self.partition, self.center))
+        X = in_feature_order(X, self.partition)
+        rows = as_tile(X) if is_sparse(X) else as_table(X)
+        partition = as_partition(
+            self.partition, rows.shape, axis_names(getattr(X, "columns", None))
+        )
+        return self.merge(reduce_array(rows, partition, self.center))
 
     def __repr__(self) -> str:
         return f"Statistics(n={self.n}, center={self.center}, partition={self.partition})"
@@ -174,8 +177,10 @@ def join(first: Statistics, second: Statistics) -> Statistics:
         moved = [first._scores - share * step, second._scores + (1 - share) * step]
         scores = xp.concat(moved, axis=-2)
     dtype = xp.result_type(first._dtype, second._dtype)
+    # Names that only the second has are kept, so that later rows are held to them.
+    named = second if adds_names(first.partition.features, second.partition.features) else first
     return Statistics(
-        first.partition, n, first.center, dtype, first._origin, offset, within, scores, total
+        named.partition, n, first.center, dtype, first._origin, offset, within, scores, total
     )
 
 

@@ -14,6 +14,7 @@ from .._base.progress import progress
 from .source import OPENERS, InMemory, Source, Tile, open_source
 from .stores import Store
 from .tiles import Transfer, result_dtype, stored
+from .validate import has_no_rows
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -122,7 +123,7 @@ class Chunks(Source):
             if not (hasattr(chunk, "shape") or isinstance(chunk, Stream)):
                 chunk = as_real(chunk, f"Chunk {index} of X")
             if (shape := getattr(chunk, "shape", None)) is not None:
-                if tuple(shape)[-2:][:1] == (0,):
+                if has_no_rows(shape):
                     continue
                 if len(shape) < 2:
                     raise ValueError(
@@ -131,7 +132,7 @@ class Chunks(Source):
                     )
             source = _open(chunk, self._rows, self._to)
             first = first or (source.shape, source.features)
-            unmatchable = first[1] is None and isinstance(source.features, tuple)
+            unmatchable = not isinstance(first[1], tuple) and isinstance(source.features, tuple)
             if unmatchable or must_match(first[1], source.features):
                 source = _open(_in_order(chunk, source, first[1], index), self._rows, self._to)
             _check_shape(source.shape, first[0], index)

@@ -1,6 +1,7 @@
 """Checks of the data. The search for a bad entry runs only after a sum has come out wrong."""
 
 import warnings
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -16,19 +17,19 @@ from .._base.backend import (
     namespace,
     to_host,
 )
-from .._base.labels import axis_names, match, must_match
-from .._base.partition import Partition, as_partition, describe_feature
+from .._base.labels import in_order
+from .._base.partition import Partition, describe_feature
 from .portable import row_slices, row_tiles
 
 USE_PAIRS = 'Remove or impute it. Only the plain fit can skip it, with missing="pairwise".'
 
 
-def as_table(X: Any, name: str = "X", like: Array = None) -> Array:
+def as_table(X: Any) -> Array:
     """`X` as a real array of shape (..., n, p) that has some rows."""
-    X = as_real(X, name, like)
+    X = as_real(X, "X")
     if X.ndim < 2 or 0 in X.shape:
         raise ValueError(
-            f"{name} must have samples in rows and features in columns, but its shape is {X.shape}."
+            f"X must have samples in rows and features in columns, but its shape is {X.shape}."
         )
     return X
 
@@ -47,18 +48,12 @@ def warn_if_symmetric(X: Array, instead: str) -> None:
 
 def in_feature_order(X: Any, partition: Partition) -> Any:
     """A data frame or Series with its features in the partition's order; anything else as it is."""
-    names = axis_names(getattr(X, "columns", getattr(X, "index", None)))
-    if names is None or not must_match(partition.features, names):
-        return X
-    match(partition.features or (), names)
-    return X[list(partition.features or ())]
+    return in_order(X, partition.features)
 
 
-def as_rows(X: Any, partition: Partition, like: Array = None) -> Array:
-    """Further rows for an existing partition: a table whose columns are its features."""
-    X = as_table(in_feature_order(X, partition), like=like)
-    as_partition(partition, X.shape, None)
-    return X
+def has_no_rows(shape: Any) -> bool:
+    """Whether a table is known to be empty. The length of a lazy one may be no number yet."""
+    return any(isinstance(n, Integral) and not n for n in tuple(shape)[-2:][:1])
 
 
 def all_finite(*sums: Array) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.backend import Array, as_real, library, quiet, to_host
-from ..._base.labels import Names, axis_names
+from ..._base.labels import Names, axis_names, square_by_name
 from ..._base.memory import require_memory
 from ..._reduce.validate import warn_if_symmetric
 from .correlations import Flags, Floats, Ints, count, group_sums, normalize, tiles
@@ -18,7 +18,8 @@ FEWEST_ROWS = 4
 def as_matrix(X: Any, name: str) -> tuple[Array, Names | None]:
     """`X` as one two-dimensional array in memory, and its feature names."""
     refuse_lazy(X, name)
-    features, X = axis_names(getattr(X, "columns", None)), as_real(X, name)
+    X, features = square_by_name(X) if name == "R" else (X, axis_names(getattr(X, "columns", None)))
+    X = as_real(X, name)
     if X.ndim != 2 or 0 in X.shape:
         raise ValueError(
             f"{name} must be one table with features in columns, but its shape is {X.shape}."
