@@ -75,6 +75,16 @@ def test_equal_eigenvalues_are_not_parted(direct, monkeypatch):
     np.testing.assert_allclose(result.adjusted_p_values, expected, atol=1e-6)
 
 
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+def test_the_iteration_finds_every_copy_of_an_eigenvalue(dtype):
+    b = np.kron(np.eye(30), 0.9 ** abs(np.subtract.outer(*[np.arange(20)] * 2)))
+    values = np.linalg.eigvalsh(np.eye(600) + 5 * b)[::-1] / 2
+    assert np.allclose(values[:30], values[0])
+    assert np.sum(values[30:] ** 2) + 2400 / 4 < (0.05 * 3000) ** 2 < np.sum(values**2)
+    m = ub.UBMatrix(np.ones(600, dtype), b.astype(dtype), np.arange(3000) // 5)
+    assert ub.mean_tests(m.sample(10), covariance=m).n_factors == 30
+
+
 def test_100_000_features():
     a, b = oracle.random_parameters([5000] * 20)
     m = ub.UBMatrix(a / 10, b + 1, ub.Partition.from_sizes([5000] * 20))

@@ -1,5 +1,6 @@
 """The one suite that every form of the core passes."""
 
+import jax
 import numpy as np
 import pytest
 import scipy.sparse.linalg
@@ -8,7 +9,7 @@ import ubcov_accel as ub
 from tests import oracle
 from tests.backends import NUMPY, STRICT
 from tests.forms import CODES, FORMS, PART, P, U, low_rank_form
-from tests.operations import INVERSES, OPERATIONS, PRODUCTS, correlation
+from tests.operations import INVERSES, OPERATIONS, PRODUCTS, correlation, logpdf
 from ubcov_accel._matrix import core as core_module
 
 V = np.random.default_rng(5).normal(size=(3, P))
@@ -143,6 +144,28 @@ def test_a_low_rank_sum_with_one_tiny_diagonal_entry(quiet, dtype, tolerance):
     for name in "inv", "solve", "logdet", "logpdf", "partial":
         actual, expected = INVERSES[name]
         NUMPY.assert_close(actual(m, Y), expected(D, Y.astype(float)), tolerance)
+
+
+def test_a_mildly_unbalanced_sum_stays_low_rank_under_jit():
+    X, Y = np.random.default_rng(0).normal(size=(2, 8, 60)).astype("f4")
+    Y[:, :2] *= 10
+    codes = np.arange(60) // 2
+    m = ub.fit_shrunk(X, codes).covariance + ub.fit(Y, codes).covariance
+    with jax.enable_x64(False):
+        actual = jax.jit(ub.UBMatrix.logpdf)(m, X)
+    np.testing.assert_allclose(actual, logpdf(m.to_dense().astype(float), X, None), rtol=1e-4)
+
+
+def test_float32_draws_keep_small_variances():
+    b = (1e-4 * np.eye(300) + 0.9999).astype("f4")
+    draws = ub.UBMatrix(np.zeros(300, "f4"), b, np.arange(300)).sample(300)
+    assert np.diff(draws, axis=1).var() == pytest.approx(2e-4, rel=0.05)
+
+
+def test_the_iteration_is_free_of_units():
+    b = 0.5 ** abs(np.subtract.outer(*[np.arange(600)] * 2))
+    m = ub.UBMatrix(np.zeros(600, "f4"), (1e-16 * b).astype("f4"), np.arange(600))
+    assert m.norm("spectral") * 1e16 == pytest.approx(np.linalg.norm(b, 2), rel=1e-5)
 
 
 def test_a_small_power_keeps_a_null_space():

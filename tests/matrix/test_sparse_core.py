@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
+import scipy.sparse.linalg
 
 import ubcov_accel as ub
 from ubcov_accel._base import memory
@@ -95,6 +96,14 @@ def test_singular_matrices_are_refused_but_can_be_sampled(rows):
     with pytest.raises(np.linalg.LinAlgError, match="singular"):
         m.solve(np.ones(3))
     np.testing.assert_allclose(m.sample(5) @ scipy.linalg.null_space(rows), 0, atol=1e-7)
+
+
+def test_a_pattern_without_full_rank_never_reaches_superlu(monkeypatch):
+    monkeypatch.setattr(scipy.sparse.linalg, "splu", None)  # it can crash on these
+    star = sp.csr_array([[1.0, 2, 3], [2, 0, 0], [3, 0, 0]])
+    assert not matrix_of(star).is_positive_definite()
+    with pytest.raises(np.linalg.LinAlgError, match="singular"):
+        matrix_of(star).solve(np.ones(3))
 
 
 def test_everything_stays_sparse_at_scale(no_room_for_dense):

@@ -180,9 +180,10 @@ def symmetric_power(matrix: Array, exponent: float, graded: bool = False) -> tup
     if graded:
         error = xp.abs(xp.sum(shares * values[..., None, :], axis=-1) - own)
         ok &= xp.all((own == 0) | (error <= epsilon(matrix) ** (1 / 3) * own), axis=-1)
-    # A root would blow the rounding of a zero up. That is smaller for rows in small units.
-    units = matmul((own / unit(xp.max(own, axis=-1, keepdims=True)))[..., None, :], shares)
-    noise = 4 * epsilon(matrix) * xp.abs(values[..., -1:]) * units[..., 0, :]
+    noise: Array = 0.0
+    if exponent < 0.5:  # which would blow the rounding of a zero up; less, for rows in small units
+        units = matmul((own / unit(xp.max(own, axis=-1, keepdims=True)))[..., None, :], shares)
+        noise = 4 * epsilon(matrix) * xp.abs(values[..., -1:]) * units[..., 0, :]
     powers = xp.where(values > noise, values, xp.zeros_like(values)) ** exponent
     result = symmetrize(matmul(vectors * powers[..., None, :], transpose(vectors)))
     return (autodiff.differentiable_root(matrix, result, powers, vectors) if root else result), ok

@@ -9,6 +9,7 @@ from .._base import linalg
 from .._base.backend import Array, constant, fails, guard, is_traced, namespace, quiet, to_host
 from .._base.memory import require_memory
 from .._base.pytree import cached, pytree, static
+from . import lanczos
 
 # Up to this size all eigenvalues cost less than an iteration for one of them.
 _DIRECT_EIGENVALUES = 512
@@ -164,7 +165,7 @@ class Core:
             return self.eigvalsh()[..., 0]
         # The iteration's tolerance is relative, and it can miss a null space: keep away from 0.
         top = namespace(self.like).max(self.diagonal(), axis=-1, keepdims=True)
-        return constant(self.shifted(-top)._lanczos("SA")[0][0], self.like) + top[0]
+        return self.shifted(-top)._extreme("SA") + top[0]
 
     def spectral_norm(self) -> Array:
         """The largest singular value."""
@@ -172,7 +173,7 @@ class Core:
         if not self.symmetric:
             return xp.sqrt(self.transposed().multiply(self).symmetrized().spectral_norm())
         if self._iterates():
-            return constant(abs(self._lanczos("LM")[0][0]), self.like)
+            return xp.abs(self._extreme("LM"))
         return xp.max(xp.abs(self.eigvalsh()), axis=-1)
 
     def _iterates(self) -> bool:
@@ -181,27 +182,20 @@ class Core:
 
     def leading_eigenpairs(self, count: int) -> tuple[Any, Any]:
         """At least the `count` largest eigenvalues, descending, and their columns, on the host."""
-        if self._iterates() and count < self.shape[-1] // 4:
-            values, vectors = self._lanczos("LA", count)
-        else:
-            dense = self.densified("Finding the factors", "Use fewer communities.")
-            values, vectors = map(to_host, linalg.eigh(dense.matrix))
+        if self._iterates() and count < (K := self.shape[-1]) // 4:
+            return lanczos.leading(self._host_product, K, linalg.epsilon(self.like), count)
+        dense = self.densified("Finding the factors", "Use fewer communities.")
+        values, vectors = map(to_host, linalg.eigh(dense.matrix))
         return values[::-1].astype(np.float64), vectors[:, ::-1].astype(np.float64)
 
-    def _lanczos(self, which: str, count: int = 1) -> tuple[Any, Any]:
-        """Extreme eigenpairs from products alone, to working precision, on the host."""
-        from scipy.sparse.linalg import LinearOperator, eigsh
+    def _host_product(self, vector: Any) -> Any:
+        return to_host(self.apply(constant(vector.reshape(1, -1), self.like)))[0].astype(np.float64)
 
-        def product(vector: Any) -> Any:
-            return to_host(self.apply(constant(vector.reshape(1, -1), self.like)))[0]
-
-        start = np.random.default_rng(0).normal(size=self.shape[-1])
-        if not product(start).any():  # the iteration cannot start on a zero matrix
-            return np.zeros(count), np.eye(self.shape[-1], count)
-        operator = LinearOperator(self.shape, product, dtype=np.float64)
-        tolerance = linalg.epsilon(self.like) ** 0.75
-        values, vectors = eigsh(operator, count, which=which, v0=start, tol=tolerance)
-        return values, vectors
+    def _extreme(self, which: str) -> Array:
+        value = lanczos.extreme(
+            self._host_product, self.shape[-1], linalg.epsilon(self.like), which
+        )
+        return constant(value, self.like)
 
 
 @pytree

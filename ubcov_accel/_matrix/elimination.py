@@ -55,12 +55,16 @@ class Factor:
     """
 
     def __init__(self, matrix: Any, order: NDArray[np.intp], epsilon: float) -> None:
+        from scipy.sparse.csgraph import structural_rank
         from scipy.sparse.linalg import splu
 
         size = np.abs(matrix.diagonal())[order, None]
         self._order, self._scale = order, np.sqrt(np.where(size > 0, size, 1.0))
         self._matrix = (matrix[order][:, order] / self._scale / self._scale.T).tocsc()
         self.stable, self.invertible, self.definite = True, False, False
+        self._matrix.eliminate_zeros()
+        if structural_rank(self._matrix) < len(order):  # which can crash SuperLU
+            return
         try:
             options = {"SymmetricMode": True, "Equil": False}
             self._lu = splu(self._matrix, "NATURAL", diag_pivot_thresh=0, options=options)

@@ -19,8 +19,8 @@ class LowRankCore(Core):
     """C = diag(d) + Fᵀ M F, with F of shape (..., r, K), M of (..., r, r) and r < K.
 
     `d` is None for a plain fit, whose core is singular. A factorisation costs O(r²K), once, and a
-    vector then O(rK). Woodbury's identity needs a `_steady` d, and the square root a positive one
-    too; other diagonals go through the dense form, or give NaN under jit.
+    vector then O(rK). Woodbury's identity needs a d that is nowhere tiny, and the square root a
+    positive one; other diagonals go through the dense form, or give NaN under jit.
     """
 
     d: Array
@@ -111,8 +111,8 @@ class LowRankCore(Core):
         return xp.abs(total + xp.sum(self.d * (self.d + 2 * self._low_diagonal()), axis=-1))
 
     @cached
-    def _steady(self) -> Array:
-        """Whether dividing by d loses few more digits than the matrix's own condition does.
+    def _imbalance(self) -> Array:
+        """The root of the accuracy that dividing by d loses, beyond the matrix's own condition.
 
         The loss grows with the largest ratio of a low-rank variance to its d, and the condition
         number only with the (r + 1)-th largest. In a shrunk fit, all are equal.
@@ -120,11 +120,17 @@ class LowRankCore(Core):
         xp, rank = namespace(self.like), self.factor.shape[-2]
         with quiet():
             ratios = xp.sort(xp.abs(stop_gradient(self._low_diagonal() / self.d)), axis=-1)
-            limit = linalg.epsilon(self.like) ** -0.2 * (1 + ratios[..., -1 - rank])
-        return xp.all(self.d != 0, axis=-1) & (ratios[..., -1] <= limit)
+            result = ratios[..., -1] / (1 + ratios[..., -1 - rank])
+        return xp.where(xp.all(self.d != 0, axis=-1), result, xp.inf)
 
-    def _needs_dense(self, positive: bool = False) -> bool:
-        return fails(self._steady()) or (positive and fails(self.d > 0))
+    def _needs_dense(self, like: Array, positive: bool = False) -> bool:
+        """Whether the dense form is known to be much more accurate, in the dtype of `like`."""
+        steady = self._imbalance() <= linalg.epsilon(like) ** -0.2
+        return fails(steady) or (positive and fails(self.d > 0))
+
+    def _keeps_digits(self, like: Array) -> Array:
+        """Whether a third of the digits are left. It matters under jit, with no dense form."""
+        return self._imbalance() <= linalg.epsilon(like) ** (-1 / 3)
 
     @cached
     def _wide(self) -> tuple[Array, Array, Array]:
@@ -149,7 +155,9 @@ class LowRankCore(Core):
             # I + M G may be well conditioned and still be nothing but the rounding of that sum.
             ok &= xp.max(xp.abs(linalg.diagonal(inverse)), axis=-1) * linalg.epsilon(inverse) < 0.01
             middle = -matmul(inverse, self._wide()[2])
-            return linalg.symmetrize(middle) if self.symmetric else middle, ok & self._steady()
+            return linalg.symmetrize(middle) if self.symmetric else middle, ok & self._keeps_digits(
+                middle
+            )
 
     def _never(self) -> Array:
         xp = namespace(self.like)
@@ -158,20 +166,23 @@ class LowRankCore(Core):
     def inverse(self) -> Core:
         if self.d is None:
             raise singular_error()
-        if self._needs_dense():
+        if self._needs_dense(self.like):
             return super().inverse()
-        middle = cast(guard(*self._woodbury(), singular_error), self.like.dtype)
+        middle, ok = self._woodbury()
+        middle = guard(
+            cast(middle, self.like.dtype), ok & self._keeps_digits(self.like), singular_error
+        )
         return LowRankCore(1 / self.d, self.factor / self.d[..., None, :], middle, self.symmetric)
 
     def solve(self, rows: Array) -> Array:
-        if self.d is None or self._needs_dense():
+        if self.d is None or self._needs_dense(self._wide()[0]):
             return super().solve(rows)
         middle, (d, factor, _) = guard(*self._woodbury(), singular_error), self._wide()
         scaled = cast(rows, d.dtype) / d[..., None, :]
         return cast(scaled + _sandwich(scaled, factor, middle) / d[..., None, :], rows.dtype)
 
     def distances(self, rows: Array) -> Array:
-        if self.d is None or self._needs_dense():
+        if self.d is None or self._needs_dense(self._wide()[0]):
             return super().distances(rows)
         # Half of `solve`: the result need not go back from r entries to K.
         middle, (d, factor, _) = guard(*self._woodbury(), singular_error), self._wide()
@@ -186,7 +197,7 @@ class LowRankCore(Core):
         xp = namespace(self.like)
         if self.d is None:
             return self._never()
-        if self._needs_dense(positive=True):
+        if self._needs_dense(self._wide()[0], positive=True):
             # Both are certain without the dense form: a variance ≤ 0, or too few rows to lift d.
             hopeless = xp.count_nonzero(self.d <= 0, axis=-1) > self.factor.shape[-2]
             hopeless |= xp.any(self.diagonal() <= 0, axis=-1)
@@ -201,7 +212,7 @@ class LowRankCore(Core):
         xp = namespace(self.like)
         if self.d is None or (self.symmetric and fails(self.is_positive_definite())):
             raise indefinite_error()
-        if self._needs_dense(positive=True):
+        if self._needs_dense(self._wide()[0], positive=True):
             return super().logdet()
         sign, value = xp.linalg.slogdet(self._capacitance()[1])
         ok = self.is_positive_definite() if self.symmetric else (sign > 0) & self._woodbury()[1]
@@ -222,12 +233,12 @@ class LowRankCore(Core):
         basis, small = _project(self.factor / xp.sqrt(self.d)[..., None, :], self.middle)
         identity = linalg.identity(small.shape[-1], small)
         root, ok = linalg.symmetric_power(identity + small, 0.5)
-        return basis, root - identity, ok & self._steady()
+        return basis, root - identity, ok & self._keeps_digits(root)
 
     def color(self, rows: Array) -> Array:
         if self.d is None:
             return self.fractional_power(0.5).apply(rows)
-        if self._needs_dense(positive=True):
+        if self._needs_dense(self.like, positive=True):
             return super().color(rows)
         basis, small, ok = self._root()
         colored = rows + _sandwich(rows, basis, guard(small, ok, indefinite_error))

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._base.backend import Array, DType, device, namespace, quiet
 from .._base.labels import adds_names, axis_names
@@ -95,9 +95,8 @@ class Statistics:
             raise TypeError("update takes one chunk. Use merge(reduce(X, partition)) for a stream.")
         X = in_feature_order(X, self.partition)
         rows = as_tile(X) if is_sparse(X) else as_table(X)
-        partition = as_partition(
-            self.partition, rows.shape, axis_names(getattr(X, "columns", None))
-        )
+        names = axis_names(getattr(X, "columns", None))
+        partition = as_partition(self.partition, rows.shape, names)
         return self.merge(reduce_array(rows, partition, self.center))
 
     def __repr__(self) -> str:

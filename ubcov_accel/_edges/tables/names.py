@@ -22,7 +22,8 @@ SAMPLE_TITLE = re.compile(rf"{_SAMPLE}({_SUFFIX})?", re.I)
 FEATURE_TITLE = re.compile(rf"{_FEATURE}({_SUFFIX})?", re.I)
 # The title of a column that identifies rows, whatever they are. pandas and readr make the last two.
 ID_TITLE = re.compile(
-    rf"({_SAMPLE}|{_FEATURE}|row)({_SUFFIX})?|{_SUFFIX}|.*[ _.]id|entrez.*|index|unnamed: \d+|\.\.\.1",
+    rf"({_SAMPLE}|{_FEATURE}|row)({_SUFFIX})?|{_SUFFIX}|.*[ _.]id|entrez.*|index"
+    r"|unnamed: \d+|\.\.\.1",
     re.I,
 )
 
