@@ -11,6 +11,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import timeit
 from functools import cache, partial
 from unittest import mock
 
@@ -24,6 +25,7 @@ from bench.harness import (
     peak_memory,
     print_hardware,
     print_table,
+    read_time,
     reads_of,
 )
 from ubcov_accel._reduce.cpu.threads import thread_limit
@@ -176,12 +178,22 @@ def threads():
 def scaling():
     """Ten times the rows, and ten times the features."""
     yield "n × p, K", "time", "ratio", "peak memory"
-    base = None
-    for n, p, K in (200, 100_000, 100), (2_000, 100_000, 100), (200, 1_000_000, 100):
-        fit = partial(ub.fit, noise(n, p), partitions(p, K)["contiguous"])
-        time = best_time(fit)
-        base = base or time
-        yield shape(n, p, K), ms(time), f"{time / base:.1f}", mb(peak_memory(fit))
+    shapes = (200, 100_000, 100), (2_000, 100_000, 100), (200, 1_000_000, 100)
+    fits = [partial(ub.fit, noise(n, p), partitions(p, K)["contiguous"]) for n, p, K in shapes]
+    times = best_in_turns(fits, turns=4, repeats=3)
+    for size, fit, time in zip(shapes, fits, times, strict=True):
+        yield shape(*size), ms(time), f"{time / times[0]:.1f}", mb(peak_memory(fit))
+
+
+def loop():
+    """Fits in a loop, with no pause, in reads of X: the median of 15."""
+    yield "n × p, K", "one read", "best", "median"
+    for n, p, K in *SHAPES, (1_000, 100_000, 500):
+        X = noise(n, p)
+        read, fit = read_time(X), partial(ub.fit, X, partitions(p, K)["contiguous"])
+        best = best_time(fit)
+        median = np.median(timeit.repeat(fit, repeat=15, number=1))
+        yield shape(n, p, K), ms(read), f"{best / read:.2f}", f"{median / read:.2f}"
 
 
 def huge():
@@ -236,7 +248,7 @@ def startup():
 
 
 SECTIONS = reads, layouts, blocks, matrix, numpy, dense, small, memory, threads, scaling
-SECTIONS += huge, startup
+SECTIONS += loop, huge, startup
 
 
 def main():

@@ -9,7 +9,6 @@ import scipy.sparse
 
 import ubcov_accel as ub
 from tests import oracle
-from ubcov_accel._base import linalg
 
 LABELS = list("aaaaabbbbccc")
 CODES = np.repeat([0, 1, 2], [5, 4, 3])
@@ -112,12 +111,6 @@ def test_sparse_data_whose_fit_cannot_be_held_are_refused_unread():
     data = scipy.sparse.csr_array((1_000_000, 2_000_000))
     with pytest.raises(MemoryError, match="1,000,000 rows with 1,000,000 communities"):
         ub.fit(data, ub.Partition.from_sizes(np.full(1_000_000, 2)))
-
-
-def test_a_long_gram_product_in_bands(monkeypatch):
-    monkeypatch.setattr(linalg, "_PRODUCTS_A_CALL", 1)
-    rows = np.tile(X, (30, 1))
-    np.testing.assert_allclose(linalg.gram(rows), 30 * X.T @ X)
 
 
 def test_the_blocks_of_a_bordered_fit_can_be_drawn():

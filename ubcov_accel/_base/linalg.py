@@ -6,7 +6,7 @@ A failed factorisation gives NaN for that batch member alone, and callers turn i
 import functools
 import itertools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,8 @@ from .backend import Array, device, fails, is_traced, library, namespace, quiet
 _SYMMETRIC_PRODUCT_LIMIT = 4096
 _PRODUCTS_A_CALL = 1 << 35  # about a second, because Ctrl-C is not heard inside BLAS
 _TILE = 128
+_SERIAL_SIDE = 64  # OpenBLAS keeps a product of matrices of this side on one thread
+_SERIAL_PRODUCTS = 1 << 25  # a few milliseconds on that thread
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -32,14 +34,18 @@ def transpose(matrix: Array) -> Array:
     return namespace(matrix).matrix_transpose(matrix)
 
 
+def _upper_tiles(size: int, side: int) -> Iterator[tuple[slice, slice]]:
+    spans = [slice(i, i + side) for i in range(0, size, side)]
+    return itertools.combinations_with_replacement(spans, 2)
+
+
 def symmetrize(matrix: Array, overwrite: bool = False) -> Array:
     """The symmetric part of `matrix`, whose memory may be reused if `overwrite`."""
     if library(matrix) != "numpy" or (K := matrix.shape[-1]) <= 4 * _TILE:
         return (matrix + transpose(matrix)) * 0.5
     # NumPy reads a transpose an entry a cache line. In tiles, the rest of each line is used too.
     result = matrix if overwrite else np.empty_like(matrix)
-    spans = [slice(i, i + _TILE) for i in range(0, K, _TILE)]
-    for rows, columns in itertools.combinations_with_replacement(spans, 2):
+    for rows, columns in _upper_tiles(K, _TILE):
         tile = matrix[..., rows, columns] + matrix[..., columns, rows].mT
         tile *= 0.5
         result[..., rows, columns], result[..., columns, rows] = tile, tile.mT
@@ -51,12 +57,25 @@ def gram(rows: Array) -> Array:
     if library(rows) != "numpy":
         return symmetrize(matmul(transpose(rows), rows))
     n, K = rows.shape[-2:]
+    if rows.ndim == 2 and K >= _SERIAL_SIDE and n * K * K <= _SERIAL_PRODUCTS:
+        return _serial_gram(rows)
     if n > (band := max(512, _PRODUCTS_A_CALL // max(1, K * K))):
         total = gram(rows[..., :band, :])
         for start in range(band, n, band):
             total += gram(rows[..., start : start + band, :])
         return total
     return rows.mT @ (rows if K <= _SYMMETRIC_PRODUCT_LIMIT else rows.copy())
+
+
+def _serial_gram(rows: Array) -> Array:
+    """Without waking BLAS's threads, which would then spin on the cores that the next fit needs."""
+    (n, K), side = rows.shape, _SERIAL_SIDE
+    bands = rows[: n - n % side].reshape(-1, side, K), rows[None, n - n % side :]
+    result = np.empty((K, K), rows.dtype)
+    for left, right in _upper_tiles(K, side):
+        tile: Array = sum((x[..., left].mT @ x[..., right]).sum(axis=0) for x in bands)
+        result[left, right], result[right, left] = tile, tile.T
+    return result
 
 
 def diagonal(matrix: Array) -> Array:
