@@ -169,9 +169,9 @@ def threads():
     for n, p, K in SHAPES:
         X = noise(n, p)
         for labels, part in partitions(p, K).items():
-            with mock.patch.dict(os.environ, NUMBA_NUM_THREADS="1"):
-                one = best_time(partial(ub.fit, X, part), repeats=3)
-            many = best_time(partial(ub.fit, X, part), repeats=3)
+            fit = partial(ub.fit, X, part)
+            alone = mock.patch.dict(os.environ, NUMBA_NUM_THREADS="1")(fit)
+            one, many = best_in_turns([alone, fit], turns=3, repeats=2)
             yield shape(n, p, K), labels, ms(one), ms(many), f"{one / many:.2f}×"
 
 
