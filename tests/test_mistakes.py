@@ -79,6 +79,8 @@ def test_labelled_parameters_are_matched_by_name():
     np.testing.assert_allclose(m.to_dense(), oracle.dense(A, B, CODES))
     m = ub.UBMatrix(a.to_frame().T[list("bca")], b.iloc[::-1, ::-1].reset_index(drop=True), LABELS)
     np.testing.assert_allclose(m.to_dense()[0], oracle.dense(A, B, CODES))
+    m = ub.UBMatrix(A, pd.DataFrame(B[::-1, ::-1], [2, 1, 0], ["2", "1", "0"]), CODES)
+    np.testing.assert_allclose(m.to_dense(), oracle.dense(A, B, CODES))
 
 
 def test_later_rows_are_held_to_any_names_that_came_before():

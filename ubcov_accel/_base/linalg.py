@@ -17,7 +17,7 @@ from .backend import Array, device, fails, is_traced, library, namespace, quiet
 # NumPy sends F.T @ F to BLAS's symmetric product, which has crashed at 20,000 columns.
 _SYMMETRIC_PRODUCT_LIMIT = 4096
 _PRODUCTS_A_CALL = 1 << 35  # about a second, because Ctrl-C is not heard inside BLAS
-_TILE = 128
+_TILE = 128  # three squares of this side fit in the second-level cache
 _SERIAL_SIDE = 64  # OpenBLAS keeps a product of matrices of this side on one thread
 _SERIAL_PRODUCTS = 1 << 25  # a few milliseconds on that thread
 

@@ -16,12 +16,14 @@ from .._reduce.validate import all_finite, in_feature_order
 
 def _by_community(x: Any, name: str, partition: Partition) -> Any:
     """A Series or frame that is labelled by the communities' names, in their order."""
-    if name == "b":
-        x, labels = square_by_name(x)
-    else:
-        labels = axis_names(getattr(x, "columns", getattr(x, "index", None)))
-    if not isinstance(labels, tuple) or set(labels).isdisjoint(partition.names):
+    x = square_by_name(x)[0] if name == "b" else x
+    axes = ("columns",) if name == "a" and hasattr(x, "columns") else ("columns", "index")
+    # A file's header is read as text, so the names may show on one side only.
+    sides = (axis_names(getattr(x, side, None)) for side in axes)
+    named = [s for s in sides if isinstance(s, tuple) and not set(s).isdisjoint(partition.names)]
+    if not named:
         return x
+    labels = named[0]
     if set(labels) != set(partition.names):
         raise ValueError(
             f"{name} is labelled {some(labels)}, but the communities are {some(partition.names)}. "

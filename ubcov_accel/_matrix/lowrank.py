@@ -112,7 +112,7 @@ class LowRankCore(Core):
 
     @cached
     def _imbalance(self) -> Array:
-        """The root of the accuracy that dividing by d loses, beyond the matrix's own condition.
+        """Dividing by d magnifies rounding by about its square, beyond the matrix's condition.
 
         The loss grows with the largest ratio of a low-rank variance to its d, and the condition
         number only with the (r + 1)-th largest. In a shrunk fit, all are equal.
@@ -155,9 +155,8 @@ class LowRankCore(Core):
             # I + M G may be well conditioned and still be nothing but the rounding of that sum.
             ok &= xp.max(xp.abs(linalg.diagonal(inverse)), axis=-1) * linalg.epsilon(inverse) < 0.01
             middle = -matmul(inverse, self._wide()[2])
-            return linalg.symmetrize(middle) if self.symmetric else middle, ok & self._keeps_digits(
-                middle
-            )
+            ok &= self._keeps_digits(middle)
+            return linalg.symmetrize(middle) if self.symmetric else middle, ok
 
     def _never(self) -> Array:
         xp = namespace(self.like)
@@ -169,9 +168,8 @@ class LowRankCore(Core):
         if self._needs_dense(self.like):
             return super().inverse()
         middle, ok = self._woodbury()
-        middle = guard(
-            cast(middle, self.like.dtype), ok & self._keeps_digits(self.like), singular_error
-        )
+        ok = ok & self._keeps_digits(self.like)
+        middle = cast(guard(middle, ok, singular_error), self.like.dtype)
         return LowRankCore(1 / self.d, self.factor / self.d[..., None, :], middle, self.symmetric)
 
     def solve(self, rows: Array) -> Array:
