@@ -95,12 +95,12 @@ def diagnose(fit: Fit, data: Any, *, seed: int = 0) -> Diagnostics:
         if isinstance(open_rows(fit, data), Chunks):
             raise TypeError("diagnose needs the data in memory, as one table. Join the chunks.")
         data = as_table(in_feature_order(data, part))
+    else:
+        data = open_matrix(fit, data)
     _require_fitted(fit, data)
     features, counts = _choose_features(part, check_count(seed, "seed", 0))
     spread = _spread(sample_entries(fit, data, features), counts)
-    total = (
-        _matrix_squares(open_matrix(fit, data)) if fit.mean is None else _data_squares(fit, data)
-    )
+    total = _matrix_squares(data) if fit.mean is None else _data_squares(fit, data)
     explained, noise = _model_squares(fit)
     if not total > 0:
         raise ValueError("No two features covary, so there is nothing for the blocks to explain.")
@@ -113,7 +113,7 @@ def _require_fitted(fit: Fit, data: Any) -> None:
     """The shares hold only for the data whose block averages the fit is."""
     m = fit.covariance
     if fit.mean is None:
-        a, core = square_sums(open_matrix(fit, data), m.partition, "The matrix", skip_nan=False)
+        a, core = square_sums(data, m.partition, "The matrix", skip_nan=False)
         again = from_core(cast(a, m.dtype), DenseCore(cast(core, m.dtype)), m.partition)
     else:
         again = fit_data(

@@ -59,6 +59,11 @@ def adds_names(first: Names | None, second: Names | None) -> bool:
     return isinstance(first, range) and isinstance(second, tuple)
 
 
+def describe(features: Names | None, j: int) -> str:
+    """Feature `j`, for a message."""
+    return f"feature {features[j]!r}" if features else f"feature {j}"
+
+
 def some(names: Sequence[Any]) -> str:
     """The first few of `names`, for a message."""
     rest = f" and {len(names) - 5:,} more" if len(names) > 5 else ""

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .backend import is_array, to_host
 from .checks import check_count
-from .labels import Names, adds_names, compact, factorize, match, must_match, some
+from .labels import Names, adds_names, compact, describe, factorize, match, must_match, some
 from .memory import require_memory
 
 T = TypeVar("T")
@@ -276,7 +276,7 @@ def starts(partition: Partition) -> NDArray[np.int64]:
 
 def describe_feature(partition: Partition, j: int) -> str:
     """Feature `j`, for a message."""
-    return f"feature {partition.features[j]!r}" if partition.features else f"feature {j}"
+    return describe(partition.features, j)
 
 
 def from_either(partition: Any) -> Partition:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._base.backend import Array, indices, namespace
 from ..._base.checks import check_choice, check_count, check_fraction
-from ..._base.labels import UNASSIGNED, Names
+from ..._base.labels import UNASSIGNED, Names, describe
 from ..._base.memory import require_memory
 from ..._base.partition import Partition, new_partition
 from ..._reduce.validate import as_table
@@ -169,7 +169,7 @@ def _detect(
 ) -> Partition:
     varies = R.values.any(axis=1)
     if not singletons and not varies.all():
-        feature = inputs.describe(features, int(varies.argmin()))
+        feature = describe(features, int(varies.argmin()))
         raise ValueError(
             f"Every feature is to be assigned, but {feature} is constant or almost wholly "
             "missing. Drop it, or pass allow_singletons=True."

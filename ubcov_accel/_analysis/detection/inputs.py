@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.backend import Array, as_real, library, quiet, to_host
-from ..._base.labels import Names, axis_names, square_by_name
+from ..._base.labels import Names, axis_names, describe, square_by_name
 from ..._base.memory import require_memory
 from ..._reduce.validate import warn_if_symmetric
 from .correlations import Flags, Floats, Ints, count, group_sums, normalize, tiles
@@ -43,11 +43,6 @@ def refuse_lazy(X: Any, name: str) -> None:
     else:
         return
     raise TypeError(f"This needs a dense array in memory, but {name} is {kind}. Pass {remedy}.")
-
-
-def describe(features: Names | None, j: int) -> str:
-    """Feature `j`, for a message."""
-    return f"feature {features[j]!r}" if features else f"feature {j}"
 
 
 def standardized(X: Array, features: Names | None, pairwise: bool) -> tuple[Floats, Flags | None]:

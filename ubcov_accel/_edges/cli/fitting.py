@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,10 @@ from ..._estimate.shrunk import fit_shrunk
 from ..._estimate.summary import DETECTED_NOTE, Summary
 from ..._estimate.thresholded import fit_thresholded
 from ..tables.data import Data, read_data
-from ..tables.files import locate
+from ..tables.files import about, locate
 from ..tables.forms import Options
 from .folder import staged
-from .messages import about_data, reworded
+from .messages import reworded
 from .parameters import check_size, parameter_table
 from .results import FILES, write_results
 
@@ -33,10 +34,11 @@ def run_fit(args: Namespace, note: Callable[[str], None]) -> str:
     """Write the results, and return the text to print."""
     args.missing = args.missing or "raise"
     reading = {f.name: getattr(args, f.name) for f in fields(Options) if f.name != "note"}
+    options = Options(note=note, **reading)
     inputs = [locate(argument)[0] for argument in (args.data, args.labels) if argument]
     with staged(args.out, FILES, inputs, args.force) as folder:
-        data = read_data(args.data, args.labels, Options(note=note, **reading))
-        with about_data(args.data, data.features):
+        data = read_data(args.data, args.labels, options)
+        with about(args.data, options, partial(reworded, features=data.features)):
             result, values, summary = _analyse(data, args)
         write_results(folder, result, values, summary)
     return f"{summary}\nWrote {', '.join(FILES)} to {args.out}"

@@ -1,8 +1,7 @@
 """The library's messages, with the command's flags and files in place of Python's names."""
 
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 _PHRASES = {
     "Drop that feature, or use standardize=False": "Leave it out with --ignore, or do not pass "
@@ -40,13 +39,3 @@ def reworded(message: str, features: Sequence[str] = ()) -> str:
         return _PHRASES.get(text, text)
 
     return _TERM.sub(term, message)
-
-
-@contextmanager
-def about_data(file: str, features: Sequence[str]) -> Iterator[None]:
-    """Reword the errors of a fit, and name the file that it was of."""
-    try:
-        yield
-    except (ValueError, MemoryError) as error:
-        message = reworded(str(error), features) or "Out of memory."
-        raise ValueError(f"{file}: {message}") from error

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..._base.labels import some
 from .forms import Options, Table
 from .labels import Labels
-from .names import FEATURE_TITLE, ID_TITLE, SAMPLE_TITLE, tidy
+from .names import FEATURE_TITLE, ID_TITLE, SAMPLE_TITLE
 from .numbers import is_number
 
 # A number with something attached, such as 12%, <0.5, (3.1) or 4 mg.
@@ -64,7 +64,7 @@ def features_are_rows(table: Table, labels: Labels | None, options: Options) -> 
 
 def _labels_count_rows(table: Table, count: int, options: Options) -> bool:
     """Whether there are as many labels as rows, once those of --ignore are left out."""
-    ignored, header = set(map(tidy, options.ignore)), table.header or []
+    ignored, header = options.ignored, table.header or []
     if count != len(table.values) - sum(name in ignored for name in table.text.get(0, ())):
         return False
     others = {j for j, title in enumerate(header) if title in ignored}.union(range(table.index))
@@ -102,7 +102,7 @@ def measured_columns(
     """
     width = table.values.shape[1]
     header = table.header or [""] * width
-    ignored = set(map(tidy, options.ignore))
+    ignored = options.ignored
     if not table.text:
         return list(range(width)), None
 

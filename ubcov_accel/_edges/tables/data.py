@@ -14,7 +14,7 @@ from .files import about, opened
 from .forms import Options, Sheet, Table
 from .header import first_rows, to_table
 from .labels import Labels, read_labels
-from .names import check_names, date_warning, match_names, tidy
+from .names import check_names, date_warning, match_names
 from .numbers import is_number
 from .values import check_cells, refuse_summaries, size_warning, square_matrix
 
@@ -102,6 +102,9 @@ def _arrange(table: Table, labels: Labels | None, options: Options) -> Data:
     def place(i: int) -> str:
         return table.row(rows[i]) if in_rows else f"column {columns[i] + 1}"
 
+    def sample_place(i: int) -> str:
+        return table.column(columns[i]) if in_rows else table.row(rows[i])
+
     check_names(names or (), place)
     count = len(rows if in_rows else columns)
     kept, features, communities = _label(names, count, labels, place, options)
@@ -113,9 +116,8 @@ def _arrange(table: Table, labels: Labels | None, options: Options) -> Data:
     values = values.T if in_rows else values
     if options.n is None:
         refuse_symmetric(values)
-        sample_axis, sample_place = (columns, table.column) if in_rows else (rows, table.row)
-        refuse_summaries(values, samples, lambda i: sample_place(sample_axis[i]))
-        if warning := size_warning(values, lambda i: sample_place(sample_axis[i])):
+        refuse_summaries(values, samples, sample_place)
+        if warning := size_warning(values, sample_place):
             options.note(warning)
         if repeated := [
             name for name, count in Counter(samples or ()).items() if name and count > 1
@@ -131,7 +133,7 @@ def _kept_rows(
 ) -> tuple[list[int], list[str] | None]:
     """The rows that --ignore leaves, and their names."""
     names = [] if name_column is None else table.text[name_column]
-    ignored = set(map(tidy, options.ignore))
+    ignored = options.ignored
     if absent := ignored.difference(table.header or (), names):
         raise ValueError(f"--ignore names what is not in the table: {some(sorted(absent))}.")
     if options.n is None and (both := ignored.intersection(table.header or (), names)):
@@ -171,7 +173,7 @@ def _label(
     found = match_names(names, known)
     pairs = [(j, i) for j, i in enumerate(found) if i is not None]
     unlabelled = [j for j, i in enumerate(found) if i is None]
-    taken = {*found, *match_names(list(map(tidy, options.ignore)), known)}
+    taken = {*found, *match_names(sorted(options.ignored), known)}
     absent = [name for i, name in enumerate(known) if i not in taken]
     if absent or not pairs or (unlabelled and not options.labelled_only):
         raise _unmatched([names[j] for j in unlabelled], place(min(unlabelled, default=0)), absent)

@@ -38,13 +38,14 @@ def locate(argument: str) -> tuple[Path, str | None]:
 
 
 @contextmanager
-def about(argument: str, options: Options) -> Iterator[Options]:
-    """Put the file's name before every note and error."""
+def about(argument: str, options: Options, reword: Callable[[str], str] = str) -> Iterator[Options]:
+    """Put the file's name before every note and error. `reword` is for the library's errors."""
     try:
         yield replace(options, note=lambda message: options.note(f"{argument}: {message}"))
     except (ValueError, MemoryError) as error:
         kind = MemoryError if isinstance(error, MemoryError) else ValueError
-        raise kind(f"{argument}: {str(error).strip() or 'It does not fit in memory.'}") from error
+        message = reword(str(error).strip()) or "It does not fit in memory."
+        raise kind(f"{argument}: {message}") from error
 
 
 @contextmanager

@@ -3,11 +3,13 @@
 import datetime
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
 from ..._base.memory import require_memory
+from .names import tidy
 
 # Deflate, which compresses MATLAB files, shrinks nothing by more than this.
 MAX_COMPRESSION = 1032
@@ -29,6 +31,11 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     note: Callable[[str], None] = lambda message: None
+
+    @cached_property
+    def ignored(self) -> set[str]:
+        """The names of `ignore`, tidied as those in the file are."""
+        return set(map(tidy, self.ignore))
 
 
 class Row(NamedTuple):

@@ -108,6 +108,11 @@ def square_matrix(
     )
 
 
+def _first_features(X: Any) -> Any:
+    """A copy of enough features to judge the samples by, with zeros where values are missing."""
+    return np.nan_to_num(np.asarray(X[:, :50], dtype=float))
+
+
 def refuse_summaries(X: Any, samples: list[str] | None, place: Callable[[int], str]) -> None:
     """Refuse totals and the like, which would otherwise pass for a sample."""
     for i, name in enumerate(samples or ()):
@@ -117,7 +122,7 @@ def refuse_summaries(X: Any, samples: list[str] | None, place: Callable[[int], s
                 "Leave it out with --ignore, or rename it if it is a sample."
             )
     # An unnamed one shows in its values. Several columns must agree, or it could be chance.
-    part = np.nan_to_num(np.asarray(X[:, :50], dtype=float))
+    part = _first_features(X)
     part /= np.where(part.any(axis=0), abs(part).max(axis=0), 1)  # keeps the squares in range
     others, last = part[:-1], part[-1]
     if len(others) < 3 or np.count_nonzero(others.std(axis=0) * last) < 4:
@@ -131,7 +136,7 @@ def refuse_summaries(X: Any, samples: list[str] | None, place: Callable[[int], s
 
 def size_warning(X: Any, place: Callable[[int], str]) -> str:
     """A sentence about a sample far larger than the rest, as numbered annotations are."""
-    sizes = abs(np.nan_to_num(np.asarray(X[:, :50], dtype=float))).mean(axis=1)
+    sizes = abs(_first_features(X)).mean(axis=1)
     usual, i = float(np.median(sizes)), int(sizes.argmax())
     if not 0 < 50 * usual < sizes[i]:
         return ""
