@@ -258,6 +258,7 @@ def test_numbered_communities_sort_as_numbers():
         ("labels.csv --features-in columns", "no column of numbers"),
         ("data.csv --labels data.csv", "needs a header"),
         ("data.csv:x", "no sheets or variables"),
+        ("labelled.csv --labels labels.csv --standardize", "'MYC'"),
         ("constant.csv --standardize", "constant.csv: The table is constant in .*'X'.* --ignore"),
         ("constant.csv --communities 2", "feature 'X' is constant.* not pass --communities"),
         ("data.csv --communities 20", "data.csv: --communities 20 is more than"),
@@ -272,6 +273,7 @@ def test_numbered_communities_sort_as_numbers():
 )
 def test_a_failure_is_one_line_and_leaves_nothing(arguments, message, capsys):
     constant = [FEATURES, *np.where(np.arange(7) == 4, 2.5, X).tolist()]
+    write(Path("labelled.csv"), constant)
     write(Path("constant.csv"), changed(constant, 0, 4, "X"))
     write(Path("huge.csv"), [FEATURES, *(1e200 * X).tolist()])
     write(Path("holed.csv"), changed([FEATURES, *np.cov(X.T).tolist()], 1, 3, "NA"))
