@@ -26,7 +26,7 @@ JOBS = {
     "dask": "import dask.array as da; print(ub.fit(da.from_array(X, (9, 4)), [0] * 6).theta)",
     "sklearn": "print(ub.UBCovariance([0] * 6).fit(X).score(X))",
     "plot": "ub.plot_heatmaps(ub.fit(X, [0] * 6), X)[0].figure.savefig('fit.png')",
-    "cli": "from ubcov_accel._edges.cli import main; raise SystemExit(main(['demo']))",
+    "cli": "from ubcov_accel._cli import main; raise SystemExit(main(['demo']))",
     "cuda12": "import cupy; print(ub.fit(X, [0] * 6))",
     "cuda13": "import cupy; print(ub.fit(X, [0] * 6))",
 }
@@ -97,7 +97,7 @@ def _run_read_only(session, environment):
     prefix = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []  # binds root
     check = "import os; assert not os.access(ub.__path__[0], os.W_OK)\n"
     homes = {"HOME": str(environment), "XDG_CACHE_HOME": None, "NUMBA_CACHE_DIR": None}
-    shutil.rmtree(next(environment.glob("lib/*/site-packages/*/_reduce/cpu")) / "__pycache__")
+    shutil.rmtree(next(environment.glob("lib/*/site-packages/*/_kernels/cpu")) / "__pycache__")
     folders = ["find", str(environment), "-type", "d", "-exec", "chmod"]
     session.run(*folders, "a-w", "{}", "+", external=True)
     try:

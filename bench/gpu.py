@@ -9,7 +9,7 @@ import numpy as np
 
 import ubcov_accel as ub
 from bench.harness import best_time, print_hardware, print_table
-from ubcov_accel._reduce.dispatch import kernel_for
+from ubcov_accel._kernels.dispatch import kernel_for
 
 SHAPES = [(200, 1_000_000, 1_000), (1_000, 100_000, 100), (20_000, 5_000, 50)]
 SMALL_BLOCKS = (200, 200_000, 20_000)

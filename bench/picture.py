@@ -5,7 +5,7 @@ from pathlib import Path
 from sklearn.datasets import load_breast_cancer
 
 import ubcov_accel as ub
-from ubcov_accel._edges.cli.demo import community_of
+from ubcov_accel._cli.demo import community_of
 
 if __name__ == "__main__":
     data = load_breast_cancer()

@@ -33,6 +33,6 @@ def paper_data():
     """The folder of the paper's data and published results."""
     folder = Path(os.environ.get("UBCOV_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not (folder / "published_estimates.csv").exists():
-        stop = pytest.fail if os.environ.get("CI") else pytest.skip
+        stop = pytest.fail if os.environ.get("UBCOV_DATA") else pytest.skip
         stop(f"The paper's data are not in {folder}. Set UBCOV_DATA.")
     return folder

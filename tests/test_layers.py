@@ -7,7 +7,21 @@ from pathlib import Path
 
 import ubcov_accel
 
-LAYERS = ["_base", "_reduce", "_matrix", "_estimate", "_analysis", "_edges"]
+LAYERS = [
+    "_backend",
+    "_partition",
+    "_inputs",
+    "_kernels",
+    "_statistics",
+    "_matrix",
+    "_estimators",
+    "_inference",
+    "_detection",
+    "_simulation",
+    "_storage",
+    "_interop",
+    "_cli",
+]
 ROOT = Path(ubcov_accel.__file__).parent
 FILES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path

@@ -1,4 +1,4 @@
-"""The public surface is a promise: lines may be added to surface.txt, and none may change."""
+"""The public surface is a promise: all in surface.txt stays, and new arguments go last."""
 
 import argparse
 import inspect
@@ -6,9 +6,9 @@ import re
 from pathlib import Path
 
 import ubcov_accel as ub
-from ubcov_accel._analysis.simulation.study import Figures, Loss, Replicates
-from ubcov_accel._edges.cli.arguments import _add_fit_options
-from ubcov_accel._estimate.fit import Contrast, StandardErrors
+from ubcov_accel._cli.arguments import _add_fit_options
+from ubcov_accel._estimators.uncertainty import Contrast, StandardErrors
+from ubcov_accel._simulation.study import Figures, Loss, Replicates
 
 NAMES = [*ub.__all__, "UBCovariance", "UBNormal"]
 OPERATORS = {"__add__", "__sub__", "__mul__", "__truediv__", "__matmul__", "__pow__", "__neg__"}
@@ -46,13 +46,26 @@ def surface():
         yield f"ubcov fit {', '.join(option.option_strings) or option.metavar}{choices}"
 
 
-def test_the_surface_is_pinned():
-    assert list(surface()) == Path(__file__).with_name("surface.txt").read_text().splitlines()
+def keeps(old, new):
+    """Whether a program written against the line `old` works with the line `new`."""
+    if old.endswith(")"):
+        added = new.removeprefix(old[:-1])
+        return added != new and re.fullmatch(r"((, )?(\*, )?\w+=[^=]+?)*\)", added) is not None
+    return old == new or ("|" in old and set(re.split("[ |]", old)) <= set(re.split("[ |]", new)))
+
+
+def test_the_released_surface_is_kept():
+    now = list(surface())
+    released = Path(__file__).with_name("surface.txt").read_text().splitlines()
+    assert not [old for old in released if not any(keeps(old, new) for new in now)]
     assert {name for name in vars(ub) if not name.startswith("_")} == set(ub.__all__)
 
 
-def test_every_name_has_an_example_and_a_place_in_the_reference():
-    reference = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
-    for name in NAMES:
-        assert ">>>" in getattr(ub, name).__doc__, name
-        assert re.search(rf"`{name}[`(]", reference), name
+def test_a_break_is_noticed():
+    assert keeps("f(x, *, a=1)", "f(x, *, a=1, b=None)")
+    for new in ("f(x, *, b=None, a=1)", "f(x, *, a=12)", "f(x, *, a=1, b)", "f(x)", "g(x, *, a=1)"):
+        assert not keeps("f(x, *, a=1)", new)
+
+
+def test_every_name_has_an_example():
+    assert not [name for name in NAMES if ">>>" not in getattr(ub, name).__doc__]

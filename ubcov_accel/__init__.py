@@ -3,26 +3,27 @@
 import importlib as _importlib
 import typing as _typing
 
-from ._analysis.detection.entry import detect, detect_from_matrix, split_rows
-from ._analysis.diagnostics import Diagnostics, diagnose
-from ._analysis.means import MeanTests, mean_tests
-from ._analysis.simulation.entry import simulate
-from ._analysis.simulation.study import Study
-from ._base.partition import Partition
-from ._edges import dask as _dask  # noqa: F401 (lets the estimators open Dask arrays)
-from ._edges.plots import plot_blocks, plot_heatmaps, plot_intervals, plot_risk, plot_spread
-from ._edges.storage import load, save
-from ._estimate.bordered import BorderedFit, fit_bordered, fit_bordered_from_matrix
-from ._estimate.fit import Fit
-from ._estimate.plain import fit, fit_correlation, fit_covariance, fit_statistics
-from ._estimate.shrunk import ShrunkFit, fit_shrunk
-from ._estimate.summary import Summary
-from ._estimate.thresholded import ThresholdedFit, fit_thresholded
+from ._backend.errors import UBError
+from ._detection.detect import detect, detect_from_matrix, split_rows
+from ._estimators.bordered import BorderedFit, fit_bordered, fit_bordered_from_matrix
+from ._estimators.shrunk import ShrunkFit, fit_shrunk
+from ._estimators.summary import Summary
+from ._estimators.thresholded import ThresholdedFit, fit_thresholded
+from ._estimators.uniform import Fit, fit, fit_statistics
+from ._estimators.uniform_from_matrix import fit_correlation, fit_covariance
+from ._inference.diagnostics import Diagnostics, diagnose
+from ._inference.mean_tests import MeanTests, mean_tests
+from ._inputs.opening import stream
+from ._interop.plots.fits import plot_blocks, plot_intervals, plot_risk, plot_spread
+from ._interop.plots.heatmaps import plot_heatmaps
 from ._matrix.bordered import BorderedMatrix
 from ._matrix.matrix import UBMatrix
-from ._reduce.data import reduce
-from ._reduce.statistics import Statistics
-from ._reduce.streams import stream
+from ._partition.partition import Partition
+from ._simulation.simulate import simulate
+from ._simulation.study import Study
+from ._statistics.reduction import reduce
+from ._statistics.statistics import Statistics
+from ._storage.archive import load, save
 
 __version__ = "0.1.0"
 
@@ -38,6 +39,7 @@ __all__ = [
     "Study",
     "Summary",
     "ThresholdedFit",
+    "UBError",
     "UBMatrix",
     "detect",
     "detect_from_matrix",
@@ -65,11 +67,11 @@ __all__ = [
 ]
 
 # These subclass types of their extras, so they load on first use, and `import *` leaves them out.
-_LAZY = {"UBCovariance": "._edges.sklearn", "UBNormal": "._edges.numpyro"}
+_LAZY = {"UBCovariance": "._interop.sklearn", "UBNormal": "._interop.numpyro"}
 
 if _typing.TYPE_CHECKING:
-    from ._edges.numpyro import UBNormal as UBNormal
-    from ._edges.sklearn import UBCovariance as UBCovariance
+    from ._interop.numpyro import UBNormal as UBNormal
+    from ._interop.sklearn import UBCovariance as UBCovariance
 else:
 
     def __getattr__(name: str) -> object:

@@ -1,6 +1,6 @@
 """`python -m ubcov_accel`, the same as `ubcov`."""
 
-from ._edges.cli import main
+from ._cli import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

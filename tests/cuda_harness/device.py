@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.lib.array_utils import byte_bounds
 
-from ubcov_accel._reduce.cuda import kernel as cuda
+from ubcov_accel._kernels.cuda import kernel as cuda
 
 KERNELS = [
     "merge_pieces",

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg
 
 import ubcov_accel as ub
-from ubcov_accel._base import memory
+from ubcov_accel._backend import memory
 from ubcov_accel._matrix import elimination
 from ubcov_accel._matrix.matrix import from_core
 from ubcov_accel._matrix.sparse import SparseCore

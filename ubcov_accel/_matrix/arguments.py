@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .._base import linalg
-from .._base.autodiff import stop_gradient
-from .._base.backend import Array, as_float, as_real, cast, guard, is_array, namespace
-from .._base.labels import axis_names, match, some, square_by_name
-from .._base.memory import require_memory
-from .._base.partition import Partition
-from .._reduce.validate import all_finite, in_feature_order
+from .._backend import linalg
+from .._backend.arrays import Array, as_float, as_real, cast, guard, is_array, namespace
+from .._backend.autodiff import stop_gradient
+from .._backend.memory import require_memory
+from .._inputs.validation import all_finite, in_feature_order
+from .._partition.labels import axis_names, match, some, square_by_name
+from .._partition.partition import Partition
 
 
 def _by_community(x: Any, name: str, partition: Partition) -> Any:

@@ -11,9 +11,8 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from .._base import linalg
-from .._base.autodiff import stop_gradient, without_rounding
-from .._base.backend import (
+from .._backend import linalg
+from .._backend.arrays import (
     Array,
     cast,
     first_failure,
@@ -24,12 +23,13 @@ from .._base.backend import (
     to_host,
     wide_float,
 )
-from .._base.memory import require_memory
-from .._base.partition import Partition
-from .._reduce.dispatch import kernel_for
-from .._reduce.layout import expand, placed, sizes
-from .._reduce.statistics import require_scores
-from .._reduce.validate import all_finite, non_finite_error
+from .._backend.autodiff import stop_gradient, without_rounding
+from .._backend.memory import require_memory
+from .._inputs.validation import all_finite, non_finite_error
+from .._kernels.dispatch import kernel_for
+from .._partition.basis import expand, placed, size_products, sizes, to_features
+from .._partition.partition import Partition
+from .._statistics.statistics import require_scores
 from .arguments import as_mean
 from .core import Core
 
@@ -38,12 +38,6 @@ def where_grouped(partition: Partition, values: Array, alone: Array | float) -> 
     """`values` (..., K) for communities of several features, and `alone` for those of one."""
     grouped = placed(partition, "grouped", lambda: partition.sizes > 1, values)
     return namespace(values).where(grouped, values, alone)
-
-
-def size_products(partition: Partition, like: Array) -> Array:
-    """√(p_k p_l), which takes B to the core. Shape (K, K)."""
-    root = namespace(like).sqrt(sizes(partition, like))
-    return linalg.outer(root, root)
 
 
 def core_from_b(a: Array, b: Array, partition: Partition) -> Array:
@@ -127,14 +121,13 @@ def transform(
     rows: Array, name: str, partition: Partition, a: Array, core_map: Callable[[Array], Array]
 ) -> Array:
     """Scale the deviations of `rows` (..., m, p) by `a`, and send their scores through the map."""
-    xp = namespace(rows, a)
+    namespace(rows, a)
     batch = np.broadcast_shapes(rows.shape[:-2], a.shape[:-1])
     require_rows(batch + rows.shape[-2:], a, copies=3)
     scores, _ = split(rows, name, partition, a)
-    root = xp.sqrt(sizes(partition, scores))
-    deviations = cast(rows, scores.dtype) - expand(scores / root, partition)
+    deviations = cast(rows, scores.dtype) - to_features(scores, partition)
     deviations = deviations * expand(a[..., None, :], partition)
-    return deviations + expand(core_map(scores) / root, partition)
+    return deviations + to_features(core_map(scores), partition)
 
 
 def require_rows(shape: tuple[int, ...], like: Array, copies: int) -> None:

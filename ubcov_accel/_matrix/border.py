@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base import linalg
-from .._base.backend import Array, cast, constant, namespace, to_host
-from .._base.partition import Partition, derived, naming, new_partition
-from .._base.pytree import cached, pytree
-from .._base.sparse import Full, Sparse, is_concrete
+from .._backend import linalg
+from .._backend.arrays import Array, cast, constant, namespace, to_host
+from .._backend.pytree import cached, pytree
+from .._backend.sparse import Full, Sparse, is_concrete
+from .._partition.basis import feature_weights
+from .._partition.partition import Partition, derived, naming, new_partition
 from .blocks import require_rows, transform, where_grouped
 from .core import Core, DenseCore
 from .matrix import UBMatrix
@@ -104,7 +105,7 @@ class Border:
         m, part, cross = self.blocks, self.blocks.partition, self.cross.to_scipy()
         a = to_host(where_grouped(part, m.a, 1.0)).astype(np.float64)
         weight = (part.sizes > 1) / a
-        unit = csr_array((part.sizes[part.codes] ** -0.5, (part.codes, np.arange(part.n_features))))
+        unit = csr_array((feature_weights(part), (part.codes, np.arange(part.n_features))))
         scores, weighted = unit @ cross, diags_array(weight[part.codes]) @ cross
         direct = sparse_product(cross.T.tocsr(), weighted, "Eliminating the communities")
         core = m._core.densified("This solve", "Use scipy.sparse.linalg.gmres(m, v).").matrix

@@ -5,18 +5,26 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from .._base import linalg
-from .._base.backend import Array, DType, cast, first_failure, guard, namespace, result_float
-from .._base.checks import check_fraction
-from .._base.memory import require_memory
-from .._base.partition import Partition, derived, describe_feature
-from .._base.pytree import pytree, static
-from .._reduce.validate import all_finite, non_finite_error
+from .._backend import linalg
+from .._backend.arrays import (
+    Array,
+    DType,
+    cast,
+    first_failure,
+    guard,
+    namespace,
+    result_float,
+    take,
+)
+from .._backend.checks import check_fraction
+from .._backend.memory import require_memory
+from .._backend.pytree import pytree, static
+from .._inputs.validation import all_finite, non_finite_error
+from .._partition.partition import Partition, derived, describe_feature
 from .arguments import as_vectors, is_vector, not_an_array
 from .blocks import require_rows
 from .border import Border, sides
 from .matrix import UBMatrix
-from .packing import take
 
 
 @pytree

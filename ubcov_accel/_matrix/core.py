@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._base import linalg
-from .._base.backend import Array, constant, fails, guard, is_traced, namespace, quiet, to_host
-from .._base.memory import require_memory
-from .._base.pytree import cached, pytree, static
+from .._backend import linalg
+from .._backend.arrays import Array, constant, fails, guard, is_traced, namespace, quiet, to_host
+from .._backend.memory import require_memory
+from .._backend.pytree import cached, pytree, static
 from . import lanczos
 
 # Up to this size all eigenvalues cost less than an iteration for one of them.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.memory import free_memory
+from .._backend.memory import free_memory
 
 # Multiplications: those of a dense matrix of side 3,900. SuperLU cannot be interrupted, and beyond
 # this a dense factorisation or an iteration is the better tool.

@@ -5,12 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from .._base import linalg
-from .._base.autodiff import stop_gradient
-from .._base.backend import Array, cast, device, fails, guard, namespace, quiet, to_host, wide_float
-from .._base.linalg import matmul, transpose
-from .._base.memory import require_memory
-from .._base.pytree import cached, pytree, static
+from .._backend import linalg
+from .._backend.arrays import (
+    Array,
+    cast,
+    device,
+    fails,
+    guard,
+    namespace,
+    quiet,
+    to_host,
+    wide_float,
+)
+from .._backend.autodiff import stop_gradient
+from .._backend.linalg import matmul, transpose
+from .._backend.memory import require_memory
+from .._backend.pytree import cached, pytree, static
 from .core import Core, DenseCore, indefinite_error, singular_error
 
 

@@ -5,22 +5,13 @@ from typing import Any, Literal, NoReturn
 
 import numpy as np
 
-from .._base import linalg
-from .._base.backend import (
-    Array,
-    DType,
-    as_float,
-    constant,
-    guard,
-    is_traced,
-    namespace,
-    quiet,
-)
-from .._base.checks import check_choice, check_count, check_fraction
-from .._base.partition import Partition, check_same, from_either
-from .._base.pytree import assemble, pytree, static
-from .._base.random import Random, Seed
-from .._reduce.layout import expand, sizes
+from .._backend import linalg
+from .._backend.arrays import Array, DType, as_float, constant, guard, is_traced, namespace, quiet
+from .._backend.checks import check_choice, check_count, check_fraction
+from .._backend.pytree import assemble, pytree, static
+from .._backend.random import Random, Seed
+from .._partition.basis import expand, sizes
+from .._partition.partition import Partition, check_same, from_either
 from . import blocks, packing
 from .arguments import (
     as_mean,

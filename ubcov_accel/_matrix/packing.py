@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base import linalg
-from .._base.backend import Array, guard, indices, namespace
-from .._base.memory import require_memory
-from .._base.partition import Partition
-from .blocks import checked_a, size_products, where_grouped
+from .._backend import linalg
+from .._backend.arrays import Array, guard, namespace, take
+from .._backend.memory import require_memory
+from .._partition.basis import size_products
+from .._partition.partition import Partition
+from .blocks import checked_a, where_grouped
 from .core import Core, indefinite_error
 
 
@@ -33,11 +34,6 @@ def pairs(K: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """The row and column of each entry of B in θ: the upper triangle, by rows."""
     rows, columns = np.triu_indices(K)
     return rows, columns
-
-
-def take(x: Array, positions: Any, axis: int = -1) -> Array:
-    """The entries of `x` at host `positions` along `axis`."""
-    return namespace(x).take(x, indices(positions, x), axis=axis % x.ndim)
 
 
 def _entries(matrix: Array, rows: Any, columns: Any) -> Array:

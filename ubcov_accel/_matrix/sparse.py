@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._base import linalg
-from .._base.backend import Array, constant, indices, namespace, to_host
-from .._base.memory import require_memory
-from .._base.pytree import cached, pytree, static
-from .._base.sparse import Sparse, from_scipy, is_concrete
+from .._backend import linalg
+from .._backend.arrays import Array, constant, indices, namespace, to_host
+from .._backend.memory import require_memory
+from .._backend.pytree import cached, pytree, static
+from .._backend.sparse import Sparse, from_scipy, is_concrete
 from .core import Core, DenseCore, indefinite_error, singular_error
 from .elimination import Factor, factorize
 

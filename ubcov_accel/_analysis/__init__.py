@@ -1,1 +1,0 @@
-"""Simulation, multiple testing, fit diagnostics and community detection."""

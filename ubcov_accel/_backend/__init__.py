@@ -1,0 +1,1 @@
+"""Array libraries: namespaces, dtypes, devices, draws, products, pytrees and memory."""

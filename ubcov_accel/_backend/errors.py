@@ -1,0 +1,55 @@
+"""Errors that carry their facts, so that a caller such as the command can word them for itself."""
+
+from collections.abc import Hashable
+
+
+class UBError(Exception):
+    """The base of the errors about data. Each is also a ValueError or a MemoryError.
+
+    Attributes
+    ----------
+    fault : str
+        The kind of trouble, in a few words that stay the same, such as "constant feature".
+    argument : str or None
+        The name of the argument at fault, such as "X".
+    feature : name, position or None
+        The feature at fault: its name, or its position where the features have no names.
+    remedy : str
+        What to do about it in Python.
+
+    Examples
+    --------
+    >>> try:
+    ...     ub.fit([[1, 5], [2, 5], [4, 5]], [0, 0], standardize=True)
+    ... except ub.UBError as error:
+    ...     print(error.fault, error.argument, error.feature, sep="; ")
+    constant feature; X; 1
+    """
+
+    def __init__(
+        self,
+        cause: str,
+        remedy: str = "",
+        *,
+        fault: str = "",
+        argument: str | None = None,
+        feature: Hashable = None,
+    ) -> None:
+        # The cause says "{argument}" and "{feature}" in their places, for `cause` to fill in.
+        self._cause, self.remedy = cause, remedy
+        self.fault, self.argument, self.feature = fault, argument, feature
+        super().__init__(f"{self.cause()} {remedy}".rstrip())
+
+    def cause(self, argument: str | None = None, feature: Hashable = None) -> str:
+        """What is wrong, with your own names for the argument and the feature if you give them."""
+        feature = self.feature if feature is None else feature
+        text = self._cause.replace("{argument}", argument or self.argument or "")
+        return text.replace("{feature}", f"feature {feature!r}")
+
+
+class InputError(UBError, ValueError):
+    """Data or options from which the result cannot be computed."""
+
+
+class TooLargeError(UBError, MemoryError):
+    """Work that cannot fit in memory."""

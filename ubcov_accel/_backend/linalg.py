@@ -1,0 +1,208 @@
+"""Small dense linear algebra that behaves alike in every library.
+
+A failed factorisation gives NaN for that batch member alone, and callers turn it into an error.
+"""
+
+import functools
+import itertools
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from . import autodiff
+from .arrays import Array, device, fails, is_traced, library, namespace, quiet
+
+# NumPy sends F.T @ F to BLAS's symmetric product, which has crashed at 20,000 columns.
+_SYMMETRIC_PRODUCT_LIMIT = 4096
+_PRODUCTS_A_CALL = 1 << 35  # about a second, because Ctrl-C is not heard inside BLAS
+_TILE = 128  # three squares of this side fit in the second-level cache
+_SERIAL_SIDE = 64  # OpenBLAS keeps a product of matrices of this side on one thread
+_SERIAL_PRODUCTS = 1 << 25  # a few milliseconds on that thread
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """`left @ right` at the dtype's full precision, which JAX on a GPU gives only on request."""
+    if library(left) == "jax":
+        return namespace(left).matmul(left, right, precision="highest")
+    return left @ right
+
+
+def transpose(matrix: Array) -> Array:
+    """Swap the last two axes."""
+    return namespace(matrix).matrix_transpose(matrix)
+
+
+def _upper_tiles(size: int, side: int) -> Iterator[tuple[slice, slice]]:
+    spans = [slice(i, i + side) for i in range(0, size, side)]
+    return itertools.combinations_with_replacement(spans, 2)
+
+
+def symmetrize(matrix: Array, overwrite: bool = False) -> Array:
+    """The symmetric part of `matrix`, whose memory may be reused if `overwrite`."""
+    if library(matrix) != "numpy" or (K := matrix.shape[-1]) <= 4 * _TILE:
+        return (matrix + transpose(matrix)) * 0.5
+    # NumPy reads a transpose an entry a cache line. In tiles, the rest of each line is used too.
+    result = matrix if overwrite else np.empty_like(matrix)
+    for rows, columns in _upper_tiles(K, _TILE):
+        tile = matrix[..., rows, columns] + matrix[..., columns, rows].mT
+        tile *= 0.5
+        result[..., rows, columns], result[..., columns, rows] = tile, tile.mT
+    return result
+
+
+def gram(rows: Array) -> Array:
+    """The (..., K, K) product rowsᵀ rows of (..., m, K) rows."""
+    if library(rows) != "numpy":
+        return symmetrize(matmul(transpose(rows), rows))
+    n, K = rows.shape[-2:]
+    if rows.ndim == 2 and K >= _SERIAL_SIDE and n * K * K <= _SERIAL_PRODUCTS:
+        return _serial_gram(rows)
+    if n > (band := max(512, _PRODUCTS_A_CALL // max(1, K * K))):
+        total = gram(rows[..., :band, :])
+        for start in range(band, n, band):
+            total += gram(rows[..., start : start + band, :])
+        return total
+    return rows.mT @ (rows if K <= _SYMMETRIC_PRODUCT_LIMIT else rows.copy())
+
+
+def _serial_gram(rows: Array) -> Array:
+    """Without waking BLAS's threads, which would then spin on the cores that the next fit needs."""
+    (n, K), side = rows.shape, _SERIAL_SIDE
+    bands = rows[: n - n % side].reshape(-1, side, K), rows[None, n - n % side :]
+    result = np.empty((K, K), rows.dtype)
+    for left, right in _upper_tiles(K, side):
+        tile: Array = sum((x[..., left].mT @ x[..., right]).sum(axis=0) for x in bands)
+        result[left, right], result[right, left] = tile, tile.T
+    return result
+
+
+def diagonal(matrix: Array) -> Array:
+    """The diagonals of a stack of matrices."""
+    if library(matrix) == "numpy":  # the same, without three layers of wrappers
+        return matrix.diagonal(0, -2, -1)
+    return namespace(matrix).linalg.diagonal(matrix)
+
+
+def outer(left: Array, right: Array) -> Array:
+    """The outer products of two stacks of vectors."""
+    return left[..., :, None] * right[..., None, :]
+
+
+def identity(size: int, like: Array) -> Array:
+    """An identity matrix beside `like`."""
+    return namespace(like).eye(size, dtype=like.dtype, device=device(like))
+
+
+def with_diagonal(matrix: Array, values: Array) -> Array:
+    """A copy of `matrix` whose diagonal is `values`."""
+    xp = namespace(matrix)
+    on_diagonal = xp.eye(matrix.shape[-1], dtype=xp.bool, device=device(matrix))
+    return xp.where(on_diagonal, values[..., None, :], matrix)
+
+
+def epsilon(like: Array) -> float:
+    """The spacing of floats at 1 in the dtype of `like`."""
+    return _epsilon(namespace(like), like.dtype)
+
+
+@functools.cache
+def _epsilon(xp: Any, dtype: Any) -> float:
+    return float(xp.finfo(dtype).eps)
+
+
+def _or_nan(name: str, matrix: Array) -> Array:
+    """Apply a factorisation, with NaN where it fails."""
+    xp = namespace(matrix)
+    function: Callable[[Array], Array] = getattr(xp.linalg, name)
+    strict: Any = quiet()
+    if library(matrix) == "cupy":
+        strict = sys.modules["cupyx"].errstate(linalg="raise")
+    try:
+        with strict:
+            return function(matrix)
+    except np.linalg.LinAlgError:
+        if matrix.ndim == 2:
+            return xp.full_like(matrix, xp.nan)
+        return xp.stack([_or_nan(name, matrix[i, ...]) for i in range(matrix.shape[0])])
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower Cholesky factor, or NaN."""
+    return _or_nan("cholesky", matrix)
+
+
+def inverse(matrix: Array) -> tuple[Array, Array]:
+    """The inverse, and whether it has any correct digits (shape (...,)).
+
+    Rows and columns are balanced first, so that features in very different units do not pass for
+    a singular matrix.
+    """
+    xp = namespace(matrix)
+    with quiet():
+        scale = 1 / xp.sqrt(unit(diagonal(matrix)))
+        weights = outer(scale, scale)
+        balanced = matrix * weights
+        result = _or_nan("inv", balanced)
+        limit = epsilon(matrix) ** -0.9
+        ok = _norm_bound(balanced) * _norm_bound(result) < limit
+        if is_traced(ok) or fails(ok):  # the bound is cheap, but too high by up to a factor of K
+            ok |= _norm_estimate(balanced) * _norm_estimate(result) < limit
+        return result * weights, ok
+
+
+def _norm_bound(matrix: Array) -> Array:
+    """The Frobenius norm, which is at least the spectral norm."""
+    xp = namespace(matrix)
+    flat = xp.reshape(autodiff.stop_gradient(matrix), (*matrix.shape[:-2], matrix.shape[-1] ** 2))
+    return xp.sqrt(xp.vecdot(flat, flat))
+
+
+def _norm_estimate(matrix: Array) -> Array:
+    """The spectral norm, from the fourth and second powers of the singular values."""
+    xp, matrix = namespace(matrix), autodiff.stop_gradient(matrix)
+    square = matmul(matrix, transpose(matrix))
+    return xp.sqrt(xp.sum(square * square, axis=(-2, -1)) / xp.sum(diagonal(square), axis=-1))
+
+
+def unit(size: Array) -> Array:
+    """A constant to divide by, so that squares and fourth powers stay in range: |size|, or 1."""
+    xp, size = namespace(size), autodiff.stop_gradient(size)
+    return xp.where(size != 0, xp.abs(size), xp.ones_like(size))
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues, and eigenvectors in columns."""
+    values, vectors = namespace(matrix).linalg.eigh(matrix)
+    return values, vectors
+
+
+def rounding_floor(eigenvalues: Array) -> Array:
+    """The size, of shape (..., 1), below which an eigenvalue cannot be told from zero."""
+    xp = namespace(eigenvalues)
+    largest = xp.max(xp.abs(eigenvalues), axis=-1, keepdims=True)
+    return largest * (4 * epsilon(eigenvalues) * eigenvalues.shape[-1] ** 0.5)
+
+
+def symmetric_power(matrix: Array, exponent: float, graded: bool = False) -> tuple[Array, Array]:
+    """A positive power of a symmetric matrix, and whether the matrix is semidefinite.
+
+    If `graded`, rows may be in different units, and the flag also says that none of them drowned
+    in the rounding of the others.
+    """
+    xp = namespace(matrix)
+    root = exponent == 0.5 and library(matrix) == "jax"
+    values, vectors = eigh(autodiff.stop_gradient(matrix) if root else matrix)
+    ok = xp.all(values >= -rounding_floor(values), axis=-1)
+    own, shares = xp.abs(diagonal(matrix)), vectors * vectors
+    if graded:
+        error = xp.abs(xp.sum(shares * values[..., None, :], axis=-1) - own)
+        ok &= xp.all((own == 0) | (error <= epsilon(matrix) ** (1 / 3) * own), axis=-1)
+    noise: Array = 0.0
+    if exponent < 0.5:  # which would blow the rounding of a zero up; less, for rows in small units
+        units = matmul((own / unit(xp.max(own, axis=-1, keepdims=True)))[..., None, :], shares)
+        noise = 4 * epsilon(matrix) * xp.abs(values[..., -1:]) * units[..., 0, :]
+    powers = xp.where(values > noise, values, xp.zeros_like(values)) ** exponent
+    result = symmetrize(matmul(vectors * powers[..., None, :], transpose(vectors)))
+    return (autodiff.differentiable_root(matrix, result, powers, vectors) if root else result), ok

@@ -1,0 +1,81 @@
+"""Refuse work that cannot fit in memory before any of it starts."""
+
+import math
+import os
+import sys
+from pathlib import Path
+
+from .arrays import Array, is_traced, library
+from .errors import TooLargeError
+
+# Asking the system costs more than a small fit, so modest requests are not checked.
+ALWAYS_FITS = 32 << 20
+
+
+def require_memory(n_bytes: float, what: str, remedy: str, like: Array = None) -> None:
+    """Raise MemoryError unless `n_bytes` are free on the device of `like` (by default the host)."""
+    if n_bytes > ALWAYS_FITS and n_bytes > (free := free_memory(like)):
+        raise TooLargeError(
+            f"{what} needs about {n_bytes / 1e9:,.2f} GB, but {free / 1e9:,.2f} GB are free.",
+            remedy,
+            fault="memory",
+        )
+
+
+def free_memory(like: Array = None) -> float:
+    """Bytes that can still be allocated beside `like`; infinite where the system does not say."""
+    if library(like) == "cupy":
+        with like.device:
+            pool = sys.modules["cupy"].get_default_memory_pool()
+            return float(like.device.mem_info[0] + pool.free_bytes())
+    if library(like) == "jax":
+        devices = sys.modules["jax"].local_devices() if is_traced(like) else like.devices()
+        stats = next(iter(devices)).memory_stats()
+        if stats and "bytes_limit" in stats:
+            return float(stats["bytes_limit"] - stats["bytes_in_use"])
+    return max(0.0, min(_system_free(), _container_free(), _process_free()))
+
+
+def _field(path: str | Path, key: str = "") -> float:
+    """The number after `key` in a kernel status file, or NaN."""
+    try:
+        lines = Path(path).read_text().splitlines()
+        return float(next(x for x in lines if x.startswith(key)).removeprefix(key).split()[0])
+    except (OSError, StopIteration, ValueError):
+        return math.nan
+
+
+def _known(n_bytes: float) -> float:
+    return math.inf if math.isnan(n_bytes) else n_bytes
+
+
+def _system_free() -> float:
+    available = _field("/proc/meminfo", "MemAvailable:") * 1024
+    if math.isnan(available) and hasattr(os, "sysconf"):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return _known(available)
+
+
+def _container_free() -> float:
+    """The room under the limits of this process's control groups (containers, Slurm jobs)."""
+    try:
+        entries = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().split("\n")]
+    except OSError:
+        return math.inf
+    files = {"": ("memory.max", "anon "), "memory": ("memory.limit_in_bytes", "total_rss ")}
+    free = math.inf
+    for _, controller, name in (entry for entry in entries if entry[1:] and entry[1] in files):
+        limit, used = files[controller]
+        group = Path(name.lstrip("/"))
+        for level in (group, *group.parents):
+            folder = Path("/sys/fs/cgroup", controller, level)
+            free = min(free, _known(_field(folder / limit) - _field(folder / "memory.stat", used)))
+    return free
+
+
+def _process_free() -> float:
+    """The room under `ulimit -v` and `ulimit -d`."""
+    return min(
+        _known(_field("/proc/self/limits", limit) - _field("/proc/self/status", used) * 1024)
+        for limit, used in (("Max address space", "VmSize:"), ("Max data size", "VmData:"))
+    )

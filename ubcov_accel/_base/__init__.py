@@ -1,1 +1,0 @@
-"""Namespaces, dtypes, random draws and errors; which feature is in which community."""

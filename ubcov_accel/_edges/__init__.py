@@ -1,1 +1,0 @@
-"""Other libraries, files, plots and the command. Their dependencies load on use."""

@@ -1,1 +1,0 @@
-"""From statistics to fits, with their variances and intervals."""

@@ -1,0 +1,284 @@
+"""The paper's Σ★: uniform blocks for the communities, and thresholded entries for singletons."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import numpy as np
+
+from .._backend import linalg
+from .._backend.arrays import Array, cast, guard, namespace, quiet, result_float, take
+from .._backend.checks import check_count, check_flag
+from .._backend.progress import progress
+from .._backend.pytree import pytree, static
+from .._backend.sparse import Full, Sparse, from_scipy
+from .._inputs.opening import open_data
+from .._inputs.source import InMemory, Source
+from .._inputs.square import open_square
+from .._inputs.tiles import stack_rows
+from .._inputs.validation import overflow_error
+from .._matrix.border import Border, sides
+from .._matrix.bordered import BorderedMatrix
+from .._matrix.core import Core, DenseCore
+from .._matrix.matrix import UBMatrix, from_core
+from .._matrix.sparse import SparseCore
+from .._partition.partition import Partition, new_partition
+from .._statistics.reduction import Reduced, reduce_source
+from .._statistics.square import square_sums
+from . import thresholding
+from .result import Estimate, Fitted, common_fields
+from .summary import Summary
+from .thresholded import threshold_note
+from .thresholding import Rule, kept_entries, thresholded
+from .uniform import plain_covariance
+
+# Entries of X gathered at once. Each gathering is a whole pass over data that are not in memory.
+_PANEL_IN_MEMORY, _PANEL_STREAMED = 1 << 21, 1 << 24
+
+
+@pytree
+class BorderedFit(Fitted):
+    """What `fit_bordered` and `fit_bordered_from_matrix` return.
+
+    Attributes
+    ----------
+    covariance : BorderedMatrix
+    mean, scale, n, center, standardize
+        As in `Fit`.
+    threshold : array of shape (...,)
+        The level that was used.
+    rule : {"soft", "hard"}
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(50, 9))
+    >>> ub.fit_bordered(X, ub.Partition.from_sizes([3, 3], singletons=3), threshold=0.3)
+    BorderedFit(n = 50, p = 9, 2 communities, 3 singletons)
+    """
+
+    covariance: BorderedMatrix
+    threshold: Array
+    rule: Rule = static()
+
+    def _of_blocks(self) -> Estimate:
+        return Estimate(self.covariance.blocks, None, None, self.n, self.center, self.standardize)
+
+    def summary(self) -> Summary:
+        """The communities' estimates as a table, with the level and the whole's definiteness.
+
+        Examples
+        --------
+        >>> part = ub.Partition.from_sizes([2], singletons=1)
+        >>> ub.fit_bordered_from_matrix(np.eye(3), part, 50, threshold=0.2).summary().notes[1]
+        'Soft threshold at 0.2. The matrix is positive definite.'
+        """
+        summary = self._of_blocks().summary()
+        summary.notes += self._remarks()
+        return summary
+
+    def _remarks(self) -> list[str]:
+        return [
+            f"The table leaves out the border of {self.partition.n_singletons:,} singletons. "
+            "Its estimates are those of a plain fit, which has their standard errors.",
+            threshold_note(self),
+        ]
+
+    def __repr__(self) -> str:
+        part, d = self.partition, self.partition.n_singletons
+        counts = f"{part.n_communities - d:,} communities, {d:,} singletons"
+        return f"BorderedFit(n = {self.n:,}, p = {part.n_features:,}, {counts})"
+
+
+def fit_bordered(
+    X: Any,
+    partition: Any,
+    *,
+    threshold: float | Literal["rate"],
+    constant: float | None = None,
+    rule: Rule = "soft",
+    keep_diagonal: bool = True,
+    center: bool = True,
+    standardize: bool = False,
+) -> BorderedFit:
+    """Fit uniform blocks to the communities, and threshold each covariance of a singleton.
+
+    Unlike in `fit`, a singleton may differ in its covariances with the members of one community.
+    With d singletons it costs O(npd) time, and O(nd + nK + p) memory and the entries kept. For a
+    batch, and under `jax.jit`, `vmap` and `grad`, the p×d border is dense. The result need not be
+    positive definite.
+
+    Parameters
+    ----------
+    X, center, standardize
+        As in `fit`. X is read more than once, so it cannot be an iterator.
+    partition : Partition
+        With communities and singletons.
+    threshold : a number, or "rate"
+        The level, in the units of the covariances. "rate" is C √(log p / n).
+    constant : float, optional
+        The C of "rate". The default, 2, suits unit variances.
+    rule : {"soft", "hard"}
+        Move the entries above the level towards zero by the level, or leave them as they are.
+    keep_diagonal : bool
+        Keep the singletons' variances. False thresholds them too, which is the paper's rule.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(500, 5))
+    >>> X[:, 4] += X[:, 0]
+    >>> part = ub.Partition.from_sizes([3], singletons=2)
+    >>> ub.fit_bordered(X, part, threshold="rate").covariance.to_dense()[4] != 0
+    array([ True, False, False, False,  True])
+    """
+    thresholding.check_level(threshold, constant, rule)
+    check_flag(keep_diagonal, "keep_diagonal")
+    check_flag(standardize, "standardize")
+    source, partition = open_data(X, partition, "fit_bordered")
+    _check_sides(partition)
+    reduced = reduce_source(
+        source, partition, check_flag(center, "center"), standardize, keep_scores=True
+    )
+    stats, inner = reduced.stats, sides(partition).communities
+    K, xp = inner.n_communities, namespace(stats._scores)
+    own = {"_scores": stats._scores[..., :K], "_within": stats._within[..., :K]}
+    blocks = plain_covariance(dataclasses.replace(stats, partition=inner, **own))
+    level = thresholding.given_level(threshold, constant, partition.n_features, stats.n, blocks.a)
+    with quiet():
+        alone = cast(stats._scores[..., K:] / stats.df, blocks.dtype)
+        rows = alone * math.sqrt(stats.df)
+        variances = xp.sum(rows * rows, axis=-2)
+    variances = guard(variances, xp.all(xp.isfinite(variances), axis=-1), overflow_error)
+    cross = _cross(_panels(source, reduced), alone, inner.n_features, level, rule)
+    links = thresholding.thresholded_links(rows, level, rule)
+    covariance = _assemble(partition, blocks, cross, links, variances, level, rule, keep_diagonal)
+    return BorderedFit(covariance, **common_fields(reduced), threshold=level, rule=rule)
+
+
+def _check_sides(partition: Partition) -> None:
+    if not partition.n_singletons:
+        raise ValueError(
+            "The partition has no singletons, so there is no border. Name their label, as in "
+            'Partition.from_labels(labels, singleton="grey"), or use fit.'
+        )
+    if partition.n_singletons == partition.n_communities:
+        raise ValueError("The partition has only singletons. Use fit_thresholded.")
+
+
+def _panels(source: Source, reduced: Reduced) -> Iterator[tuple[int, Array]]:
+    """The centred and scaled columns of the communities, some at a time, with the first's index."""
+    stats, part = reduced.stats, reduced.stats.partition
+    grouped = sides(part).grouped
+    entries = _PANEL_IN_MEMORY if isinstance(source, InMemory) else _PANEL_STREAMED
+    width = max(part.n_singletons, entries // math.prod(stats._scores.shape[:-1]))
+    spans = thresholding.spans(part.n_features, width)
+    for span in progress(spans, "Bordering", len(spans)):
+        first, last = np.searchsorted(grouped, [span.start, span.stop]).tolist()
+        if first == last:
+            continue
+        columns = grouped[first:last]
+        panel = stack_rows([take(X[..., span], columns - span.start) for X in source.chunks()])
+        panel = cast(panel, stats._scores.dtype)
+        for shift in (stats._origin, stats._offset) if stats.center else ():
+            panel = panel - take(shift, columns)[..., None, :]
+        if reduced.scale is not None:
+            panel = panel / take(reduced.scale, columns)[..., None, :]
+        yield first, cast(panel, stats._dtype)
+
+
+def _cross(
+    panels: Iterator[tuple[int, Array]], alone: Array, p: int, level: Array, rule: Rule
+) -> Sparse | Full:
+    """The thresholded products of the panels with the singletons' columns."""
+    shape = (p, alone.shape[-1])
+    if thresholding.stays_sparse(alone, level):
+        cut = float(level)
+        parts = (t for first, x in panels for t in thresholding.product_tiles(x, alone, cut, first))
+        return from_scipy(kept_entries(parts, shape, cut, rule, mirror=False), alone)
+    thresholding.require_dense((*level.shape, *shape), alone)
+    dense = stack_rows([linalg.matmul(linalg.transpose(x), alone) for _, x in panels])
+    return Full(thresholded(dense, level[..., None, None], rule))
+
+
+def _assemble(
+    partition: Partition,
+    blocks: UBMatrix,
+    cross: Sparse | Full,
+    links: Core,
+    variances: Array,
+    level: Array,
+    rule: Rule,
+    keep_diagonal: bool,
+) -> BorderedMatrix:
+    variances = variances if keep_diagonal else thresholded(variances, level[..., None], rule)
+    return BorderedMatrix(partition, Border(blocks, cross, links.shifted(variances)))
+
+
+def fit_bordered_from_matrix(
+    S: Any,
+    partition: Any,
+    n: int,
+    *,
+    threshold: float | Literal["rate"],
+    constant: float | None = None,
+    rule: Rule = "soft",
+    keep_diagonal: bool = True,
+    center: bool = True,
+) -> BorderedFit:
+    """`fit_bordered` from a sample covariance or correlation matrix S (..., p, p) of n samples.
+
+    It reads S twice at most, and copies only a strip of it at a time.
+
+    Examples
+    --------
+    >>> S = [[1.0, 0.5, 0.7], [0.5, 1.0, 0.1], [0.7, 0.1, 1.0]]
+    >>> part = ub.Partition.from_sizes([2], singletons=1)
+    >>> ub.fit_bordered_from_matrix(S, part, 50, threshold=0.2).covariance.to_dense()[2]
+    array([0.5, 0. , 1. ])
+    """
+    thresholding.check_level(threshold, constant, rule)
+    check_flag(keep_diagonal, "keep_diagonal")
+    center = check_flag(center, "center")
+    n = check_count(n, "n", 1 + center)
+    S, partition = open_square(S, partition, "S")
+    _check_sides(partition)
+    blocks = _block_averages(S, partition)
+    level = thresholding.given_level(threshold, constant, partition.n_features, n, blocks.a)
+    variances = cast(take(linalg.diagonal(S), sides(partition).alone), blocks.dtype)
+    cross, links = _border_of_matrix(S, partition, level, rule, 0 * variances)
+    covariance = _assemble(partition, blocks, cross, links, variances, level, rule, keep_diagonal)
+    return BorderedFit(covariance, None, None, n, center, False, level, rule)
+
+
+def _block_averages(S: Array, partition: Partition) -> UBMatrix:
+    """The singletons count as one more community, so that S is checked whole and not copied."""
+    inner = sides(partition).communities
+    K, dtype = inner.n_communities, result_float(S)
+    sizes, codes = np.append(inner.sizes, partition.n_singletons), partition.codes.clip(max=K)
+    a, core = square_sums(S, new_partition(sizes, codes, features=partition.features), "S", False)
+    return from_core(cast(a[..., :K], dtype), DenseCore(cast(core[..., :K, :K], dtype)), inner)
+
+
+def _border_of_matrix(
+    S: Array, partition: Partition, level: Array, rule: Rule, zeros: Array
+) -> tuple[Sparse | Full, Core]:
+    """D₁, and D₂ with `zeros` on its diagonal."""
+    _, grouped, alone = sides(partition)
+    p, d = partition.n_features, partition.n_singletons
+    if not thresholding.stays_sparse(S, level):
+        thresholding.require_dense((*level.shape, p, d), S)
+        columns = thresholded(cast(take(S, alone), level.dtype), level[..., None, None], rule)
+        corner = linalg.with_diagonal(linalg.symmetrize(take(columns, alone, -2)), zeros)
+        return Full(take(columns, grouped, -2)), DenseCore(corner)
+    from scipy.sparse import triu
+
+    spans = thresholding.spans(p, max(1, _PANEL_IN_MEMORY // p))
+    strips = (
+        (rows.start, 0, cast(take(S[rows, :], alone), level.dtype))
+        for rows in progress(spans, "Bordering", len(spans))
+    )
+    columns = kept_entries(strips, (p, d), float(level), rule, mirror=False).tocsr()
+    upper = triu(columns[alone], k=1)
+    return from_scipy(columns[grouped], zeros), SparseCore(
+        zeros, from_scipy(upper + upper.T, zeros)
+    )

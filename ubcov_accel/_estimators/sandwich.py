@@ -1,0 +1,117 @@
+"""Estimates and sandwich variances from each row's contribution. Rows may have missing entries.
+
+Every estimate is a sum over rows of products, divided by a count of pairs. A row's influence is
+its products less their share of the total, and the variance is the sum of squared influences.
+"""
+
+from .._backend import linalg
+from .._backend.arrays import Array, first_failure, guard, indices, namespace, take
+from .._backend.linalg import gram, matmul, transpose
+from .._matrix.blocks import where_grouped
+from .._matrix.packing import pairs, upper
+from .._partition.basis import sizes
+from .._partition.partition import Partition
+from .._statistics.missing import Rows
+
+
+def _ratio(values: Array, weights: Array, divisor: Array) -> tuple[Array, Array]:
+    """Σ values / divisor over the rows, and each row's influence on it."""
+    xp = namespace(values)
+    total, weight = xp.sum(values, axis=-2), xp.sum(weights, axis=-2)
+    share = total / xp.where(weight > 0, weight, 1.0)
+    return total / divisor, (values - weights * share[..., None, :]) / divisor[..., None, :]
+
+
+class RowErrors:
+    """The estimates `a` and `b` from the available pairs, and their sandwich variances."""
+
+    def __init__(self, rows: Rows, partition: Partition, center: bool) -> None:
+        xp, counts = namespace(rows.means), rows.counts
+        seen = xp.astype(counts > 0, counts.dtype)
+        together = gram(seen)
+        inverse = 1 / linalg.diagonal(together)
+        # The share of a sum of products that centring leaves; (n - 1) / n with nothing missing.
+        lost = (
+            inverse[..., :, None]
+            + inverse[..., None, :]
+            - together * linalg.outer(inverse, inverse)
+        )
+        kept = 1 - int(center) * lost
+        nu = xp.sum(counts - seen, axis=-2) - int(center) * (sizes(partition, counts) - 1)
+        nu = where_grouped(partition, nu, 1.0)
+        self.sums = rows.means * counts
+        self.counts = _guard_pairs(counts, linalg.with_diagonal(together >= 2, nu > 0), partition)
+
+        self.a, self.a_rows = _ratio(rows.within, counts - seen, nu)
+        inside = where_grouped(partition, counts * (counts - 1), counts)
+        divisor = xp.sum(inside, axis=-2) * linalg.diagonal(kept)
+        own, self.own_rows = _ratio(inside * rows.means**2 - rows.within, inside, divisor)
+        totals, weights = gram(self.sums), gram(self.counts)
+        self.divisor, self.share = weights * kept, totals / weights
+        self.b = linalg.with_diagonal(totals / self.divisor, own)
+
+    def _influences(self, correlation: bool) -> tuple[Array, list[tuple[Array, Array, Array]]]:
+        """Influences on a, and on b_kl for k ≠ l as terms coefficient_kl × left_k × right_l."""
+        xp = namespace(self.a)
+        terms = [
+            (1 / self.divisor, self.sums, self.sums),
+            (-self.share / self.divisor, self.counts, self.counts),
+        ]
+        if not correlation:
+            return self.a_rows, terms
+        on_variance, ones = self.a_rows + self.own_rows, xp.ones_like(self.sums)
+        terms += [(-self.b / 2, on_variance, ones), (-self.b / 2, ones, on_variance)]
+        return self.a_rows - self.a[..., None, :] * on_variance, terms
+
+    def stderr(self, correlation: bool) -> tuple[Array, Array]:
+        """Standard errors of a (..., K) and of B (..., K, K), in O(nK²)."""
+        xp = namespace(self.a)
+        a_rows, terms = self._influences(correlation)
+        between = sum(
+            (1 if i == j else 2) * c1 * c2 * matmul(transpose(left1 * left2), right1 * right2)
+            for i, (c1, left1, right1) in enumerate(terms)
+            for j, (c2, left2, right2) in enumerate(terms[: i + 1])
+        )
+        var_a = xp.sum(a_rows * a_rows, axis=-2)
+        inside = var_a if correlation else xp.sum(self.own_rows**2, axis=-2)
+        return safe_sqrt(var_a), safe_sqrt(linalg.with_diagonal(linalg.symmetrize(between), inside))
+
+    def vcov(self) -> Array:
+        """The (..., q, q) covariance of θ on the covariance scale."""
+        xp = namespace(self.a)
+        rows, columns = pairs(self.a.shape[-1])
+        between = sum(
+            upper(coefficient)[..., None, :] * take(left, rows) * take(right, columns)
+            for coefficient, left, right in self._influences(correlation=False)[1]
+        )
+        b_rows = xp.where(indices(rows == columns, self.a), take(self.own_rows, rows), between)
+        return gram(xp.concat([self.a_rows, b_rows], axis=-1))
+
+    def contrast_variance(self, on_a: Array, on_b: Array) -> Array:
+        """var(Σ on_a â + Σ on_b B̂) for weights (..., m, K) and symmetric (..., m, K, K)."""
+        xp = namespace(self.a)
+        on_own = linalg.diagonal(on_b)
+        on_b = linalg.with_diagonal(on_b, xp.zeros_like(on_own))
+        total = matmul(on_a, transpose(self.a_rows)) + matmul(on_own, transpose(self.own_rows))
+        for term in self._influences(correlation=False)[1]:
+            coefficient, left, right = (x[..., None, :, :] for x in term)
+            total = total + xp.sum(matmul(left, on_b * coefficient) * right, axis=-1)
+        return xp.sum(total * total, axis=-1)
+
+
+def safe_sqrt(variance: Array) -> Array:
+    """The root of a variance that may have rounded below 0, with a finite gradient at 0."""
+    xp = namespace(variance)
+    return xp.where(variance <= 0, 0.0, xp.sqrt(xp.where(variance <= 0, 1.0, variance)))
+
+
+def _guard_pairs(value: Array, ok: Array, partition: Partition) -> Array:
+    def error() -> Exception:
+        k, l = (partition.names[i] for i in first_failure(ok)[-2:])
+        where = f"within community {k!r}" if k == l else f"between communities {k!r} and {l!r}"
+        return ValueError(
+            f"Too few rows have a pair of values {where}. Drop the features that are mostly "
+            "missing, or merge communities."
+        )
+
+    return guard(value, namespace(ok).all(ok, axis=(-2, -1)), error)

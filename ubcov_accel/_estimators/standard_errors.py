@@ -1,0 +1,73 @@
+"""Sampling errors of a plain fit: normal or sandwich, on the covariance or correlation scale.
+
+Variances are fourth powers of the data, which leave the range of float32 in quite ordinary units.
+So they are computed in the wide dtype and in units of each community's own standard deviation.
+"""
+
+from .._backend import linalg
+from .._backend.arrays import Array, cast, guard, namespace, quiet, wide_float
+from .._backend.pytree import with_dtype
+from .._matrix.blocks import variances
+from .._matrix.matrix import UBMatrix, from_core
+from .._matrix.packing import pack
+from .._statistics.missing import Rows
+from . import delta_method
+from .normal_theory import NormalErrors
+from .sandwich import RowErrors, safe_sqrt
+
+
+class Errors:
+    """The errors of the estimate `m`, in its units and dtype. With `rows` they are sandwiches."""
+
+    def __init__(
+        self, m: UBMatrix, df: int, center: bool, correlation: bool, rows: Rows | None
+    ) -> None:
+        self.dtype, self.correlation = m.dtype, correlation
+        m = with_dtype(m, wide_float(m.a))
+        self.unit_a = linalg.unit(variances(m.a, m._core, m.partition))
+        sd = namespace(m.a).sqrt(self.unit_a)
+        self.unit_b = linalg.outer(sd, sd)
+        self.m = from_core(m.a / self.unit_a, m._core.congruent(1 / sd), m.partition)
+        self.model: NormalErrors | RowErrors
+        if rows is None:
+            self.model = NormalErrors(self.m, df)
+        else:
+            means, within = rows.means / sd[..., None, :], rows.within / self.unit_a[..., None, :]
+            self.model = RowErrors(Rows(means, within, rows.counts), m.partition, center)
+
+    def stderr(self) -> tuple[Array, Array]:
+        """Standard errors of a (..., K) and of B (..., K, K)."""
+        a, b = self.model.stderr(self.correlation)
+        return cast(a * self.unit_a, self.dtype), cast(b * self.unit_b, self.dtype)
+
+    def vcov(self) -> Array:
+        """The (..., q, q) covariance of θ."""
+        result, units = self.model.vcov(), pack(self.unit_a, self.unit_b)
+        for _ in range(2 if self.correlation else 0):
+            result = linalg.transpose(delta_method.push_forward(result, self.m.a, self.m.b))
+        zero = linalg.diagonal(result) <= linalg.epsilon(result)
+        with quiet():
+            result = cast(linalg.symmetrize(result) * linalg.outer(units, units), self.dtype)
+        return representable(result, zero | (linalg.diagonal(result) > 0))
+
+    def contrast(self, on_a: Array, on_b: Array) -> Array:
+        """The standard error of Σ on_a â + Σ on_b B̂, for weights (m, K) and symmetric (m, K, K)."""
+        xp, wide = namespace(on_a), self.unit_a.dtype
+        on_a = cast(on_a, wide) * self.unit_a[..., None, :]
+        on_b = cast(on_b, wide) * self.unit_b[..., None, :, :]
+        size = linalg.unit(xp.max(xp.abs(on_a), axis=-1) + xp.max(xp.abs(on_b), axis=(-2, -1)))
+        on_a, on_b = on_a / size[..., None], on_b / size[..., None, None]
+        if self.correlation:
+            on_a, on_b = delta_method.pull_back(on_a, on_b, self.m.a, self.m.b)
+        return cast(size * safe_sqrt(self.model.contrast_variance(on_a, on_b)), self.dtype)
+
+
+def representable(matrix: Array, not_lost: Array) -> Array:
+    """Refuse a (..., q, q) matrix that overflowed, or whose diagonal underflowed."""
+    xp = namespace(matrix)
+    ok = xp.all(xp.isfinite(linalg.diagonal(matrix)), axis=-1) & xp.all(not_lost, axis=-1)
+    error = ValueError(
+        "This matrix holds fourth powers of the data's units, which its dtype cannot. Rescale the "
+        "data, or use float64; stderr() and contrast() work as they are."
+    )
+    return guard(matrix, ok, lambda: error)

@@ -1,0 +1,159 @@
+"""The paper's modified thresholding estimator, for more communities than samples."""
+
+from typing import Any, Literal
+
+from .._backend import linalg
+from .._backend.arrays import Array, cast, guard, namespace, quiet
+from .._backend.autodiff import stop_gradient, without_rounding
+from .._backend.checks import check_count, check_flag
+from .._backend.pytree import pytree, static
+from .._inputs.opening import open_data
+from .._inputs.validation import overflow_error
+from .._matrix.matrix import UBMatrix, from_core
+from .._partition.basis import norms_beside, sizes, to_means
+from .._statistics.design import check_rows
+from .._statistics.reduction import reduce_source, rereader
+from .._statistics.statistics import Statistics
+from .result import Estimate, common_fields
+from .summary import REGULARISED_NOTE, Summary
+from .threshold_choice import risk_curve, thresholded_diagonal
+from .thresholding import Rule, check_level, given_level, thresholded_links
+from .uniform import estimate_a, means_vary
+
+
+@pytree
+class ThresholdedFit(Estimate):
+    """What `fit_thresholded` returns. It has no intervals: thresholding biases the estimates.
+
+    Attributes
+    ----------
+    covariance, mean, scale, n, center, standardize
+        As in `Fit`. `covariance.is_positive_definite()` says whether the result is a covariance
+        matrix, and `covariance.make_positive_definite()` repairs it.
+    threshold : array of shape (...,)
+        The level that was used.
+    thresholds, risk : arrays of shape (..., 128), or None unless the level was "cv"
+        The candidate levels, and their mean squared Frobenius loss on the rows held out.
+    rule : {"hard", "soft"}
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(20, 60))
+    >>> fit = ub.fit_thresholded(X, np.arange(60) // 2)
+    >>> bool(fit.threshold == fit.thresholds[fit.risk.argmin()])
+    True
+    """
+
+    threshold: Array
+    thresholds: Array
+    risk: Array
+    rule: Rule = static()
+
+    def summary(self) -> Summary:
+        """The estimates as a table, with the level and whether the result is definite. O(K³).
+
+        Examples
+        --------
+        >>> X = np.random.default_rng(0).normal(size=(20, 4))
+        >>> ub.fit_thresholded(X, [0, 0, 1, 1], threshold=0.5).summary().notes[0]
+        'Hard threshold at 0.5. The matrix is positive definite.'
+        """
+        return super().summary()
+
+    def _remarks(self) -> list[str]:
+        return [threshold_note(self, chosen=self.risk is not None), REGULARISED_NOTE]
+
+
+def threshold_note(fit: Any, chosen: bool = False) -> str:
+    """The rule, the level and the definiteness of a fit, in words."""
+    level = f"{float(fit.threshold):.4g}{', chosen by resampling' if chosen else ''}"
+    verdict = "positive definite."
+    if not fit.covariance.is_positive_definite():
+        verdict = "not positive definite: see covariance.make_positive_definite()."
+    return f"{fit.rule.capitalize()} threshold at {level}. The matrix is {verdict}"
+
+
+def fit_thresholded(
+    X: Any,
+    partition: Any,
+    *,
+    threshold: float | Literal["cv", "rate"] = "cv",
+    constant: float | None = None,
+    rule: Rule = "hard",
+    keep_a: bool = True,
+    center: bool = True,
+    standardize: bool = False,
+    seed: int = 0,
+) -> ThresholdedFit:
+    """Fit with every small entry of B set to zero, b_kk included. It suits K > n.
+
+    It costs O(np + nK²) time. The core is built in tiles and held sparsely, in O(nK + p) memory
+    and the entries kept; for a batch, and under `jax.jit`, `vmap` and `grad`, it is dense. The
+    result need not be positive definite.
+
+    Parameters
+    ----------
+    X, partition, center, standardize
+        As in `fit`.
+    threshold : "cv", "rate" or a number
+        The level, in the units of B. "cv" chooses it by Bickel and Levina's resampling rule, with
+        30 splits of the rows; above 2,048 communities each split scores a sample of the pairs.
+        "rate" is C √(log K / n).
+    constant : float, optional
+        The C of "rate". The default, 2, suits block means whose variance is near 1.
+    rule : {"hard", "soft"}
+        Leave the entries above the level as they are, or move them towards zero by the level.
+    keep_a : bool
+        Keep a, and the variance of each community of one. False thresholds them too, which is the
+        paper's rule, and gives a singular matrix as soon as one of them is below the level.
+    seed : int
+        For the splits, which are the same in every array library.
+
+    Examples
+    --------
+    >>> B = [[2.0, 1.0, 0.0], [1.0, 2.0, 0.0], [0.0, 0.0, 2.0]]
+    >>> m = ub.UBMatrix([1.0, 1.0, 1.0], B, np.arange(30) // 10)
+    >>> ub.fit_thresholded(m.sample(500), m.partition, threshold=0.5).covariance.b != 0
+    array([[ True,  True, False],
+           [ True,  True, False],
+           [False, False,  True]])
+    """
+    check_level(threshold, constant, rule, "cv")
+    check_flag(keep_a, "keep_a")
+    seed, choose = check_count(seed, "seed", 0), isinstance(threshold, str) and threshold == "cv"
+    source, partition = open_data(X, partition, rereader(standardize))
+    reduced = reduce_source(
+        source, partition, check_flag(center, "center"), standardize, keep_scores=True
+    )
+    stats = reduced.stats
+    xp, df = namespace(stats._scores), check_rows(stats.n, stats.center)
+    with quiet():
+        a, variances = estimate_a(stats), xp.sum(stats._scores * stats._scores, axis=-2) / df
+        like = cast(a + variances, stats._dtype)
+        a = guard(a, xp.all(xp.isfinite(like), axis=-1), overflow_error)
+        variances = variances * cast(means_vary(variances, cast(a, like.dtype)), a.dtype)
+    levels = risk = None
+    if choose:
+        check_rows(stats.n, stats.center, df=4 - stats.center)  # two rows in each half
+        fixed = stop_gradient(stats._scores), stop_gradient(a), sizes(partition, a)
+        with quiet():
+            levels, risk, best = risk_curve(*fixed, stats.center, rule, keep_a, seed)
+            levels, risk = cast(levels, like.dtype), cast(risk, like.dtype)
+        level = xp.take_along_axis(levels, best, axis=-1)[..., 0]
+    else:
+        level = given_level(threshold, constant, partition.n_communities, stats.n, like)
+    covariance = _covariance(stats, a, variances, level, rule, keep_a)
+    fields = {"threshold": level, "thresholds": levels, "risk": risk, "rule": rule}
+    return ThresholdedFit(covariance, **common_fields(reduced), **fields)
+
+
+def _covariance(
+    stats: Statistics, a: Array, variances: Array, level: Array, rule: Rule, keep_a: bool
+) -> UBMatrix:
+    counts, dtype = sizes(stats.partition, a), level.dtype
+    wide = cast(level, a.dtype)[..., None]
+    a, b = thresholded_diagonal(a, (variances - a) / counts, counts, wide, rule, keep_a)
+    means = cast(to_means(stats._scores, stats.partition) / stats.df**0.5, dtype)
+    core = thresholded_links(means, level, rule).congruent(norms_beside(stats.partition, means))
+    own = without_rounding(a + counts * b, 4 * linalg.epsilon(a) * a)
+    return from_core(cast(a, dtype), core.shifted(cast(own, dtype)), stats.partition)

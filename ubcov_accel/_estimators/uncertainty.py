@@ -1,0 +1,278 @@
+"""The standard errors, intervals, tests and likelihood of a plain fit."""
+
+import math
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backend import linalg
+from .._backend.arrays import Array, as_float, cast, guard, namespace, quiet, to_host
+from .._backend.checks import check_fraction, check_type
+from .._backend.memory import require_memory
+from .._backend.pytree import pytree, static
+from .._backend.special import special
+from .._matrix.blocks import usable_a
+from .._matrix.matrix import UBMatrix
+from .._matrix.packing import n_parameters, pack, pairs, unpack, upper
+from .._partition.labels import in_order
+from .._statistics.design import check_rows
+from .._statistics.missing import Rows
+from . import likelihood
+from .normal_theory import exact_limits, exact_p_values
+from .result import Estimate
+from .standard_errors import Errors, representable
+from .summary import DETECTED_NOTE, Summary
+
+
+class StandardErrors(NamedTuple):
+    """Standard errors of `a`, shape (..., K), and of `b`, shape (..., K, K)."""
+
+    a: Array
+    b: Array
+
+
+class Contrast(NamedTuple):
+    """The `estimate` and `stderr` of linear combinations of θ."""
+
+    estimate: Array
+    stderr: Array
+
+
+@pytree
+class Uncertainty(Estimate):
+    """What `Fit` can say of its own errors: intervals, tests and the likelihood."""
+
+    pairwise: bool = static(default=False)
+    _rows: Rows | None = None
+
+    @property
+    def robust(self) -> bool:
+        """Whether standard errors are sandwich estimates, which do not assume normal data."""
+        return self._rows is not None
+
+    def _errors(self) -> Errors:
+        return Errors(self.covariance, self.df, self.center, self.standardize, self._rows)
+
+    def _require_plain(self, what: str) -> None:
+        if self.standardize or self.pairwise:
+            raise ValueError(
+                f"{what} holds for complete data on the covariance scale. Fit without "
+                f"{'standardising' if self.standardize else 'missing values'} to use it."
+            )
+
+    def stderr(self) -> StandardErrors:
+        """Standard errors `.a` (..., K) and `.b` (..., K, K). O(K²), or O(nK²) if robust.
+
+        On the correlation scale they come from the delta method.
+
+        Examples
+        --------
+        >>> ub.fit_covariance([[3.0, 2.0], [2.0, 3.0]], [0, 0], n=201).stderr().a
+        array([0.1])
+        """
+        self._require_parameters(24 if self.robust else 14, "The standard errors")
+        return StandardErrors(*self._errors().stderr())
+
+    def conf_int(self, level: float = 0.95, *, exact: bool = False) -> Array:
+        """Lower and upper limits for θ, shape (..., q, 2). Cost as for `stderr`.
+
+        They are Wald intervals. With `exact`, those for a are χ² intervals, exact for normal data.
+
+        Examples
+        --------
+        >>> ub.fit_covariance([[3.0, 2.0], [2.0, 3.0]], [0, 0], n=201).conf_int().round(3)
+        array([[0.804, 1.196],
+               [1.5  , 2.5  ]])
+        """
+        xp, z = namespace(self.covariance.a), wald_quantile(level)
+        margin, theta = z * pack(*self.stderr()), self.theta
+        limits = xp.stack([theta - margin, theta + margin], axis=-1)
+        if not exact:
+            return limits
+        self._require_plain("The exact interval")
+        if self.robust:
+            raise ValueError("The exact interval assumes normal data. Fit without robust=True.")
+        for_a = xp.stack(exact_limits(self.covariance.a, self.partition, self.df, level), axis=-1)
+        return xp.concat([for_a, limits[..., self.partition.n_communities :, :]], axis=-2)
+
+    def p_values(self) -> Array:
+        """Two-sided p-values for each entry of θ being 0, shape (..., q). Cost as for `stderr`.
+
+        b_kl has a t test and b_kk an F test, exact for normal data on the covariance scale. A
+        robust fit has Wald tests. a is a variance, so its p-value is 0 whenever it is positive.
+
+        Examples
+        --------
+        >>> ub.fit_covariance([[3.0, 1.0], [1.0, 3.0]], [0, 0], n=21).p_values().round(3)
+        array([0.  , 0.13])
+        """
+        xp, m = namespace(self.covariance.a), self.covariance
+        self._require_parameters(20, "The p-values")
+        check_rows(self.n, self.center, df=2)
+        if self.robust:
+            error, size = self.stderr().b, xp.abs(m.b)
+            z = xp.where(error > 0, size / xp.where(error > 0, error, 1.0), xp.inf)
+            on_b = 2 * special("ndtr", at=upper(-xp.where(size > 0, z, size)))
+        else:
+            on_b = exact_p_values(m, self.df)
+        positive = (m.a > 0) & usable_a(m.a, m._core, m.partition)
+        # The last term carries the NaN that stands for an error under jit.
+        on_a = xp.where(positive, 0.0, xp.ones_like(m.a))
+        return xp.concat([on_a, on_b], axis=-1) + 0 * m.a[..., :1]
+
+    def _require_square(self, what: str) -> None:
+        a, q = self.covariance.a, n_parameters(self.partition.n_communities)
+        rows = self.n if self.robust else 0
+        require_memory(
+            40 * math.prod(a.shape[:-1]) * q * (q + rows),
+            f"{what} of {q:,} parameters",
+            "Use stderr() or contrast(), which do not build it.",
+            a,
+        )
+
+    def vcov(self) -> Array:
+        """The covariance of the estimates θ, shape (..., q, q). O(q²K), or O(nq²) if robust.
+
+        Examples
+        --------
+        >>> ub.fit_covariance([[3.0, 2.0], [2.0, 3.0]], [0, 0], n=201).vcov().round(4)
+        array([[ 0.01 , -0.005],
+               [-0.005,  0.065]])
+        """
+        self._require_square("The covariance matrix")
+        return self._errors().vcov()
+
+    def contrast(self, weights: Any) -> Contrast:
+        """The estimate and standard error of `weights @ theta`, without the q×q matrix.
+
+        `weights` of shape (q,) give results of shape (...,), and (m, q) give (..., m). Each costs
+        O(K³), or O(nK²) if robust.
+
+        Examples
+        --------
+        >>> fit = ub.fit_covariance([[3.0, 2.0], [2.0, 3.0]], [0, 0], n=201)
+        >>> np.round(fit.contrast([1, 1]), 3)  # the variance, a + b
+        array([3.   , 0.255])
+        """
+        m, K = self.covariance, self.partition.n_communities
+        weights = in_order(weights, range(n_parameters(K)))  # the index of a summary's frame
+        weights = cast(as_float(weights, "weights", m.a), m.dtype)
+        xp = namespace(weights, m.a)
+        if weights.ndim not in (1, 2) or weights.shape[-1] != n_parameters(K):
+            raise ValueError(
+                f"weights must have shape (q,) or (m, q) with q = {n_parameters(K):,}, in the "
+                f"order of theta, but their shape is {tuple(weights.shape)}."
+            )
+        error = ValueError("weights must be finite, but hold NaN or infinity.")
+        rows = guard(weights, xp.all(xp.isfinite(weights)), lambda: error)
+        rows = xp.reshape(rows, (-1, n_parameters(K)))
+        self._require_parameters((12 + 4 * self.robust * self.n / K) * rows.shape[0], "A contrast")
+        on_a, on_b = unpack(rows, K)
+        on_b = linalg.with_diagonal(on_b / 2, linalg.diagonal(on_b))  # θ holds each b_kl once
+        stderr = self._errors().contrast(on_a, on_b)
+        estimate = xp.sum(rows * self.theta[..., None, :], axis=-1)
+        return Contrast(*(x[..., 0] if weights.ndim == 1 else x for x in (estimate, stderr)))
+
+    def _candidate(self, covariance: UBMatrix | None) -> UBMatrix:
+        self._require_plain("The likelihood")
+        if covariance is None:
+            return self.covariance
+        check_type(covariance, "covariance", UBMatrix, "a UBMatrix")
+        self.covariance._check_operand(covariance)
+        covariance._require_symmetric("The likelihood")
+        return covariance
+
+    def log_likelihood(self, covariance: UBMatrix | None = None) -> Array:
+        """The normal log-likelihood of `covariance`, by default the estimate. Shape (...,). O(K³).
+
+        With `center`, it is the restricted likelihood: that of the n - 1 contrasts between rows,
+        which the estimate maximises. It is float64 wherever the library has that, because its
+        differences are far smaller than float32 resolves.
+
+        Examples
+        --------
+        >>> fit = ub.fit_covariance([[3.0, 2.0], [2.0, 3.0]], [0, 0], n=21)
+        >>> bool(fit.log_likelihood() > fit.log_likelihood(2 * fit.covariance))
+        True
+        """
+        return likelihood.log_likelihood(self.covariance, self.df, self._candidate(covariance))
+
+    def score(self, covariance: UBMatrix | None = None) -> Array:
+        """The gradient of `log_likelihood` in θ, shape (..., q). O(K³).
+
+        Examples
+        --------
+        >>> fit = ub.fit_covariance([[3.0, 2.0], [2.0, 3.0]], [0, 0], n=21)
+        >>> fit.score(2 * fit.covariance)
+        array([-3., -1.])
+        """
+        self._require_parameters(24, "The score")
+        return likelihood.score(self.covariance, self.df, self._candidate(covariance))
+
+    def fisher_information(self, covariance: UBMatrix | None = None) -> Array:
+        """The expected information about θ at `covariance`, shape (..., q, q). O(q²).
+
+        Examples
+        --------
+        >>> fit = ub.fit_covariance([[3.0, 2.0], [2.0, 3.0]], [0, 0], n=21)
+        >>> np.allclose(fit.fisher_information() @ fit.vcov(), np.eye(2))
+        True
+        """
+        self._require_square("The information matrix")
+        with quiet():
+            information = likelihood.fisher_information(self.df, self._candidate(covariance))
+        K = self.partition.n_communities
+        return representable(information, linalg.diagonal(information)[..., K:] > 0)
+
+    def summary(
+        self, level: float = 0.95, *, exact: bool = False, fdr: float | None = None
+    ) -> Summary:
+        """A table of estimates, standard errors, intervals and tests. Cost as for `stderr`.
+
+        `level` and `exact` are those of `conf_int`. The sign is "+" or "-" where the p-value is
+        below 1 - level. With `fdr`, the pairs of different communities get Benjamini-Hochberg
+        q-values, and their signs hold the false discovery rate to `fdr` instead.
+
+        Examples
+        --------
+        >>> fit = ub.fit_covariance([[3.0, 2.0], [2.0, 3.0]], [0, 0], n=201)
+        >>> fit.summary().columns["sign"].tolist()
+        ['+', '+']
+        """
+        self._require_summary()
+        limits, theta = to_host(self.conf_int(level, exact=exact)), to_host(self.theta)
+        p_values = to_host(self.p_values())
+        columns = {"estimate": theta, "stderr": pack(*self.stderr())}
+        columns |= {"lower": limits[:, 0], "upper": limits[:, 1], "p_value": p_values}
+        significant = p_values < 1 - level
+        if fdr is not None:
+            from scipy.stats import false_discovery_control
+
+            K = self.partition.n_communities
+            links = K + np.flatnonzero(np.not_equal(*pairs(K)))
+            columns["q_value"] = q_values = p_values.copy()
+            q_values[links] = false_discovery_control(p_values[links])
+            significant[links] = q_values[links] <= check_fraction(fdr, "fdr")
+        columns["sign"] = np.where(significant, np.where(theta > 0, "+", "-"), "0")
+        return Summary(self.partition, self._title(), columns, self._notes(level, exact, fdr))
+
+    def _notes(self, level: float, exact: bool, fdr: float | None) -> list[str]:
+        intervals = f"{100 * level:g}% Wald intervals{', exact for a' if exact else ''}."
+        basis = (
+            "Sandwich errors and Wald tests." if self.robust else "Normal theory; t and F tests."
+        )
+        notes = {
+            f"{intervals} {basis}": True,
+            f"Signs between communities hold the false discovery rate to {fdr}.": fdr is not None,
+            "Missing values: the available pairs were used.": self.pairwise and self.robust,
+            "NaN entries were skipped. The standard errors take the matrix as complete, so they "
+            "are too small if many were.": self.pairwise and not self.robust,
+            DETECTED_NOTE: self.partition.detected,
+        }
+        return [note for note, applies in notes.items() if applies]
+
+
+def wald_quantile(level: float) -> float:
+    """The z of a two-sided interval."""
+    return NormalDist().inv_cdf((1 + check_fraction(level, "level")) / 2)

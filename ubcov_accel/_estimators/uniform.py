@@ -1,0 +1,222 @@
+"""The paper's estimator: the average of the sample covariance over each block."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+
+from .._backend import linalg
+from .._backend.arrays import Array, cast, constant, fails, guard, is_traced, namespace, quiet
+from .._backend.checks import check_choice, check_flag, check_type
+from .._backend.pytree import pytree
+from .._inputs.opening import open_data
+from .._inputs.source import InMemory, Source
+from .._inputs.validation import overflow_error
+from .._matrix.blocks import core_from_b, guard_communities
+from .._matrix.core import Core, DenseCore
+from .._matrix.lowrank import LowRankCore
+from .._matrix.matrix import UBMatrix, from_core
+from .._matrix.packing import require_parameters
+from .._partition.basis import placed, sizes, to_means
+from .._partition.partition import Partition
+from .._statistics.design import check_rows
+from .._statistics.missing import Rows, available_rows
+from .._statistics.reduction import Reduced, reduce_source, rereader
+from .._statistics.statistics import Statistics, reduce_array, scatter
+from .result import common_fields
+from .sandwich import RowErrors
+from .uncertainty import Uncertainty
+
+Missing = Literal["raise", "pairwise"]
+
+
+@pytree
+class Fit(Uncertainty):
+    """The paper's estimator, with standard errors, intervals and tests.
+
+    `fit`, `fit_covariance`, `fit_correlation` and `fit_statistics` return one. Vectors of length
+    q = K + K(K + 1)/2 are in the order of `theta`: a, then the upper triangle of B by rows.
+
+    Attributes
+    ----------
+    covariance : UBMatrix
+        On the correlation scale if `standardize` is true.
+    mean, scale : arrays of shape (..., p), or None
+        What the data were centred by and divided by.
+    n : int
+    center, standardize : bool
+    pairwise : bool
+        Whether missing values were skipped.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(50, 6))
+    >>> ub.fit(X, [0, 0, 0, 1, 1, 1])
+    Fit(uniform-block covariance, n = 50, p = 6, K = 2)
+    """
+
+    def precision(self, unbiased: bool = False) -> UBMatrix:
+        """The inverse of `covariance`, which exists only if K ≤ df. O(K³).
+
+        The plain inverse is the paper's, and is too large by about df / (df - K - 1). `unbiased`
+        removes that bias for normal data, on the covariance scale.
+
+        Examples
+        --------
+        >>> fit = ub.fit_covariance([[3.0, 2.0], [2.0, 3.0]], [0, 0], n=11)
+        >>> fit.precision().a, fit.precision(unbiased=True).a
+        (array([1.]), array([0.8]))
+        """
+        m, df, K = self.covariance, self.df, self.partition.n_communities
+        if df < (needed := K + 2 if unbiased else K):
+            raise np.linalg.LinAlgError(
+                f"With K = {K:,} communities (singletons included), the "
+                f"{'unbiased ' if unbiased else ''}precision needs n ≥ {needed + self.center:,}, "
+                f"but n = {self.n:,}. Use fit_shrunk, or fewer communities."
+            )
+        message = (
+            "There is no precision: the mean of {community} is constant. Drop its features if they "
+            "are constant, or one of them if they have a fixed sum, as proportions do."
+        )
+        guard_communities(m._core.diagonal(), m._core.diagonal() != 0, m.partition, message)
+        inverse = m.inv()
+        if not unbiased:
+            return inverse
+        self._require_plain("The unbiased precision")
+        nu = df * np.maximum(self.partition.sizes - 1, 1)
+        core = inverse._core.scaled(constant((df - K - 1) / df, m.a))
+        return from_core(inverse.a * constant((nu - 2) / nu, m.a), core, m.partition)
+
+
+def fit(
+    X: Any,
+    partition: Any,
+    *,
+    center: bool = True,
+    standardize: bool = False,
+    robust: bool = False,
+    missing: Missing = "raise",
+) -> Fit:
+    """Fit a uniform-block covariance matrix to data.
+
+    It costs O(np + nK min(n, K)) time and O(nK + p) memory, and reads X once; twice with
+    `standardize` or `robust`.
+
+    Parameters
+    ----------
+    X : array of shape (..., n, p)
+        Samples in rows; leading axes are batch axes. A data frame, a SciPy sparse matrix, a Dask,
+        HDF5 or Zarr array, or an iterator of chunks of rows serves too.
+    partition : Partition, or one label for each feature
+    center : bool
+        False if the mean is known to be zero.
+    standardize : bool
+        Divide each feature by its standard deviation, to fit the correlation matrix.
+    robust : bool
+        Give sandwich standard errors, which do not assume normal data.
+    missing : {"raise", "pairwise"}
+        Refuse NaN, or use the available pairs of values. That assumes that values are missing
+        completely at random, costs O(np + nK²), and implies `robust`.
+
+    Examples
+    --------
+    >>> part = ub.Partition.from_sizes([30, 20])
+    >>> X = ub.UBMatrix([1.0, 2.0], [[3.0, 1.0], [1.0, 2.0]], part).sample(5000)
+    >>> ub.fit(X, part).covariance.b.round()
+    array([[3., 1.],
+           [1., 2.]])
+    """
+    check_choice(missing, "missing", ("raise", "pairwise"))
+    center, standardize = check_flag(center, "center"), check_flag(standardize, "standardize")
+    option = rereader(standardize, robust)
+    if missing == "pairwise":
+        return _fit_pairwise(*open_data(X, partition, 'missing="pairwise"'), center, standardize)
+    source, partition = open_data(X, partition, option)
+    if isinstance(source, InMemory) and not option:  # the usual case goes straight to the kernel
+        reduced = Reduced(reduce_array(source.array, partition, center))
+    else:
+        reduced = reduce_source(source, partition, center, standardize, by_row=robust)
+    rows = None
+    if robust:
+        check_rows(reduced.stats.n, center, df=2)
+        scores, within = reduced.stats._scores, reduced.within_by_row
+        counts = sizes(partition, scores)
+        rows = Rows(
+            to_means(scores, partition),
+            within,
+            namespace(scores).broadcast_to(counts, scores.shape),
+        )
+    return Fit(plain_covariance(reduced.stats), **common_fields(reduced), _rows=rows)
+
+
+def _fit_pairwise(source: Source, partition: Partition, center: bool, standardize: bool) -> Fit:
+    require_parameters(partition.n_communities, 24, 'missing="pairwise"')
+    mean, scale, rows = available_rows(source, partition, center, standardize)
+    xp, dtype, n = namespace(mean), source.dtype, rows.means.shape[-2]
+    check_rows(n, center, df=2)
+    with quiet():
+        pairs = RowErrors(rows, partition, center)
+        a, core = cast(pairs.a, dtype), cast(core_from_b(pairs.a, pairs.b, partition), dtype)
+    a = guard(a, xp.all(xp.isfinite(core), axis=(-2, -1)), overflow_error)
+    covariance = from_core(a, DenseCore(core), partition)
+    if standardize:  # variances and covariances came from different rows, so a + b is only near 1
+        covariance, scale = covariance.to_correlation(), cast(scale, dtype)
+    return Fit(covariance, cast(mean, dtype), scale, n, center, standardize, True, rows)
+
+
+def fit_statistics(statistics: Statistics) -> Fit:
+    """The fit of the rows that were reduced to `statistics`. O(p + K min(n, K)).
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(20, 3))
+    >>> ub.fit_statistics(ub.reduce(X[:5], [0, 0, 1]).update(X[5:]))
+    Fit(uniform-block covariance, n = 20, p = 3, K = 2)
+    """
+    check_type(statistics, "statistics", Statistics, "the result of reduce")
+    return Fit(plain_covariance(statistics), **common_fields(Reduced(statistics)))
+
+
+def estimate_a(stats: Statistics) -> Array:
+    """The unbiased estimate of a, in the wide dtype; 0 for a community of one."""
+    part, df = stats.partition, check_rows(stats.n, stats.center)
+
+    def reciprocals() -> Any:
+        return (part.sizes > 1) / (part.sizes - 1).clip(1)
+
+    return stats._within * placed(part, "1 / (sizes - 1)", reciprocals, stats._within) / df
+
+
+def plain_covariance(stats: Statistics) -> UBMatrix:
+    """The paper's estimator. Its core is dense, or low rank where K exceeds the df."""
+    xp, df = namespace(stats._within), check_rows(stats.n, stats.center)
+    core: Core
+    with quiet():
+        a = cast(estimate_a(stats), stats._dtype)
+        if stats._scores is None or stats.partition.n_communities <= df:
+            core = DenseCore(cast(scatter(stats) / df, stats._dtype))
+            size = core.diagonal()
+        else:
+            factor = cast(_independent_rows(stats), stats._dtype)
+            middle = linalg.identity(df, factor) / df
+            core = LowRankCore(None, factor, xp.broadcast_to(middle, (*a.shape[:-1], df, df)))
+            size = xp.vecdot(factor, factor, axis=-2) / df
+        varies, finite = means_vary(size, a), xp.isfinite(a + size)
+    if is_traced(a) or fails(varies & finite):
+        a = guard(a, xp.all(finite, axis=-1), overflow_error)
+        core = core.congruent(cast(varies, a.dtype))
+    return from_core(a, core, stats.partition)
+
+
+def means_vary(variances: Array, a: Array) -> Array:
+    """Whether each C_kk is more than the rounding of a constant sum, as of proportions."""
+    return variances >= linalg.epsilon(a) ** 1.5 * cast(a, variances.dtype)
+
+
+def _independent_rows(stats: Statistics) -> Array:
+    """The scores, less the row that centring made redundant: a reflection keeps their Gram."""
+    scores, root = stats._scores, math.sqrt(stats.n)
+    if not stats.center:
+        return scores
+    total = namespace(scores).sum(scores, axis=-2, keepdims=True)
+    return scores[..., 1:, :] - (scores[..., :1, :] + total / root) / (root + 1)

@@ -1,0 +1,1 @@
+"""From whatever a user passes as X or S to one `Source` or one checked array."""

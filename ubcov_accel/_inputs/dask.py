@@ -1,0 +1,120 @@
+"""Dask arrays: each block is reduced where it lies, and the small results merge in a tree."""
+
+import itertools
+import math
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from .._backend.arrays import Array, library
+from .._backend.progress import progress
+from .source import Pass, Source
+from .stores import TILE, Store, spans
+from .tiles import Transfer, as_tile, check_table, concatenate, csr_rows, is_sparse
+
+FAN_IN = 4
+
+
+class DaskArray(Store):
+    """A Dask array whose blocks are dense in any library, or SciPy sparse."""
+
+    def __init__(self, X: Any) -> None:
+        if any(math.isnan(length) for length in X.shape):
+            raise ValueError(
+                f"The shape of X is not known: {X.shape}. Call X.compute_chunk_sizes() first."
+            )
+        check_table(X.shape, X.dtype)
+        super().__init__(X, X.chunksize[-2:])
+
+    def run(self, job: Pass) -> Any:
+        """One pass, on Dask's current scheduler. No block leaves its worker."""
+        # As one key of the graph, the partition and the shifts go to each worker once.
+        shared = sys.modules["dask"].delayed(job, traverse=False)
+        bands = []
+        for row, _, blocks in self._bands():
+            parts = [_task(_tile, shared, X, self.to, row, column) for column, X in blocks]
+            if len(parts) == 1:  # in one task, so that the scores need not wait or travel
+                bands.append(_task(_whole_rows, shared, blocks[0][1], self.to, row))
+            else:
+                bands.append(_task(_band, shared, _tree(_across, shared, parts)))
+        return _tree(_down, shared, bands).compute()
+
+    def read(self, rows: slice, columns: slice) -> Any:
+        """These entries, brought to this process."""
+        return super().read(rows, columns).compute()
+
+    def chunks(self) -> Iterator[Array]:
+        """Whole rows, brought to this process about a block's worth of dense entries at a time."""
+        width = math.prod(self.shape[:-2]) * self.shape[-1]
+        dense = not is_sparse(self.array._meta)
+        most = self.rows or max(1, max(TILE, dense * math.prod(self.array.chunksize)) // width)
+        parts = [(rows, blocks) for _, m, blocks in self._bands() for rows in spans(m, most)]
+        for rows, blocks in progress(parts, "Reading X", len(parts)):
+            pieces = sys.modules["dask"].compute(*(_task(_cut, X, rows) for _, X in blocks))
+            tiles = (as_tile(piece, self.to) for piece in pieces)
+            yield concatenate((X.toarray() if is_sparse(X) else X for X in tiles), -1)
+
+    def _bands(self) -> Iterator[tuple[int, int, list[tuple[int, Any]]]]:
+        """Each band's first row and height, and its blocks with their first columns."""
+        X = self.array.rechunk(dict.fromkeys(range(self.array.ndim - 2), -1))
+        if self.rows:
+            X = X.rechunk({X.ndim - 2: self.rows, X.ndim - 1: -1})
+        blocks = X.to_delayed().reshape(X.numblocks[-2:])
+        rows, columns = (_filled(lengths) for lengths in X.chunks[-2:])
+        for i, row, height in rows:
+            yield row, height, [(column, blocks[i, j]) for j, column, _ in columns]
+
+
+def _filled(lengths: tuple[int, ...]) -> list[tuple[int, int, int]]:
+    """The index, start and length of each chunk that is not empty."""
+    starts = itertools.accumulate(lengths, initial=0)
+    return [(i, start, m) for i, (m, start) in enumerate(zip(lengths, starts, strict=False)) if m]
+
+
+def _task(function: Any, *arguments: Any) -> Any:
+    return sys.modules["dask"].delayed(function)(*arguments)
+
+
+def _tree(merge: Any, job: Any, parts: list[Any]) -> Any:
+    while len(parts) > 1:
+        parts = [_task(merge, job, *parts[group]) for group in spans(len(parts), FAN_IN)]
+    return parts[0]
+
+
+def _tile(job: Pass, block: Any, to: Transfer, row: int, column: int) -> Any:
+    return job.tile(as_tile(block, to), row, column)
+
+
+def _across(job: Pass, *parts: Any) -> Any:
+    return job.across(parts)
+
+
+def _band(job: Pass, part: Any) -> Any:
+    return job.down([job.band(part)])
+
+
+def _whole_rows(job: Pass, block: Any, to: Transfer, row: int) -> Any:
+    return _band(job, _tile(job, block, to, row, 0))
+
+
+def _down(job: Pass, *bands: Any) -> Any:
+    return job.down(bands)
+
+
+def _cut(block: Any, rows: slice) -> Any:
+    block = as_tile(block)
+    return csr_rows(block, rows.start, rows.stop) if is_sparse(block) else block[..., rows, :]
+
+
+def open_dask(X: Any) -> Source | None:
+    """The source for a Dask array."""
+    if not hasattr(type(X), "__dask_graph__") or library(X) not in ("dask", "dask_expr"):
+        return None
+    if hasattr(type(X), "to_dask_array"):
+        raise TypeError(
+            "X is a Dask data frame. Pass lambda: (part.compute() for part in X.partitions), which "
+            "keeps its names, or X.to_dask_array(lengths=True) with labels in its columns' order."
+        )
+    if not hasattr(type(X), "numblocks"):
+        raise TypeError(f"X must be a Dask array, not a {type(X).__name__}.")
+    return DaskArray(X)

@@ -1,0 +1,101 @@
+"""Where rows come from, and what one read of them is. Estimators see every input as a `Source`."""
+
+import itertools
+import operator
+from collections.abc import Iterable, Iterator
+from typing import Any, Protocol, TypeVar
+
+from .._backend.arrays import Array, DType, result_float
+from .._partition.labels import Names, axis_names
+from .._partition.partition import Partition
+from .validation import as_table
+
+Tile = tuple[int, int, Array]  # the first row, the first column, and the entries from there
+Part = TypeVar("Part")
+Result = TypeVar("Result")
+
+
+class Pass(Protocol[Part, Result]):
+    """One read of the data: what a tile gives, and how those parts merge into the result.
+
+    Tiles that share their rows form a band. A source may run the steps on any thread or machine,
+    and may group each merge in any way that keeps the order.
+    """
+
+    partition: Partition
+
+    def tile(self, X: Array, row: int, column: int) -> Part:
+        """Reduce the tile that begins here. Nothing reads X once this has returned."""
+
+    def across(self, parts: Iterable[Part]) -> Part:
+        """Merge the parts of tiles that lie side by side."""
+
+    def band(self, part: Part) -> Result:
+        """The result for the rows of a part that covers all the columns."""
+
+    def down(self, bands: Iterable[Result]) -> Result:
+        """Merge the results of consecutive bands."""
+
+
+class Source(Protocol):
+    """Rows of data, wherever they are.
+
+    For a new kind of input, subclass this, set `shape` and `dtype`, write `chunks`, and add a
+    branch to `opening.open_source`. Override `tiles` if whole dense rows are not the cheapest
+    thing to read, and `run` if the work should go to the data.
+    """
+
+    shape: tuple[Any, ...]  # (..., n, p); n is None until a pass has counted the rows
+    features: Names | None = None
+
+    @property
+    def dtype(self) -> DType:
+        """The float dtype of the results. A stream's may widen during its first pass."""
+
+    def chunks(self) -> Iterator[Array]:
+        """All rows in order, as non-empty dense arrays (..., m, p). Each call is one pass."""
+
+    def require_second_pass(self, option: str) -> None:
+        """Refuse, naming `option`, if the rows can be read only once."""
+        return
+
+    def numbered_chunks(self) -> Iterator[tuple[int, Array]]:
+        """The chunks, each with the index of its first row."""
+        first_row = 0
+        for chunk in self.chunks():
+            yield first_row, chunk
+            first_row += chunk.shape[-2]
+
+    def tiles(self, n_communities: int) -> Iterator[Tile]:
+        """All entries, band by band and from left to right, as dense arrays or SciPy's CSR.
+
+        A tile is valid until the next is read. Its scores take `n_communities` numbers a row.
+        """
+        return ((row, 0, chunk) for row, chunk in self.numbered_chunks())
+
+    def run(self, job: Pass[Part, Result]) -> Result:
+        """The result of one pass."""
+        bands = itertools.groupby(self.tiles(job.partition.n_communities), operator.itemgetter(0))
+        return job.down(
+            job.band(job.across(job.tile(X, row, column) for row, column, X in tiles))
+            for _, tiles in bands
+        )
+
+
+class InMemory(Source):
+    """An array or a data frame, as a single chunk."""
+
+    dtype: DType = None
+
+    def __init__(self, X: object) -> None:
+        self.features = axis_names(getattr(X, "columns", None))
+        self.array = as_table(X)
+        self.shape, self.dtype = self.array.shape, result_float(self.array)
+
+    def chunks(self) -> Iterator[Array]:
+        """The array itself."""
+        yield self.array
+
+    def run(self, job: Pass[Part, Result]) -> Result:
+        """One tile, with nothing to merge."""
+        return job.band(job.tile(self.array, 0, 0))

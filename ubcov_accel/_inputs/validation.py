@@ -1,0 +1,117 @@
+"""Checks of the data. The search for a bad entry runs only after a sum has come out wrong."""
+
+import warnings
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from .._backend.arrays import (
+    Array,
+    DType,
+    as_real,
+    fails,
+    first_failure,
+    guard,
+    is_traced,
+    namespace,
+    to_host,
+)
+from .._backend.errors import InputError
+from .._backend.row_tiles import row_slices, row_tiles
+from .._partition.labels import in_order
+from .._partition.partition import Partition, feature_name
+
+USE_PAIRS = 'Remove or impute it. Only the plain fit can skip it, with missing="pairwise".'
+
+
+def as_table(X: Any) -> Array:
+    """`X` as a real array of shape (..., n, p) that has some rows."""
+    X = as_real(X, "X")
+    if X.ndim < 2 or 0 in X.shape:
+        raise ValueError(
+            f"X must have samples in rows and features in columns, but its shape is {X.shape}."
+        )
+    return X
+
+
+def warn_if_symmetric(X: Array, instead: str) -> None:
+    """Warn of a covariance matrix that was passed as data, judging by its first row and column."""
+    if X.ndim == 2 and X.shape[0] == X.shape[1] > 3 and not is_traced(X):
+        rows, columns = (to_host(x) * 1.0 for x in (X[0, :], X[:, 0]))
+        if rows[0] > 0 and np.allclose(rows, columns, atol=0) and len(np.unique(rows)) > 2:
+            warnings.warn(
+                f"X looks like a covariance or correlation matrix, but is taken as samples in "
+                f"rows. If it is one, use {instead}.",
+                stacklevel=4,
+            )
+
+
+def in_feature_order(X: Any, partition: Partition) -> Any:
+    """A data frame or Series with its features in the partition's order; anything else as it is."""
+    return in_order(X, partition.features)
+
+
+def has_no_rows(shape: Any) -> bool:
+    """Whether a table is known to be empty. The length of a lazy one may be no number yet."""
+    return any(isinstance(n, Integral) and not n for n in tuple(shape)[-2:][:1])
+
+
+def all_finite(*sums: Array) -> bool:
+    """Whether no sum is known to hold NaN or infinity."""
+    return not any(fails(namespace(x).isfinite(x)) for x in sums)
+
+
+def non_finite_error(
+    X: Array,
+    partition: Partition,
+    name: str = "X",
+    first_row: int = 0,
+    remedy: str = USE_PAIRS,
+    allow_nan: bool = False,
+) -> ValueError:
+    """The error for data whose sums are not finite. `first_row` is a chunk's place in the whole."""
+    xp = namespace(X)
+    for rows, tile in zip(row_slices(X), row_tiles(X), strict=True):
+        if fails(finite := ~xp.isinf(tile) if allow_nan else xp.isfinite(tile)):
+            *batch, row, column = index = first_failure(finite)
+            value = to_host(tile)[index]
+            gap, member = np.isnan(value), f" of batch member {tuple(batch)}" if batch else ""
+            return InputError(
+                f"{{argument}} has {'NaN' if gap else 'infinity'} in {{feature}}, row "
+                f"{first_row + rows.start + row}{member}.",
+                remedy if gap else "Remove or correct it.",
+                fault="missing value" if gap else "infinite value",
+                argument=name,
+                feature=feature_name(partition, column),
+            )
+    return overflow_error(name)
+
+
+def overflow_error(name: str = "X") -> ValueError:
+    """The error for finite data whose squares are not."""
+    return InputError(
+        "The squares of {argument} overflow its dtype.",
+        "Rescale it, or use float64.",
+        fault="overflow",
+        argument=name,
+    )
+
+
+def unit_weights(variance: Array, mean: Array, dtype: DType, partition: Partition) -> Array:
+    """1 / sd of each feature. One whose spread is only the rounding of its values is refused."""
+    xp = namespace(variance)
+    scale = xp.sqrt(variance)
+    varies = scale > (0 if mean is None else 2 * float(xp.finfo(dtype).eps) * xp.abs(mean))
+
+    def error() -> Exception:
+        return InputError(
+            "{argument} is constant in {feature}, to the precision of its values, so it cannot be "
+            "standardised.",
+            "Drop that feature, or use standardize=False.",
+            fault="constant feature",
+            argument="X",
+            feature=feature_name(partition, first_failure(varies)[-1]),
+        )
+
+    return 1 / guard(scale, xp.all(varies, axis=-1), error)

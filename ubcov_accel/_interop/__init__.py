@@ -1,0 +1,1 @@
+"""scikit-learn, NumPyro and plots."""

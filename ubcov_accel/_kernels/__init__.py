@@ -1,0 +1,1 @@
+"""From one array to its block sums."""

@@ -1,0 +1,112 @@
+"""The four functions of `portable` for small NumPy arrays, in as few NumPy calls as possible."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._partition.partition import Partition, derived, is_contiguous, order, starts
+
+Floats = NDArray[np.float64]
+
+# Up to this many multiplications, a product with the blocks' indicators costs less than the
+# overhead of NumPy's segmented sums, and BLAS keeps it on one thread.
+TINY = 1 << 18
+_NEAR_ZERO = 30  # a mean of this many standard deviations costs under two digits
+
+
+def column_moments(X: NDArray[Any]) -> tuple[Floats, ...]:
+    """As `portable.column_moments`."""
+    origin, offset, Y = _centered(X)
+    return origin, offset, _column_squares(Y)
+
+
+def block_sums(
+    X: NDArray[Any], partition: Partition, shift: Any, weight: Any, by_row: bool
+) -> tuple[Floats, Floats]:
+    """As `portable.block_sums`."""
+    Y = X.astype(np.float64, copy=False)
+    Y = Y if shift is None else Y - shift[..., None, :]
+    return _sums(Y if weight is None else Y * weight[..., None, :], partition, by_row)
+
+
+def centered_sums(X: NDArray[Any], partition: Partition) -> tuple[Floats, ...]:
+    """As `portable.centered_sums`."""
+    if X.ndim == 2 and X.size * partition.n_communities <= TINY:
+        return _centered_by_products(X, partition)
+    origin, offset, Y = _centered(X)
+    return origin, offset, *_sums(Y, partition, by_row=False)
+
+
+def matrix_sums(S: NDArray[Any], partition: Partition, probe: Any) -> tuple[Floats, Floats]:
+    """As `portable.matrix_sums`."""
+    S, (firsts, roots) = S.astype(np.float64, copy=False), _blocks(partition)
+    half = np.add.reduceat(_sorted(S, partition), firsts, axis=-1) / roots
+    core = np.add.reduceat(_sorted(half.mT, partition), firsts, axis=-1) / roots
+    return core.mT, np.einsum("...ij,...j->...i", S - S.mT, probe)
+
+
+def _centered(X: NDArray[Any]) -> tuple[Floats, Floats, Floats]:
+    origin = X[..., 0, :].astype(np.float64)
+    Y = np.subtract(X, origin[..., None, :], dtype=np.float64)
+    offset = np.add.reduce(Y, axis=-2) / X.shape[-2]
+    Y -= offset[..., None, :]
+    return origin, offset, Y
+
+
+@functools.lru_cache(maxsize=4)
+def _row_weights(n: int) -> tuple[Floats, Floats]:
+    return np.ones((n, 1)), np.full(n, 1 / n)
+
+
+def _centered_by_products(X: NDArray[Any], partition: Partition) -> tuple[Floats, ...]:
+    def build() -> tuple[Any, ...]:
+        members = 1.0 * (partition.codes[:, None] == np.arange(partition.n_communities))
+        averages, grouped = (members / partition.sizes).T.copy(), partition.sizes > 1
+        return members, averages, np.sqrt(partition.sizes), grouped, bool(grouped.all())
+
+    members, averages, roots, grouped, all_grouped = derived(partition, "indicators", build)
+    X, (ones, shares) = X.astype(np.float64, copy=False), _row_weights(len(X))
+
+    def about_zero(Y: Floats) -> tuple[Floats, Floats, Floats]:
+        offset = shares.dot(Y)
+        sums = Y.dot(members) - offset.dot(members)
+        # One product gives each entry's block mean and column mean together, which saves a pass.
+        rest = np.concatenate((sums, ones), axis=1).dot(np.concatenate((averages, offset[None])))
+        rest -= Y
+        return offset, sums, _column_squares(rest)
+
+    # Most data lie near zero, and need no shift. The exact zeros of singletons and of constant
+    # columns do need one.
+    if all_grouped:
+        offset, sums, squares = about_zero(X)
+        if (offset * offset < squares * (_NEAR_ZERO**2 / len(X))).all():
+            return np.zeros(len(offset)), offset, sums / roots, squares.dot(members)
+    origin = X[0].copy()
+    offset, sums, squares = about_zero(X - origin)
+    return origin, offset, sums / roots, squares.dot(members) * grouped
+
+
+def _column_squares(Y: Floats) -> Floats:
+    squares: Floats = np.einsum("...ij,...ij->...j", Y, Y)
+    return squares
+
+
+def _blocks(partition: Partition) -> tuple[NDArray[Any], Floats]:
+    """Where each block starts once the features are sorted, and the root of its size."""
+    return derived(partition, "blocks", lambda: (starts(partition)[:-1], np.sqrt(partition.sizes)))
+
+
+def _sorted(Y: Floats, partition: Partition) -> Floats:
+    # Clipping never acts here, but is twice as fast as checking the indices.
+    return Y if is_contiguous(partition) else Y.take(order(partition), axis=-1, mode="clip")
+
+
+def _sums(Y: Floats, partition: Partition, by_row: bool) -> tuple[Floats, Floats]:
+    Y, (firsts, roots) = _sorted(Y, partition), _blocks(partition)
+    sums = np.add.reduceat(Y, firsts, axis=-1)
+    deviations = (sums / partition.sizes).repeat(partition.sizes, axis=-1)
+    deviations -= Y
+    squares = np.square(deviations, out=deviations) if by_row else _column_squares(deviations)
+    return sums / roots, np.add.reduceat(squares, firsts, axis=-1)

@@ -1,0 +1,188 @@
+"""The block reduction for XLA: JAX arrays that are traced, sharded, or on an accelerator.
+
+Each pass is a loop over tiles of rows. Differentiating such a loop would add a whole cotangent of
+X at every step, so each pass has a derivative rule written on whole arrays.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from ..._backend.arrays import Array, wide_float
+from ..._backend.linalg import matmul
+from ..._partition.basis import sizes
+from ..._partition.partition import Partition
+from .pieces import Table, merge, pick, pieces
+from .rows import Tile, fold_rows, sum_and_squares
+
+# Rows that a CPU adds to the column sums at a time: few enough for it to prefetch them all.
+_COLUMN_ROWS = 8
+
+Pair = tuple[Array, Array]
+Shifts = tuple[Array, ...]  # subtracted in turn, because their sum would round
+
+
+def _compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Jit a function of X. On a mesh with explicit axes, its results are replicated."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def on_any_mesh(*arguments: Any) -> Any:
+            mesh = jax.typeof(arguments[0]).sharding.mesh
+            if AxisType.Explicit not in mesh.axis_types:
+                return function(*arguments)
+            arrays = {i: x for i, x in enumerate(arguments) if i not in static}
+
+            def of_arrays(arrays: dict[int, Any]) -> Any:
+                return function(*(arrays.get(i, x) for i, x in enumerate(arguments)))
+
+            whole = NamedSharding(mesh, PartitionSpec())
+            with jax.sharding.use_abstract_mesh(mesh):
+                return jax.sharding.auto_axes(of_arrays, out_sharding=whole)(arrays)
+
+        compiled: Callable[..., Any] = jax.jit(on_any_mesh, static_argnums=static)
+        return compiled
+
+    return decorate
+
+
+@_compiled()
+def column_moments(X: Array) -> tuple[Array, Array, Array]:
+    """See `portable.column_moments`."""
+    origin, offset = _column_means(X)
+    return origin, offset, _column_sums(X, (origin, offset))[1]
+
+
+@_compiled(1, 4)
+def block_sums(X: Array, partition: Partition, shift: Array, weight: Array, by_row: bool) -> Pair:
+    """See `portable.block_sums`."""
+    sums: Pair = _block_sums(partition, by_row, X, () if shift is None else (shift,), weight)
+    return sums
+
+
+@_compiled(1)
+def centered_sums(X: Array, partition: Partition) -> tuple[Array, Array, Array, Array]:
+    """See `portable.centered_sums`."""
+    origin, offset = _column_means(X)
+    # One vector is faster to subtract than two. Its rounding is no coarser than that of the data,
+    # and enters the squares at second order. The scores are centred again to be rid of it.
+    scores, within = _block_sums(partition, False, X, (origin + offset,), None)
+    equal = jnp.full((1, X.shape[-2]), 1 / X.shape[-2], scores.dtype)
+    return origin, offset, scores - matmul(equal, scores), within
+
+
+@_compiled(1)
+def matrix_sums(S: Array, partition: Partition, probe: Array) -> Pair:
+    """See `portable.matrix_sums`."""
+    half, _ = _block_sums(partition, False, S, (), None)
+    core, _ = _block_sums(partition, False, half.mT, (), None)
+    return core.mT, _asymmetry(S, probe)
+
+
+def _column_means(X: Array) -> Pair:
+    origin = jax.lax.stop_gradient(X[..., 0, :].astype(wide_float(X)))
+    sums, squares = _column_sums(X, (origin,))
+    # Unused squares would be pruned, and the plain sum that remained is twenty times slower.
+    return origin, jnp.where(jnp.isfinite(squares), sums / X.shape[-2], jnp.nan)
+
+
+def _adjusted(values: Array, shifts: Shifts, weight: Array, align: Callable[..., Any]) -> Array:
+    """(values - shifts) * weight, where `align` lays a vector out like the values."""
+    values = values.astype(wide_float(values))
+    for shift in shifts:
+        values = values - align(shift)
+    return values if weight is None else values * align(weight)
+
+
+def _whole(X: Array, shifts: Shifts, weight: Array = None) -> Array:
+    return _adjusted(X, shifts, weight, lambda vector: vector[..., None, :])
+
+
+@jax.custom_jvp
+def _column_sums(X: Array, shifts: Shifts) -> Pair:
+    """The sums and the sums of squares of the columns of X - shifts."""
+
+    def step(tile: Tile) -> tuple[None, Pair]:
+        values = _adjusted(tile.values, shifts, None, lambda vector: vector[..., None, None, :])
+        return None, sum_and_squares(jnp.where(tile.fresh, values, 0), (-3, -2))
+
+    sums: Pair = fold_rows(step, X, _COLUMN_ROWS)[1]
+    return sums
+
+
+@_column_sums.defjvp
+def _column_sums_jvp(primals: Any, tangents: Any) -> tuple[Pair, Pair]:
+    values, change = jax.jvp(_whole, primals, tangents)
+    return _column_sums(*primals), (change.sum(axis=-2), 2 * (values * change).sum(axis=-2))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _block_sums(
+    partition: Partition, by_row: bool, X: Array, shifts: Shifts, weight: Array
+) -> Pair:
+    tables = pieces(partition).tables
+    # Gathered once, outside the loop, the vectors are read in sequence however the labels lie.
+    gathered = [jax.tree.map(table.take, (shifts, weight)) for table in tables]
+
+    def of_table(values: Array, table: Table, vectors: Any) -> tuple[Array, Array, Array]:
+        every, last = table.take(values)
+        return table.sums(
+            _adjusted(every, vectors[0], vectors[1], lambda taken: taken[0][..., None, None, :, :]),
+            _adjusted(last, vectors[0], vectors[1], lambda taken: taken[1][..., None, None, :, :]),
+        )
+
+    def step(tile: Tile) -> tuple[Any, Array]:
+        parts = [of_table(tile.values, *pair) for pair in zip(tables, gathered, strict=True)]
+        scores, within = merge(parts, partition)
+        if by_row:
+            return (scores, within), None
+        return scores, jnp.where(tile.fresh, within, 0).sum(axis=(-3, -2))
+
+    rows, total = fold_rows(step, X)
+    sums: Pair = rows if by_row else (rows, total)
+    return sums
+
+
+@_block_sums.defjvp
+def _block_sums_jvp(
+    partition: Partition, by_row: bool, primals: Any, tangents: Any
+) -> tuple[Pair, Pair]:
+    def totals(x: Array) -> Array:
+        # Reverse mode, the usual one, turns this scatter into a gather.
+        zeros = jnp.zeros_like(x, shape=(*x.shape[:-1], partition.n_communities))
+        place = zeros.at[..., partition.codes]
+        return place.add(x, mode="promise_in_bounds", wrap_negative_indices=False)
+
+    scores, within = _block_sums(partition, by_row, *primals)
+    values, change = jax.jvp(_whole, primals, tangents)
+    root = jnp.broadcast_to(jnp.sqrt(sizes(partition, scores)), scores.shape)
+    # Deviations sum to zero in each block, so the change of the block mean drops out.
+    products = 2 * (values - pick(scores / root, partition.codes)) * change
+    products = products if by_row else products.sum(axis=-2)
+    return (scores, within), (totals(change) / root, totals(products))
+
+
+@jax.custom_jvp
+def _asymmetry(S: Array, probe: Array) -> Array:
+    """(S - Sᵀ) probe."""
+
+    def step(tile: Tile) -> Pair:
+        factors = jnp.where(tile.fresh, probe[..., tile.rows, None], 0)
+        backward = matmul(factors.mT, tile.values).sum(axis=(-3, -2))
+        return matmul(tile.values, probe[..., None, :, None]), backward
+
+    forward, backward = fold_rows(step, S)
+    return forward[..., 0] - backward
+
+
+@_asymmetry.defjvp
+def _asymmetry_jvp(primals: Any, tangents: Any) -> Pair:
+    def plain(S: Array, probe: Array) -> Array:
+        S = S.astype(probe.dtype)
+        return matmul(S - S.mT, probe[..., None])[..., 0]
+
+    return _asymmetry(*primals), jax.jvp(plain, primals, tangents)[1]

@@ -1,0 +1,1 @@
+"""Labels, names and signs, and the basis U that they define."""

@@ -1,0 +1,189 @@
+"""Turn users' labels into integer codes, and match features by name."""
+
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._backend.arrays import is_array, is_masked_array, to_host
+
+Names = tuple[Hashable, ...] | range
+
+UNASSIGNED = "unassigned"
+"""The label of features in no community, in detection and in the command's files."""
+
+
+def axis_names(axis: Any) -> Names | None:
+    """The entries of a pandas index or a list of names; a range if they count 0, 1, 2, ..."""
+    if axis is None or callable(axis):
+        return None
+    if (getattr(axis, "start", None), getattr(axis, "step", None)) == (0, 1):
+        return range(len(axis))
+    names = tuple(axis.tolist() if hasattr(axis, "tolist") else axis)
+    if not all(isinstance(name, Hashable) for name in names[:1]):  # Arrow's columns are the data
+        raise TypeError("This kind of table is not supported. Convert it with .to_pandas().")
+    if len(set(names)) < len(names):
+        repeated = [name for name, count in Counter(names).items() if count > 1]
+        raise ValueError(f"Feature names are repeated: {some(repeated)}. Make them unique.")
+    return compact(names)
+
+
+def compact(names: Names) -> Names:
+    """`names`, as a range if they count 0, 1, 2, ..."""
+    counting = range(len(names))
+    return counting if names[:1] == (0,) and names == tuple(counting) else names
+
+
+def _are_positions(names: Names) -> bool:
+    return isinstance(names, range) or (0 in names and set(names) == set(range(len(names))))
+
+
+def must_match(first: Names | None, second: Names | None) -> bool:
+    """Whether two lists of features differ by name, so that their positions cannot be paired.
+
+    pandas numbers what has no names. Such numbers are names only against the same numbers.
+    """
+    if first is None or second is None or first == second:
+        return False
+    if isinstance(first, range) or isinstance(second, range):
+        return len(first) == len(second) and _are_positions(first) and _are_positions(second)
+    return True
+
+
+def adds_names(first: Names | None, second: Names | None) -> bool:
+    """Whether `second` says more than `first`: names for numbers, or either for nothing."""
+    if first is None:
+        return second is not None
+    return isinstance(first, range) and isinstance(second, tuple)
+
+
+def describe(features: Names | None, j: int) -> str:
+    """Feature `j`, for a message."""
+    return f"feature {features[j]!r}" if features else f"feature {j}"
+
+
+def some(names: Sequence[Any]) -> str:
+    """The first few of `names`, for a message."""
+    rest = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
+    return ", ".join(map(repr, names[:5])) + rest
+
+
+def match(known: Sequence[Hashable], wanted: Sequence[Hashable]) -> NDArray[np.intp]:
+    """The position in `known` (the labels' features) of each of `wanted` (the data's)."""
+    position = {name: i for i, name in enumerate(known)}
+    if absent := [name for name in wanted if name not in position]:
+        raise ValueError(
+            f"These features of the data have no label: {some(absent)}. Labels are matched by "
+            "name: label them, drop them, or pass a plain list to match by position."
+        )
+    if len(wanted) != len(known):
+        present = set(wanted)
+        raise ValueError(
+            "These labelled features are not in the data: "
+            f"{some([name for name in known if name not in present])}. Drop their labels."
+        )
+    return np.array([position[name] for name in wanted], dtype=np.intp)
+
+
+def in_order(x: Any, known: Names | None) -> Any:
+    """A data frame's columns, or a Series, in the order of `known`; anything else as it is."""
+    names = axis_names(getattr(x, "columns", getattr(x, "index", None)))
+    if known is None or names is None or not must_match(known, names):
+        return x
+    match(known, names)
+    return x[list(known)]
+
+
+def square_by_name(S: Any) -> tuple[Any, Names | None]:
+    """A square data frame with its rows in the order of its columns, and the names of either."""
+    columns, rows = (axis_names(getattr(S, axis, None)) for axis in ("columns", "index"))
+    if columns and rows and rows != columns and set(rows) == set(columns):
+        return S.loc[list(columns)], columns
+    only_rows = isinstance(columns, range) and isinstance(rows, tuple) and len(rows) == len(columns)
+    return S, rows if only_rows else columns
+
+
+def factorize(labels: Any) -> tuple[list[Any], NDArray[np.integer[Any]], Names | None]:
+    """The distinct labels in sorted order, each feature's index into them, and feature names."""
+    if isinstance(labels, Mapping):
+        features, labels = axis_names(labels.keys()), list(labels.values())
+    elif hasattr(labels, "columns"):
+        raise ValueError(
+            "labels must hold one label for each feature, not a table. Pass its column of labels, "
+            'indexed by the names: labels.set_index("feature")["community"]. Or check the order '
+            "of the arguments."
+        )
+    else:
+        features = axis_names(getattr(labels, "index", None))
+    categorical = getattr(labels, "cat", labels)
+    categories = getattr(categorical, "categories", None)
+    values = _as_vector(labels if categories is None else categorical.codes)
+    if is_masked_array(labels):
+        _refuse_missing(np.ma.getmaskarray(labels), features)
+    if categories is not None:
+        _refuse_missing(values < 0, features)
+    elif values.dtype.kind == "f":
+        _refuse_missing(np.isnan(values), features)
+
+    distinct, codes = _distinct(values)
+    if categories is not None:
+        distinct = np.asarray(categories)[distinct].tolist()
+    if gaps := [i for i, label in enumerate(distinct) if _is_missing(label)]:
+        _refuse_missing(np.isin(codes, gaps), features)
+    # Numbers sort before text, so that [1, 2, "grey"] has an order too.
+    order = sorted(range(len(distinct)), key=lambda i: (isinstance(distinct[i], str), distinct[i]))
+    if order != list(range(len(order))):
+        codes = np.argsort(order).astype(np.int32)[codes]
+    if isinstance(features, tuple) and _are_positions(features):  # such as a sorted Series
+        codes, features = codes[np.argsort(np.array(features))], range(len(features))
+    return [distinct[i] for i in order], codes, features
+
+
+def _as_vector(labels: Any) -> NDArray[Any]:
+    # As objects, a list that mixes numbers, text and NaN is not turned into text.
+    plain = isinstance(labels, list | tuple)
+    values = to_host(labels) if is_array(labels) else np.asarray(labels, object if plain else None)
+    if values.ndim and values.size and (values.ndim > 1 or isinstance(values[0], list | set)):
+        raise ValueError(
+            "labels must hold one label for each feature, not a table or lists of members. Turn "
+            "sets of features into {f: name for name, members in sets.items() for f in members}."
+        )
+    if values.ndim != 1 or values.size == 0:
+        raise ValueError(
+            "The partition must be a Partition or one label for each feature, but it is a "
+            f"{type(labels).__name__} of shape {values.shape}. Check the order of the arguments."
+        )
+    return np.asarray(values)
+
+
+def _distinct(values: NDArray[Any]) -> tuple[list[Any], NDArray[np.integer[Any]]]:
+    if values.dtype.kind in "iu":
+        low, high = int(values.min()), int(values.max())
+        if high - low <= 2 * values.size and high < 2**63:  # a look-up table beats a sort
+            shifted = values.astype(np.intp, copy=False) - low
+            present = np.bincount(shifted) > 0
+            table = np.cumsum(present, dtype=np.int32) - 1
+            return (np.flatnonzero(present) + low).tolist(), table[shifted]
+    if values.dtype.kind in "iufb":
+        distinct, codes = np.unique(values, return_inverse=True)
+        return distinct.tolist(), codes
+    items = values.tolist()
+    seen = {label: i for i, label in enumerate(dict.fromkeys(items))}
+    codes = np.fromiter(map(seen.__getitem__, items), np.int32, len(items))
+    return [x.item() if isinstance(x, np.generic) else x for x in seen], codes
+
+
+def _is_missing(label: Any) -> bool:
+    # pandas' NA is not even unequal to itself: the comparison gives NA again.
+    return label is None or (label == label) is not True or label == ""
+
+
+def _refuse_missing(missing: NDArray[np.bool_], features: Names | None) -> None:
+    if missing.any():
+        where = [features[j] if features else j for j in np.flatnonzero(missing).tolist()]
+        raise ValueError(
+            f"These features have a missing label: {some(where)}. Give unassigned features a "
+            "label of their own, and name it in Partition.from_labels(labels, singleton=...)."
+        )

@@ -1,0 +1,329 @@
+"""Which feature is in which community."""
+
+import warnings
+import zlib
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._backend.arrays import is_array, to_host
+from .._backend.checks import check_count
+from .._backend.memory import require_memory
+from .._backend.types import Shaped
+from .labels import Names, adds_names, compact, factorize, match, must_match, some
+
+T = TypeVar("T")
+
+
+class Partition:
+    """An assignment of p features to K communities. Immutable and hashable.
+
+    Build one with `from_sizes` or `from_labels`. An unassigned feature (a singleton) is a
+    community of its own, so a partition always covers all p features.
+
+    Attributes
+    ----------
+    sizes : ndarray of shape (K,)
+        Features in each community: the communities in sorted label order, then the singletons.
+    codes : ndarray of shape (p,)
+        Each feature's index into `sizes`.
+    names : tuple of length K
+        Each community's label. A singleton's is "label:feature", such as "grey:17".
+    features : sequence of length p, or None
+        Feature names, where the labels or the data had them.
+    n_features, n_communities, n_singletons : int
+        p, K (singletons included), and the number of unassigned features.
+    detected : bool
+        Whether the communities were estimated from data, which makes intervals optimistic.
+
+    Examples
+    --------
+    >>> part = ub.Partition.from_labels(["red", "grey", "blue", "red"], singleton="grey")
+    >>> part.names, part.sizes.tolist(), part.codes.tolist()
+    (('blue', 'red', 'grey:1'), [1, 2, 1], [1, 2, 0, 1])
+    """
+
+    def __init__(self, *_: object, **__: object) -> None:
+        raise TypeError("Use Partition.from_labels(labels) or Partition.from_sizes(sizes).")
+
+    _sizes: NDArray[np.int64]
+    _codes: NDArray[np.int32] | None  # None if they ascend, and so follow from the sizes
+    _labels: Names | None  # None if they count from 0
+    _singleton: Hashable
+    _derived: dict[Hashable, Any]
+    n_features: int
+    n_communities: int
+    n_singletons: int
+    features: Names | None
+    detected: bool
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"A Partition is immutable, so {name} cannot be set.")
+
+    @staticmethod
+    def from_sizes(sizes: Any, singletons: int = 0) -> "Partition":
+        """Contiguous communities named 0, 1, ..., then `singletons` unassigned features. O(K).
+
+        Examples
+        --------
+        >>> ub.Partition.from_sizes([3, 2], singletons=1).codes.tolist()
+        [0, 0, 0, 1, 1, 2]
+        """
+        singletons = check_count(singletons, "singletons", 0)
+        counts = to_host(sizes) if is_array(sizes) else np.asarray(sizes)
+        whole = counts.dtype.kind in "iuf" and (np.isfinite(counts) & (counts >= 1)).all()
+        if counts.ndim != 1 or not whole or (counts % 1).any() or counts.size + singletons == 0:
+            raise ValueError(f"sizes must be a flat list of positive integers, got {sizes!r}.")
+        if counts.sum(dtype=float) + singletons >= 2**31:
+            raise ValueError("A partition holds fewer than 2³¹ features. Check the sizes.")
+        everything = np.concatenate([counts.astype(np.int64), np.ones(singletons, np.int64)])
+        return new_partition(everything, n_singletons=singletons)
+
+    @staticmethod
+    def from_labels(labels: Any, singleton: Hashable = None) -> "Partition":
+        """Communities from one label for each feature, in any order. O(p) for most labels.
+
+        Parameters
+        ----------
+        labels : sequence, pandas Series or Categorical, or mapping, of length p
+            Integers or strings. A Series' index or a mapping's keys name the features, and are
+            matched by name with the columns of a data frame.
+        singleton : label, optional
+            The label of unassigned features, each of which becomes a community of one.
+
+        Examples
+        --------
+        >>> ub.Partition.from_labels({"TP53": 2, "MYC": 1, "EGFR": 2}).features
+        ('TP53', 'MYC', 'EGFR')
+        """
+        names, codes, features = factorize(labels)
+        n_singletons = 0
+        stray_flag = isinstance(singleton, bool) and not isinstance(names[0], bool)
+        if stray_flag or not isinstance(singleton, Hashable):
+            raise TypeError(f'singleton must be one label, such as "grey"; got {singleton!r}.')
+        if singleton is not None and singleton in names:
+            index = names.index(singleton)
+            singleton = names.pop(index)
+            alone = codes == index
+            n_singletons = int(alone.sum())
+            codes = codes - (codes > index)
+            codes[alone] = np.arange(len(names), len(names) + n_singletons)
+        elif singleton is not None and str(singleton) in map(str, names):
+            raise ValueError(
+                f"singleton={singleton!r} has another type than the labels ({some(names)}). "
+                "Give it exactly as it appears there."
+            )
+        elif singleton is not None:
+            message = f"No feature has the label singleton={singleton!r}: they have {some(names)}."
+            warnings.warn(message, stacklevel=2)
+        return new_partition(
+            np.bincount(codes),
+            codes,
+            labels=tuple(names),
+            singleton=singleton,
+            n_singletons=n_singletons,
+            features=features,
+        )
+
+    @property
+    def sizes(self) -> NDArray[np.int64]:
+        """Features in each community, shape (K,)."""
+        return self._sizes
+
+    @cached_property
+    def codes(self) -> NDArray[np.int32]:
+        """Each feature's community, shape (p,)."""
+        if self._codes is not None:
+            return self._codes
+        require_memory(8 * self.n_features, "The partition's codes", "Check the sizes.")
+        return _frozen(
+            np.repeat(np.arange(self.n_communities, dtype=np.int32), self.sizes), np.int32
+        )
+
+    @cached_property
+    def names(self) -> tuple[Hashable, ...]:
+        """Each community's label, of length K."""
+        named = self.n_communities - self.n_singletons
+        labels = tuple(range(named) if self._labels is None else self._labels)
+        if self._singleton is None:
+            return labels + tuple(range(named, self.n_communities))
+        alone = order(self)[self.n_features - self.n_singletons :].tolist()
+        return labels + tuple(
+            f"{self._singleton}:{self.features[j] if self.features else j}" for j in alone
+        )
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Partition):
+            return NotImplemented
+        return self is other or (same_blocks(self, other) and naming(self) == naming(other))
+
+    def __hash__(self) -> int:
+        return self._digest
+
+    @cached_property
+    def _digest(self) -> int:
+        return zlib.crc32((self._sizes if self._codes is None else self._codes).data)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Leaves the caches behind: they can be large, and can hold device arrays.
+        return partial(new_partition, **naming(self)), (self._sizes, self._codes)
+
+    def __repr__(self) -> str:
+        named = self.sizes[: self.n_communities - self.n_singletons]
+        sizes = ", ".join(map(str, named[:10])) + (", ..." if len(named) > 10 else "")
+        return (
+            f"Partition(p={self.n_features}, K={self.n_communities}, sizes=[{sizes}], "
+            f"singletons={self.n_singletons})"
+        )
+
+
+Labels: TypeAlias = Partition | Shaped | Iterable[Hashable]
+"""A partition, or one label for each feature."""
+
+
+def _frozen(values: Any, dtype: type) -> NDArray[Any]:
+    array: NDArray[Any] = np.ascontiguousarray(values, dtype=dtype)
+    array.flags.writeable = False
+    return array
+
+
+def new_partition(
+    sizes: NDArray[Any],
+    codes: NDArray[Any] | None = None,
+    *,
+    labels: Names | None = None,
+    singleton: Hashable = None,
+    n_singletons: int = 0,
+    features: Names | None = None,
+    detected: bool = False,
+) -> Partition:
+    """A partition from its parts, unchecked. Without codes it is contiguous."""
+    shuffled = codes is not None and bool((codes[1:] < codes[:-1]).any())
+    partition = object.__new__(Partition)
+    vars(partition).update(
+        _sizes=_frozen(sizes, np.int64),
+        _codes=_frozen(codes, np.int32) if shuffled else None,
+        _labels=None if labels == tuple(range(len(labels or ()))) else labels,
+        _singleton=singleton if n_singletons else None,
+        _derived={},
+        n_features=int(sizes.sum(dtype=np.int64)),
+        n_communities=len(sizes),
+        n_singletons=n_singletons,
+        features=features and compact(features),
+        detected=detected,
+    )
+    return partition
+
+
+def naming(partition: Partition, **changes: Any) -> dict[str, Any]:
+    """The keyword arguments of `new_partition` that give this one, with `changes`."""
+    return {
+        "labels": partition._labels,
+        "singleton": partition._singleton,
+        "n_singletons": partition.n_singletons,
+        "features": partition.features,
+        "detected": partition.detected,
+        **changes,
+    }
+
+
+def is_contiguous(partition: Partition) -> bool:
+    """Whether the features already stand in community order."""
+    return partition._codes is None
+
+
+def same_blocks(first: Partition, second: Partition) -> bool:
+    """Whether both put every position in the same community, whatever the names."""
+    if is_contiguous(first) or is_contiguous(second):
+        return first._codes is second._codes and np.array_equal(first.sizes, second.sizes)
+    return first is second or np.array_equal(first.codes, second.codes)
+
+
+def check_same(first: Partition, second: Partition) -> None:
+    """Refuse to combine two objects whose features or communities differ."""
+    renamed = must_match(first.features, second.features)
+    if first is not second and (renamed or not same_blocks(first, second)):
+        raise ValueError(
+            f"The partitions differ: {first} and {second}. Both sides need the same features, in "
+            "the same order and the same communities."
+        )
+
+
+def derived(partition: Partition, key: Hashable, build: Callable[[], T]) -> T:
+    """Something that depends on the partition alone, such as a kernel's plan, built once."""
+    if key not in partition._derived:
+        partition._derived[key] = build()
+    value: T = partition._derived[key]
+    return value
+
+
+def order(partition: Partition) -> NDArray[np.int32]:
+    """The features sorted by community, keeping their order within each. Shape (p,)."""
+
+    def build() -> NDArray[np.int32]:
+        if is_contiguous(partition):
+            return _frozen(np.arange(partition.n_features, dtype=np.int32), np.int32)
+        narrow = np.min_scalar_type(partition.n_communities)  # 16 bits get a radix sort
+        return _frozen(np.argsort(partition.codes.astype(narrow), kind="stable"), np.int32)
+
+    return derived(partition, "order", build)
+
+
+def starts(partition: Partition) -> NDArray[np.int64]:
+    """Where each community begins in `order`, and p at the end. Shape (K + 1,)."""
+    return derived(
+        partition, "starts", lambda: _frozen(np.append(0, np.cumsum(partition.sizes)), np.int64)
+    )
+
+
+def feature_name(partition: Partition, j: int) -> Hashable:
+    """The name of feature `j`, or else its position."""
+    return partition.features[j] if partition.features else int(j)
+
+
+def describe_feature(partition: Partition, j: int) -> str:
+    """Feature `j`, for a message."""
+    return f"feature {feature_name(partition, j)!r}"
+
+
+def from_either(partition: Any) -> Partition:
+    """A partition as it is, or the one that these labels stand for."""
+    return partition if isinstance(partition, Partition) else Partition.from_labels(partition)
+
+
+def as_partition(partition: Any, shape: Sequence[int | None], features: Names | None) -> Partition:
+    """The partition, or the labels that stand for it, aligned with data of this shape and names."""
+    named = isinstance(features, tuple)
+    if isinstance(partition, Mapping) and not named and 0 not in partition:
+        raise ValueError(
+            "The labels are given by feature name, but the data have no names. Pass a data frame, "
+            "or list the labels in the order of the columns."
+        )
+    part = from_either(partition)
+    if features and part.features and must_match(part.features, features):
+        part = _reordered(part, match(part.features, features), features)
+    if part.n_features != shape[-1]:
+        transposed = len(shape) > 1 and shape[-2] == part.n_features
+        raise ValueError(
+            f"There are labels for {part.n_features:,} features, but the data have {shape[-1]:,} "
+            "columns. "
+            + (
+                "The number of rows matches: transpose the data, so that samples are in rows."
+                if transposed
+                else "Give one label for each column, or use Partition.from_sizes for sizes."
+            )
+        )
+    if not adds_names(part.features, features):
+        return part
+    rename = partial(new_partition, part.sizes, part._codes, **naming(part, features=features))
+    return rename() if named else derived(part, "numbered", rename)  # which keeps its plans
+
+
+def _reordered(partition: Partition, positions: NDArray[np.intp], features: Names) -> Partition:
+    codes = partition.codes[positions]
+    named = partition.n_communities - partition.n_singletons
+    codes[codes >= named] = np.arange(named, partition.n_communities)
+    return new_partition(partition.sizes, codes, **naming(partition, features=features))

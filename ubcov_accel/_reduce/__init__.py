@@ -1,1 +1,0 @@
-"""From a data matrix or a covariance matrix to mergeable block statistics."""

@@ -1,0 +1,155 @@
+"""The public function: it checks the design, runs the batches and reports."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+from .._backend import linalg
+from .._backend.arrays import guard, namespace
+from .._backend.checks import check_count, check_flag
+from .._backend.loops import Record, compiled, concatenate, fold
+from .._backend.memory import require_memory
+from .._backend.random import Random, Seed
+from .._estimators.uncertainty import wald_quantile
+from .._estimators.uniform import fit
+from .._inputs.square import open_square
+from .._matrix.bordered import BorderedMatrix
+from .._matrix.matrix import UBMatrix
+from .._matrix.packing import require_parameters
+from .._partition.partition import Partition, as_partition
+from . import tally
+from .draws import FromData, FromStatistics
+from .outcome import Truth, block_averages, from_dense, inverse_or_nan, widened
+from .report import report
+from .study import Study
+
+Tallies = dict[str, tally.Tally]
+
+
+def simulate(
+    m: Any,
+    n: int,
+    replicates: int = 1000,
+    *,
+    seed: Seed = 0,
+    level: float = 0.95,
+    center: bool = True,
+    generator: Callable[[int, Any], Any] | None = None,
+    estimator: Callable[[Any, Partition], Any] | None = None,
+    partition: Any = None,
+    losses: bool = True,
+    keep_replicates: bool = False,
+) -> Study:
+    """Measure an estimator's bias, spread, coverage and losses by Monte Carlo.
+
+    By default it draws the plain fit of normal data from its exact distribution, so a replicate
+    costs O(K³) whatever n and p are. With a `generator`, an `estimator`, a `partition` or a dense
+    `m`, each replicate draws its n×p data and fits them. Memory does not grow with `replicates`
+    unless they are kept.
+
+    Parameters
+    ----------
+    m : UBMatrix, or array of shape (..., p, p)
+        The true covariance matrix. Each member of a batch gets its own study.
+    n : int
+        Samples in each replicate.
+    replicates : int
+    seed : integer, the array library's own Generator, or a JAX key
+    level : float
+        Of the Wald intervals.
+    center : bool
+        False if the mean is known to be zero. It is an option of the default estimator.
+    generator : function (n, seed) -> array of shape (..., n, p), optional
+        Draws one data set with covariance `m`; by default normal rows, as `m.sample` does. Its
+        `seed` is a Generator, or in JAX a fresh key.
+    estimator : function (X, partition) -> a fit, a UBMatrix or an array (..., p, p), optional
+        By default `fit`. A ValueError, ArithmeticError or RuntimeError that it raises, or a NaN
+        that it returns, makes that replicate a failure.
+    partition : Partition, or one label for each feature, optional
+        The communities to fit; by default those of `m`. The true θ is then its block averages.
+    losses : bool
+        False skips the losses. They take most of the time, and O(p³) where a matrix is dense.
+    keep_replicates : bool
+
+    Warns
+    -----
+    UserWarning
+        If some replicates failed. Under jit there is only the count in `failures`.
+
+    Examples
+    --------
+    >>> m = ub.UBMatrix([1.0], [[2.0]], ub.Partition.from_sizes([1_000_000]))
+    >>> ub.simulate(m, n=100, replicates=20_000).coverage.round(2)
+    array([0.95, 0.94])
+    """
+    center, replicates = check_flag(center, "center"), check_count(replicates, "replicates", 2)
+    n, z = check_count(n, "n", 1 + center), wald_quantile(level)
+    for name, function in {"generator": generator, "estimator": estimator}.items():
+        if function is not None and not callable(function):
+            raise TypeError(f"{name} must be a function, got {function!r}.")
+    if estimator is not None and not center:
+        raise ValueError(
+            "center is an option of the default estimator. Give it to yours instead, as in "
+            "estimator=functools.partial(ub.fit_shrunk, center=False)."
+        )
+    direct = generator is None and estimator is None and partition is None
+    m, partition = _open_truth(m, partition)
+    truth = _truth(m, partition, z, losses)
+    draws: FromStatistics | FromData
+    if direct:
+        draws = FromStatistics(truth, n - center)
+    else:
+        plain = functools.partial(fit, center=center)
+        draws = FromData(truth, n, generator or m.sample, estimator or plain)
+    tallies, kept = _run(draws, replicates, seed, keep_replicates)
+    return report(draws, tallies, kept, m.dtype, (n, replicates, float(level)))
+
+
+def _open_truth(m: Any, partition: Any) -> tuple[UBMatrix, Partition]:
+    if isinstance(m, UBMatrix) and partition is None:
+        return m, m.partition
+    if hasattr(m, "covariance"):
+        raise TypeError(f"m must be a matrix, got {m!r}. Pass its .covariance.")
+    if isinstance(m, BorderedMatrix):
+        raise TypeError("m is a BorderedMatrix. Pass m.to_dense(), with partition=m.partition.")
+    if partition is None:
+        raise TypeError("m is not a UBMatrix, so partition= must name the communities to fit.")
+    if isinstance(m, UBMatrix):
+        return m, as_partition(partition, m.shape[-1:], m.partition.features)
+    S, partition = open_square(m, partition, "m")
+    return from_dense(S), partition
+
+
+def _truth(m: UBMatrix, partition: Partition, z: float, losses: bool) -> Truth:
+    members, K = math.prod(m.shape[:-2]), max(m.a.shape[-1], partition.n_communities)
+    require_parameters(K, 80 * members, "A simulation", m.a)
+    wide = widened(m)
+    theta = block_averages(wide, partition, "m")
+    # Drawing a row refuses, with the cause, a matrix that is no covariance. Under jit it gives NaN.
+    row = m._core.color(m._nonnegative_a()[..., None, :])
+    ok = namespace(row).all(namespace(row).isfinite(row), axis=(-2, -1))
+    theta = guard(theta, ok, lambda: ValueError("m must be finite, but holds NaN or infinity."))
+    precision = inverse_or_nan(wide) if losses else None
+    return Truth(wide, precision, theta, partition, z, 16 * linalg.epsilon(m.a))
+
+
+def _run(
+    draws: FromStatistics | FromData, replicates: int, seed: Seed, keep: bool
+) -> tuple[Tallies, Record | None]:
+    like = draws.truth.theta
+    if keep:
+        n_bytes = 48 * replicates * math.prod(like.shape[:-1]) * (like.shape[-1] + 2)
+        remedy = "The figures do not need them: leave keep_replicates off."
+        require_memory(n_bytes, f"Keeping {replicates:,} replicates", remedy, like)
+    add, random = compiled(tally.add, like), Random(seed, like)
+
+    def step(tallies: Any, seed: Seed, count: int = draws.batch_size) -> tuple[Tallies, Record]:
+        batch = draws(count, seed)
+        return add(tallies, batch), {k: x for k, x in batch.items() if keep and k != "covered"}
+
+    # The odd batch goes first, so that all the rest have one shape.
+    full = (replicates - 1) // draws.batch_size
+    tallies, first = step(None, random.fork(), replicates - full * draws.batch_size)
+    tallies, rest = fold(step, tallies, full, random.fork(), like, "Batches of replicates")
+    return tallies, concatenate([first, *rest]) if keep else None

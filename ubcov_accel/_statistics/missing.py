@@ -1,0 +1,129 @@
+"""Block sums over the entries that are present, for data with NaN."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from .._backend.arrays import Array, cast, first_failure, guard, namespace, quiet
+from .._backend.autodiff import stop_gradient
+from .._backend.errors import InputError
+from .._backend.row_tiles import row_tiles
+from .._inputs.source import Source
+from .._inputs.tiles import stack_rows
+from .._inputs.validation import all_finite, non_finite_error, unit_weights
+from .._kernels.dispatch import kernel_for
+from .._partition.basis import expand, sizes, to_totals
+from .._partition.partition import Partition, feature_name
+from .statistics import require_scores
+
+# Column means and scales taken over different rows differ by a share of b, which would pass for
+# part of a. Each refinement removes the rows' block means first, and shrinks that leak about
+# 25-fold or more at 20% missing.
+_REFINEMENTS = 2
+
+
+class Rows(NamedTuple):
+    """Each row's entries in each community, all (..., n, K)."""
+
+    means: Array
+    within: Array  # squares about `means`
+    counts: Array
+
+
+def _present(source: Source, shift: Array, weight: Array) -> Iterator[tuple[Array, Array]]:
+    """Tiles of (X - shift) * weight with zeros for NaN, each with its mask of ones."""
+    for chunk in source.chunks():
+        xp = namespace(chunk)
+        for tile in row_tiles(chunk):
+            present = ~xp.isnan(tile)
+            tile = xp.where(present, tile, 0.0)  # before any arithmetic, to keep gradients finite
+            mask = cast(present, tile.dtype)
+            tile = tile if shift is None else (tile - shift[..., None, :]) * mask
+            yield tile if weight is None else tile * weight[..., None, :], mask
+
+
+def _block_totals(tile: Array, partition: Partition) -> Array:
+    scores, _ = kernel_for(tile).block_sums(tile, partition, None, None, False)
+    return to_totals(scores, partition)
+
+
+def _split(tile: Array, mask: Array, partition: Partition) -> tuple[Array, Array, Array]:
+    """Block means, counts, and the deviations from those means."""
+    xp = namespace(tile)
+    counts = xp.round(_block_totals(mask, partition))
+    means = _block_totals(tile, partition) / xp.where(counts > 0, counts, 1.0)
+    return means, counts, (tile - expand(means, partition)) * mask
+
+
+def _first_pass(source: Source, partition: Partition) -> tuple[Array, Array]:
+    """Each column's count and mean."""
+    counts = total = 0
+    origin = None  # some value of each column, about which a constant one sums to exactly zero
+    for first_row, chunk in source.numbered_chunks():
+        xp = namespace(chunk)
+        require_scores(chunk, partition, copies=8)
+        for tile in row_tiles(chunk):
+            present = ~xp.isnan(tile)
+            largest = stop_gradient(xp.max(xp.where(present, tile, -xp.inf), axis=-2))
+            origin = largest if origin is None else xp.where(origin == -xp.inf, largest, origin)
+            counts += xp.sum(cast(present, tile.dtype), axis=-2)
+            total += xp.sum(xp.where(present, tile - origin[..., None, :], 0.0), axis=-2)
+        if not all_finite(total):
+            raise non_finite_error(chunk, partition, first_row=first_row, allow_nan=True)
+    enough = counts >= 2
+
+    def error() -> Exception:
+        return InputError(
+            "{argument} has fewer than two values in {feature}.",
+            "Drop that feature.",
+            fault="empty feature",
+            argument="X",
+            feature=feature_name(partition, first_failure(enough)[-1]),
+        )
+
+    counts = guard(counts, xp.all(enough, axis=-1), error)
+    return counts, origin + total / counts
+
+
+def _refined(
+    source: Source, partition: Partition, shift: Array, weight: Array, counts: Array
+) -> tuple[Array, Array]:
+    """Each column's shift and weight, corrected for the block means of the rows that it has."""
+    xp, step, squares, common = namespace(counts), 0, 0, 0
+    for tile, mask in _present(source, shift, weight):
+        deviations = _split(tile, mask, partition)[2]
+        step += xp.sum(deviations, axis=-2) / counts
+        if weight is not None:
+            squares += xp.sum(tile * tile, axis=-2) / counts
+            common += xp.sum((tile - deviations) ** 2, axis=-2) / counts
+    if weight is None:
+        return shift + step, None
+
+    def block_mean(values: Array) -> Array:
+        totals = _block_totals(values[..., None, :], partition)[..., 0, :]
+        return expand(totals / sizes(partition, totals), partition)
+
+    ratio = squares / (common + block_mean(squares - common))
+    return None if shift is None else shift + step / weight, weight * (
+        block_mean(ratio) / ratio
+    ) ** 0.5
+
+
+def available_rows(
+    source: Source, partition: Partition, center: bool, standardize: bool
+) -> tuple[Array, Array, Rows]:
+    """The column means and scales (None if not asked for), and the rows' sums. Up to 5 passes."""
+    source.require_second_pass('missing="pairwise"')
+    with quiet():
+        counts, mean = _first_pass(source, partition)
+        xp, weight, shift = namespace(mean), None, mean if center else None
+        if standardize:
+            squares = sum(xp.sum(tile * tile, axis=-2) for tile, _ in _present(source, shift, None))
+            weight = unit_weights(squares / (counts - int(center)), shift, source.dtype, partition)
+        for _ in range(_REFINEMENTS if center or standardize else 0):
+            shift, weight = _refined(source, partition, shift, weight, counts)
+        parts = []
+        for tile in _present(source, shift, weight):
+            means, sizes_present, deviations = _split(*tile, partition)
+            parts.append((means, _block_totals(deviations * deviations, partition), sizes_present))
+    rows = Rows(*(stack_rows(list(part)) for part in zip(*parts, strict=True)))
+    return mean if center else xp.zeros_like(mean), None if weight is None else 1 / weight, rows

@@ -1,0 +1,71 @@
+"""The exact merge over columns, for data that are stored in panels side by side."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._backend.arrays import Array, DType, constant, indices, namespace, quiet
+from .._partition.partition import Partition, derived, new_partition
+
+
+class Panel(NamedTuple):
+    """The block sums of some rows over some columns, which meet k of the communities."""
+
+    blocks: NDArray[Any]  # (k,) those communities, in ascending order
+    counts: NDArray[Any]  # (k,) how many of their features are here
+    scores: Array  # (..., m, k)
+    within: Array  # (..., k), or (..., m, k)
+    means: tuple[tuple[Array, Array], ...]  # each tile's origin and offset, if centred
+    dtype: DType
+
+
+def restrict(partition: Partition, start: int, stop: int) -> tuple[NDArray[Any], Partition]:
+    """The communities that these columns meet, and the partition of these columns alone."""
+    if stop - start == partition.n_features:
+        return np.arange(partition.n_communities), partition
+
+    def build() -> tuple[NDArray[Any], Partition]:
+        blocks, codes = np.unique(partition.codes[start:stop], return_inverse=True)
+        return blocks, new_partition(np.bincount(codes), codes)
+
+    return derived(partition, ("columns", start, stop), build)
+
+
+def join_panels(panels: Iterable[Panel]) -> Panel:
+    """Merge from left to right, pairing panels of like size, so scores are copied log times."""
+    stack: list[Panel] = []
+    for panel in panels:
+        while stack and len(stack[-1].blocks) < 2 * len(panel.blocks):
+            panel = _join(stack.pop(), panel)
+        stack.append(panel)
+    while len(stack) > 1:
+        stack.append(_join(stack.pop(-2), stack.pop()))
+    return stack[0]
+
+
+def _join(left: Panel, right: Panel) -> Panel:
+    xp, blocks = namespace(left.scores, right.scores), np.union1d(left.blocks, right.blocks)
+    (m1, z1, w1), (m2, z2, w2) = _widen(left, blocks), _widen(right, blocks)
+    cos, sin = (constant(np.sqrt(m / (m1 + m2)), z1) for m in (m1, m2))
+    with quiet():
+        # A rotation of the two halves' scores gives the whole block's, and what lies between them.
+        scores, between = cos * z1 + sin * z2, (sin * z1 - cos * z2) ** 2
+        within = w1 + w2 + (between if w1.ndim == z1.ndim else xp.sum(between, axis=-2))
+    dtype = xp.result_type(left.dtype, right.dtype)
+    return Panel(blocks, m1 + m2, scores, within, left.means + right.means, dtype)
+
+
+def _widen(panel: Panel, blocks: NDArray[Any]) -> tuple[NDArray[Any], Array, Array]:
+    """The panel's counts, scores and squares over `blocks`, with zeros for those that it lacks."""
+    if len(blocks) == len(panel.blocks):
+        return panel.counts, panel.scores, panel.within
+    xp = namespace(panel.scores)
+    where = np.searchsorted(panel.blocks, blocks).clip(max=len(panel.blocks) - 1)
+    present = panel.blocks[where] == blocks
+    scores, within = (
+        xp.take(x, indices(where, x), axis=x.ndim - 1) * constant(present * 1.0, x)
+        for x in (panel.scores, panel.within)
+    )
+    return panel.counts[where] * present, scores, within

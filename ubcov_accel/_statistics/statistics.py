@@ -1,0 +1,215 @@
+"""Block statistics, and their exact merge over chunks of rows."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+from .._backend.arrays import Array, DType, device, namespace, quiet
+from .._backend.linalg import gram
+from .._backend.memory import ALWAYS_FITS, require_memory
+from .._backend.pytree import pytree, static
+from .._inputs.streams import Stream
+from .._inputs.tiles import as_tile, is_sparse, result_dtype, tile_error
+from .._inputs.validation import all_finite, as_table, has_no_rows, in_feature_order
+from .._kernels.dispatch import kernel_for
+from .._partition.labels import adds_names, axis_names
+from .._partition.partition import Partition, as_partition, check_same
+from .design import degrees_of_freedom
+
+
+class Moments(NamedTuple):
+    """Column means (origin + offset) and sums of squares about them, over n rows."""
+
+    n: int
+    origin: Array
+    offset: Array
+    squares: Array
+
+
+def merge_moments(first: Moments, second: Moments) -> Moments:
+    """The moments of both sets of rows together."""
+    n = first.n + second.n
+    gap = (second.origin - first.origin) + (second.offset - first.offset)
+    squares = first.squares + second.squares + gap * gap * (first.n * second.n / n)
+    return Moments(n, first.origin, first.offset + gap * (second.n / n), squares)
+
+
+@pytree
+class Statistics:
+    """All that a plain fit needs from some rows of data, in O(p + K min(n, K)) memory.
+
+    `reduce` makes them, `merge` joins them exactly, and `fit_statistics` gives the fit.
+
+    Attributes
+    ----------
+    n : int
+        Rows seen.
+    mean : array of shape (..., p)
+        Column means; zero if `center` is false.
+    partition : Partition
+    center : bool
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(30, 6))
+    >>> part = ub.Partition.from_sizes([4, 2])
+    >>> stats = ub.reduce(X[:10], part).update(X[10:20]).merge(ub.reduce(X[20:], part))
+    >>> np.allclose(ub.fit_statistics(stats).covariance.b, ub.fit(X, part).covariance.b)
+    True
+    """
+
+    partition: Partition = static()
+    n: int = static()
+    center: bool = static()
+    _dtype: DType = static()  # of the results; the sums themselves are in the wide float
+    _origin: Array  # (..., p) each, with mean = origin + offset; None unless centred
+    _offset: Array
+    _within: Array  # (..., K)
+    _scores: Array  # (..., n, K), or None once they are replaced by...
+    _scatter: Array = None  # ...their (..., K, K) Gram matrix
+
+    @property
+    def mean(self) -> Array:
+        """Column means, shape (..., p)."""
+        if self.center:
+            return self._origin + self._offset
+        like, shape = self._within, (*self._within.shape[:-1], self.partition.n_features)
+        return namespace(like).zeros(shape, dtype=like.dtype, device=device(like))
+
+    @property
+    def df(self) -> int:
+        """Degrees of freedom: n - 1, or n where the mean is known to be zero."""
+        return degrees_of_freedom(self.n, self.center)
+
+    def merge(self, other: "Statistics") -> "Statistics":
+        """The statistics of both sets of rows together. O(p + K min(n, K)); neither changes."""
+        if not isinstance(other, Statistics):
+            raise TypeError(
+                f"other must come from reduce, got {type(other).__name__}. For rows, use update."
+            )
+        return compact(join(self, other))
+
+    def update(self, X: Array) -> "Statistics":
+        """These statistics merged with those of further rows X, of shape (..., m, p).
+
+        X is one chunk in memory, dense or sparse. For any other input, merge with its `reduce`.
+        """
+        shape: Any = getattr(X, "shape", ())
+        if has_no_rows(shape) and shape[-1] == self.partition.n_features:
+            return self
+        if isinstance(X, Iterator | Stream) or callable(X):
+            raise TypeError("update takes one chunk. Use merge(reduce(X, partition)) for a stream.")
+        X = in_feature_order(X, self.partition)
+        rows = as_tile(X) if is_sparse(X) else as_table(X)
+        names = axis_names(getattr(X, "columns", None))
+        partition = as_partition(self.partition, rows.shape, names)
+        return self.merge(reduce_array(rows, partition, self.center))
+
+    def __repr__(self) -> str:
+        return f"Statistics(n={self.n}, center={self.center}, partition={self.partition})"
+
+
+def reduce_array(X: Array, partition: Partition, center: bool) -> Statistics:
+    """The statistics of one whole tile, with its scores kept."""
+    require_scores(X, partition)
+    origin = offset = None
+    with quiet():
+        if center:
+            origin, offset, scores, within = kernel_for(X).centered_sums(X, partition)
+        else:
+            scores, within = kernel_for(X).block_sums(X, partition, None, None, False)
+    # A bad entry spoils its column's mean too, and the scores can be many more to check.
+    if not all_finite(offset if center else scores, within):
+        raise tile_error(X, partition)
+    n = X.shape[-2]
+    return Statistics(partition, n, center, result_dtype(X), origin, offset, within, scores)
+
+
+def require_scores(X: Array, partition: Partition, copies: int = 1) -> None:
+    """Refuse data whose n×K scores would not fit in memory."""
+    if (n_bytes := 8 * copies * math.prod(X.shape[:-1]) * partition.n_communities) < ALWAYS_FITS:
+        return  # before the message is formatted, which a small fit would feel
+    require_memory(
+        n_bytes,
+        f"Scoring {X.shape[-2]:,} rows on {partition.n_communities:,} communities",
+        "Use fewer communities or rows. A plain or standardised fit of chunks of rows holds only "
+        "a chunk's scores.",
+        X,
+    )
+
+
+def scatter(stats: Statistics) -> Array:
+    """The (..., K, K) Gram matrix of the scores."""
+    if stats._scores is None:
+        return stats._scatter
+    K = stats.partition.n_communities
+    if (n_bytes := 24 * math.prod(stats._within.shape) * K) > ALWAYS_FITS:
+        what, remedy = f"A dense core for {K:,} communities", "Use fit_thresholded, or fewer."
+        require_memory(n_bytes, what, remedy, stats._within)
+    with quiet():
+        return gram(stats._scores)
+
+
+def compact(stats: Statistics) -> Statistics:
+    """Replace the scores by their Gram matrix once that is the smaller."""
+    if stats._scores is None or stats.n <= stats.partition.n_communities:
+        return stats
+    return dataclasses.replace(stats, _scores=None, _scatter=scatter(stats))
+
+
+def join(first: Statistics, second: Statistics) -> Statistics:
+    """Merge two statistics, keeping the scores (in row order) if both have them."""
+    _check_compatible(first, second)
+    xp = namespace(first._within, second._within)
+    n = first.n + second.n
+    share, weight = second.n / n, first.n * second.n / n
+    within, offset, step = first._within + second._within, None, None
+    if first.center:
+        # The two means differ by `gap`, which enters the sums as one more row would.
+        gap = (second._origin - first._origin) + (second._offset - first._offset)
+        row = gap[..., None, :]
+        step, gap_within = kernel_for(row).block_sums(row, first.partition, None, None, False)
+        within, offset = within + weight * gap_within, first._offset + share * gap
+    scores = total = None
+    if first._scores is not None and second._scores is not None:
+        require_scores(first._scores if first.n > second.n else second._scores, first.partition, 4)
+    if first._scores is None or second._scores is None:
+        total = scatter(first) + scatter(second)
+        total = total if step is None else total + weight * gram(step)
+    elif step is None:
+        scores = xp.concat([first._scores, second._scores], axis=-2)
+    else:
+        moved = [first._scores - share * step, second._scores + (1 - share) * step]
+        scores = xp.concat(moved, axis=-2)
+    dtype = xp.result_type(first._dtype, second._dtype)
+    # Names that only the second has are kept, so that later rows are held to them.
+    named = second if adds_names(first.partition.features, second.partition.features) else first
+    return Statistics(
+        named.partition, n, first.center, dtype, first._origin, offset, within, scores, total
+    )
+
+
+def _check_compatible(first: Statistics, second: Statistics) -> None:
+    check_same(first.partition, second.partition)
+    if first.center != second.center:
+        raise ValueError("Cannot merge centred statistics with uncentred ones. Use one `center`.")
+    if first._within.shape != second._within.shape:
+        raise ValueError(
+            f"Cannot merge statistics with batch shapes {first._within.shape[:-1]} and "
+            f"{second._within.shape[:-1]}. Every chunk needs the same leading axes."
+        )
+
+
+def join_all(parts: Iterable[Statistics], keep_scores: bool) -> Statistics:
+    """Merge in order, pairing equals like a binary counter, so scores are copied log times."""
+    merge = join if keep_scores else Statistics.merge
+    stack: list[Statistics] = []
+    for part in parts if keep_scores else map(compact, parts):
+        # Short chunks gather until they have K rows, so that each does not cost a K×K sum.
+        while stack and (stack[-1].n < 2 * part.n or part._scores is None):
+            part = merge(stack.pop(), part)
+        stack.append(part)
+    while len(stack) > 1:
+        stack.append(merge(stack.pop(-2), stack.pop()))
+    return stack[0]

@@ -1,0 +1,233 @@
+"""Saving and loading: a zip archive of one JSON header and NumPy arrays. Nothing is pickled."""
+
+import dataclasses
+import json
+import math
+import os
+import secrets
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._backend.arrays import is_array, namespace, to_host
+from .._backend.memory import require_memory
+from .._backend.pytree import assemble
+from .._backend.sparse import Full, Sparse
+from .._estimators.bordered import BorderedFit
+from .._estimators.shrunk import ShrunkFit
+from .._estimators.thresholded import ThresholdedFit
+from .._estimators.uniform import Fit
+from .._matrix.border import Border
+from .._matrix.bordered import BorderedMatrix
+from .._matrix.core import DenseCore
+from .._matrix.lowrank import LowRankCore
+from .._matrix.matrix import UBMatrix
+from .._matrix.sparse import SparseCore
+from .._partition.partition import Partition, is_contiguous, naming, new_partition
+from .._statistics.missing import Rows
+from .._statistics.statistics import Statistics
+
+FORMAT, VERSION, HEADER = "ubcov_accel", 1, "header.json"
+
+# These names and their types' field names are the format. Changing one needs a new VERSION and a
+# migration, and the stored files in the tests fail until there is one.
+_PUBLIC: dict[str, Any] = {
+    "partition": Partition,
+    "statistics": Statistics,
+    "matrix": UBMatrix,
+    "bordered matrix": BorderedMatrix,
+    "fit": Fit,
+    "shrunk fit": ShrunkFit,
+    "thresholded fit": ThresholdedFit,
+    "bordered fit": BorderedFit,
+}
+_KINDS = _PUBLIC | {
+    "dense core": DenseCore,
+    "low-rank core": LowRankCore,
+    "sparse core": SparseCore,
+    "border": Border,
+    "sparse entries": Sparse,
+    "full entries": Full,
+    "rows": Rows,
+}
+_NAMES = {cls: kind for kind, cls in _KINDS.items()}
+
+
+def save(path: str | os.PathLike[str], value: Any, *, overwrite: bool = False) -> None:
+    """Write a partition, statistics, a matrix or a fit to one file, which appears whole or not.
+
+    The file is as large as the object is in memory. Every later release can load it.
+
+    Parameters
+    ----------
+    path : path
+        Used as it is; ".npz" is the usual ending.
+    value : Partition, Statistics, UBMatrix, BorderedMatrix, or the result of any estimator
+    overwrite : bool
+        Replace an existing file.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ub.save(f"{folder}/m.npz", ub.UBMatrix([1.0], [[2.0]], [0, 0]))
+    ...     ub.load(f"{folder}/m.npz").b
+    array([[2.]])
+    """
+    if type(value) not in _PUBLIC.values():
+        raise TypeError(
+            f"Cannot save a {type(value).__name__}. Call save(path, value) with a partition, "
+            "statistics, a matrix or a fit."
+        )
+    path = Path(path)
+    taken = FileExistsError(f"{path} exists. Pass overwrite=True to replace it.")
+    if os.path.lexists(path) and not overwrite:
+        raise taken
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
+    draft = path.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        _write(draft, value)
+        if not overwrite:
+            try:
+                return os.link(draft, path)  # unlike a rename, it fails if the file appeared since
+            except OSError:  # or if the file system has no links
+                if os.path.lexists(path):
+                    raise taken from None
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _write(path: Path, value: Any) -> None:
+    arrays: list[Any] = []
+    header = {"format": FORMAT, "version": VERSION, "value": _encode(value, arrays)}
+    with path.open("xb") as file:
+        with zipfile.ZipFile(file, "w") as archive:
+            archive.writestr(zipfile.ZipInfo(HEADER), json.dumps(header))
+            for i, array in enumerate(arrays):
+                with archive.open(f"{i}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, to_host(array), (1, 0), allow_pickle=False)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    if isinstance(value, Partition):
+        codes = None if is_contiguous(value) else value.codes
+        return {"sizes": value.sizes, "codes": codes, **naming(value)}
+    if isinstance(value, Rows):
+        return value._asdict()
+    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, Statistics):
+        fields["_dtype"] = f"float{namespace(value._within).finfo(value._dtype).bits}"
+    return fields
+
+
+def _encode(value: Any, arrays: list[Any]) -> Any:
+    if type(value) in _NAMES:
+        fields = {name: _encode(field, arrays) for name, field in _fields(value).items()}
+        return {"kind": _NAMES[type(value)], "fields": fields}
+    if is_array(value):
+        arrays.append(value)
+        return {"array": len(arrays) - 1}
+    return _plain(value)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple | range):
+        return [_plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    if value is not None and not isinstance(value, str | int | float):
+        raise TypeError(f"Cannot save the name {value!r}. Use text or numbers as names and labels.")
+    return value
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what `save` wrote, with NumPy arrays. It runs no code from the file.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is of another kind, or needs a newer release.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ub.save(f"{folder}/part.npz", ub.Partition.from_sizes([3, 2]))
+    ...     ub.load(f"{folder}/part.npz")
+    Partition(p=5, K=2, sizes=[3, 2], singletons=0)
+    """
+    with Path(path).open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                size = os.fstat(file.fileno()).st_size
+                if sum(member.file_size for member in archive.infolist()) > size:
+                    raise ValueError("it claims more content than it has")
+                require_memory(size, f"Loading {path}", "Use a machine with more memory.")
+                header = json.loads(archive.read(HEADER))
+                if header["format"] != FORMAT:
+                    raise ValueError("it has another format's header")
+                if header["version"] <= VERSION:
+                    return _decode(header["value"], archive)
+        except MemoryError:
+            raise
+        except Exception as error:  # damage surfaces from zipfile, json and NumPy in many types
+            raise ValueError(
+                f"{path} is damaged, or was not written by ubcov_accel.save ({error}). Restore it "
+                "from a copy, or fit again."
+            ) from error
+    raise ValueError(
+        f"{path} has format version {header['version']}, and this release reads up to {VERSION}. "
+        "Upgrade ubcov_accel."
+    )
+
+
+def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
+    if isinstance(node, list):
+        return tuple(_decode(item, archive) for item in node)
+    if not isinstance(node, dict):
+        return node
+    if "array" in node:
+        return _read_array(archive, f"{node['array']}.npy")
+    cls = _KINDS[node["kind"]]
+    fields = {name: _decode(field, archive) for name, field in node["fields"].items()}
+    if not dataclasses.is_dataclass(cls):
+        return _checked((new_partition if cls is Partition else cls)(**fields))
+    if set(fields) != {field.name for field in dataclasses.fields(cls)}:
+        raise ValueError(f"its {node['kind']} has the wrong fields")
+    if cls is Statistics:
+        fields["_dtype"] = np.dtype(fields["_dtype"])
+    return _checked(assemble(_KINDS[node["kind"]], **fields))
+
+
+def _checked(value: Any) -> Any:
+    """Refuse indices and shapes that disagree, which the kernels would take on trust."""
+    if isinstance(value, Partition):
+        ok = value.sizes.min() > 0 and value.n_features < 2**31
+        if ok and not is_contiguous(value):
+            ok = value.codes.max() < value.n_communities
+            ok = ok and np.array_equal(np.bincount(value.codes), value.sizes)
+    elif isinstance(value, UBMatrix):
+        ok = value.a.shape[-1] == value._core.shape[-1] == value.partition.n_communities
+    elif isinstance(value, Sparse):
+        sides = zip((value.rows, value.columns), value.shape, strict=True)
+        ok = all(((index >= 0) & (index < size)).all() for index, size in sides)
+    else:
+        ok = True
+    if not ok:
+        raise ValueError(f"the parts of its {_NAMES[type(value)]} disagree")
+    return value
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> Any:
+    with archive.open(name) as member:
+        np.lib.format.read_magic(member)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        if member.tell() + math.prod(shape) * dtype.itemsize != archive.getinfo(name).file_size:
+            raise ValueError(f"{name} claims the shape {shape}, which is not its size")
+    with archive.open(name) as member:  # reading to the end checks the CRC
+        return np.lib.format.read_array(member, allow_pickle=False)[()]
