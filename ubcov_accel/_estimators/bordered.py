@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._backend import linalg
+from .._backend import arrays, linalg
 from .._backend.arrays import Array, cast, guard, namespace, quiet, result_float, take
 from .._backend.checks import check_count, check_flag
 from .._backend.progress import progress
@@ -145,7 +145,9 @@ def fit_bordered(
     blocks = plain_covariance(dataclasses.replace(stats, partition=inner, **own))
     level = thresholding.given_level(threshold, constant, partition.n_features, stats.n, blocks.a)
     with quiet():
-        alone = cast(stats._scores[..., K:] / stats.df, blocks.dtype)
+        # The border is held in the data's own orientation, so the singletons' signs are undone.
+        signs = arrays.constant(partition.signs[sides(partition).alone] * 1.0, stats._scores)
+        alone = cast(stats._scores[..., K:] * signs / stats.df, blocks.dtype)
         rows = alone * math.sqrt(stats.df)
         variances = xp.sum(rows * rows, axis=-2)
     variances = guard(variances, xp.all(xp.isfinite(variances), axis=-1), overflow_error)
@@ -255,7 +257,8 @@ def _block_averages(S: Array, partition: Partition) -> UBMatrix:
     inner = sides(partition).communities
     K, dtype = inner.n_communities, result_float(S)
     sizes, codes = np.append(inner.sizes, partition.n_singletons), partition.codes.clip(max=K)
-    a, core = square_sums(S, new_partition(sizes, codes, features=partition.features), "S", False)
+    lumped = new_partition(sizes, codes, features=partition.features, signs=partition.signs)
+    a, core = square_sums(S, lumped, "S", False)
     return from_core(cast(a[..., :K], dtype), DenseCore(cast(core[..., :K, :K], dtype)), inner)
 
 

@@ -69,7 +69,7 @@ def threshold_note(fit: Any, chosen: bool = False) -> str:
     level = f"{float(fit.threshold):.4g}{', chosen by resampling' if chosen else ''}"
     verdict = "positive definite."
     if not fit.covariance.is_positive_definite():
-        verdict = "not positive definite: see covariance.make_positive_definite()."
+        verdict = "not positive definite."
     return f"{fit.rule.capitalize()} threshold at {level}. The matrix is {verdict}"
 
 

@@ -1,20 +1,22 @@
 """The `Kernel` against the Array API. It defines what every faster one must return."""
 
-from collections.abc import Callable, Iterator
+import functools
+import operator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
 from .._backend.arrays import Array, namespace, wide_float
 from .._backend.linalg import matmul, transpose
 from .._backend.row_tiles import row_slices, row_tiles
-from .._partition.basis import SizeClass, norms_beside, placed, size_classes
+from .._partition.basis import SizeClass, norms_beside, placed, signed, size_classes
 from .._partition.partition import Partition
 
 
 def _column_means(X: Array) -> tuple[Array, Array]:
     xp = namespace(X)
     origin = xp.astype(X[..., 0, :], wide_float(X), copy=True)
-    return origin, sum(xp.sum(tile, axis=-2) for tile in row_tiles(X, origin)) / X.shape[-2]
+    return origin, add_up(xp.sum(tile, axis=-2) for tile in row_tiles(X, origin)) / X.shape[-2]
 
 
 def column_moments(X: Array) -> tuple[Array, Array, Array]:
@@ -22,11 +24,11 @@ def column_moments(X: Array) -> tuple[Array, Array, Array]:
     xp = namespace(X)
     origin, offset = _column_means(X)
     tiles = (tile - offset[..., None, :] for tile in row_tiles(X, origin))
-    return origin, offset, sum(xp.sum(tile * tile, axis=-2) for tile in tiles)
+    return origin, offset, add_up(xp.sum(tile * tile, axis=-2) for tile in tiles)
 
 
 def block_sums(
-    X: Array, partition: Partition, shift: Array, weight: Array, by_row: bool
+    X: Array, partition: Partition, shift: Array | None, weight: Array | None, by_row: bool
 ) -> tuple[Array, Array]:
     """See `Kernel.block_sums`."""
     return _over_tiles(row_tiles(X, shift, weight), partition, by_row)
@@ -49,30 +51,33 @@ def mapped_matrix_sums(
 ) -> tuple[Array, Array]:
     """`matrix_sums` of an elementwise function of S, which is applied a tile at a time."""
     xp = namespace(S)
-    halves, forward, backward = [], [], 0
+    halves, forward, backward = [], [], xp.zeros_like(probe)
     for rows, tile in zip(row_slices(S), map(function, row_tiles(S)), strict=True):
-        halves.append(tile_sums(tile, partition)[0])
+        halves.append(tile_sums(signed(tile, partition), partition)[0])
         forward.append(matmul(tile, probe[..., None])[..., 0])
-        backward += matmul(probe[..., None, rows], tile)[..., 0, :]
+        backward = backward + matmul(probe[..., None, rows], tile)[..., 0, :]
     core, _ = block_sums(transpose(xp.concat(halves, axis=-2)), partition, None, None, False)
     return transpose(core), xp.concat(forward, axis=-1) - backward
 
 
+def add_up(arrays: Iterable[Array]) -> Array:
+    """The sum of one array or more."""
+    return functools.reduce(operator.add, arrays)
+
+
 def _over_tiles(tiles: Iterator[Array], partition: Partition, by_row: bool) -> tuple[Array, Array]:
-    scores, rows, total = [], [], 0
+    scores: list[Array] = []
+    squares: list[Array] = []
     for tile in tiles:
         xp = namespace(tile)
-        tile_scores, within = tile_sums(tile, partition)
+        tile_scores, within = tile_sums(signed(tile, partition), partition)
         scores.append(tile_scores)
-        if by_row:
-            rows.append(within)
-        else:
-            total += xp.sum(within, axis=-2)
-    return xp.concat(scores, axis=-2), xp.concat(rows, axis=-2) if by_row else total
+        squares = [*squares, within] if by_row else [add_up([*squares, xp.sum(within, axis=-2)])]
+    return xp.concat(scores, axis=-2), xp.concat(squares, axis=-2) if by_row else squares[0]
 
 
 def tile_sums(tile: Array, partition: Partition) -> tuple[Array, Array]:
-    """Scores and within-block squares, both (..., K), of float rows (..., p)."""
+    """Scores and within-block squares, both (..., K), of float rows (..., p). It ignores signs."""
     xp = namespace(tile)
     classes = size_classes(partition)
     parts = [_class_sums(tile, partition, i, group) for i, group in enumerate(classes)]

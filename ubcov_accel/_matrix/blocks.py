@@ -20,6 +20,7 @@ from .._backend.arrays import (
     namespace,
     quiet,
     result_float,
+    take,
     to_host,
     wide_float,
 )
@@ -27,8 +28,8 @@ from .._backend.autodiff import stop_gradient, without_rounding
 from .._backend.memory import require_memory
 from .._inputs.validation import all_finite, non_finite_error
 from .._kernels.dispatch import kernel_for
-from .._partition.basis import expand, placed, size_products, sizes, to_features
-from .._partition.partition import Partition
+from .._partition.basis import expand, placed, signed, size_products, sizes, to_features
+from .._partition.partition import Partition, is_signed
 from .._statistics.statistics import require_scores
 from .arguments import as_mean
 from .core import Core
@@ -143,14 +144,19 @@ def to_dense(a: Array, core: Core, partition: Partition) -> Array:
     xp, p = namespace(a), partition.n_features
     # Arrays that cannot be written in place need a second copy for the diagonal.
     copies = 1 if array_api_compat.is_writeable_array(a + 0) else 2
-    cells = copies * p * p + partition.n_communities * (p + 3 * partition.n_communities)
+    cells = copies * p * p + partition.n_communities * (4 * p + 3 * partition.n_communities)
     require_memory(
         cells * math.prod(a.shape[:-1]) * xp.finfo(a.dtype).bits // 8,
         f"A dense {p:,} × {p:,} matrix",
         "Use .a and .b, or m @ v, solve, logdet and the other methods, which never build it.",
         a,
     )
-    dense = expand(expand(b_from_core(a, core.entries(), partition), partition), partition, -2)
+    rows = signed(expand(b_from_core(a, core.entries(), partition), partition), partition)
+    if is_signed(partition):  # each row is one of these 2K, so no second p×p array is needed
+        negated = partition.n_communities * (partition.signs < 0)
+        dense = take(xp.concat([rows, -rows], axis=-2), partition.codes + negated, -2)
+    else:
+        dense = expand(rows, partition, -2)
     flat = xp.reshape(dense, (*a.shape[:-1], p * p))
     flat = xpx.at(flat)[..., :: p + 1].set(expand(variances(a, core, partition), partition))
     return xp.reshape(flat, dense.shape)

@@ -35,7 +35,9 @@ def sides(partition: Partition) -> Sides:
         grouped, alone = np.flatnonzero(partition.codes < K), np.flatnonzero(partition.codes >= K)
         features = partition.features and tuple(partition.features[j] for j in grouped)
         names = naming(partition, n_singletons=0, features=features)
-        inner = new_partition(partition.sizes[:K], partition.codes[grouped], **names)
+        inner = new_partition(
+            partition.sizes[:K], partition.codes[grouped], signs=partition.signs[grouped], **names
+        )
         return Sides(inner, grouped, alone)
 
     return derived(partition, "sides", build)

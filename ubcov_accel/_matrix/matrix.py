@@ -30,7 +30,8 @@ class UBMatrix:
     """A p×p matrix with uniform blocks, held in O(K²) memory or less. Immutable.
 
     It has a_k + b_kk on its diagonal, b_kk elsewhere inside community k, and b_kl between
-    communities k and l. Rows and columns are in the order of the partition's features.
+    communities k and l. Rows and columns are in the order of the partition's features, and are
+    negated where its `signs` are -1.
 
     `m1 + m2`, `m1 - m2`, `c * m`, `m / c`, `m1 @ m2` and `m ** t` give a UBMatrix, in O(K³) at
     most. `m @ v` and `v @ m` give arrays, as in NumPy. The costs below are for a dense core; large

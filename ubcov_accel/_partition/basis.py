@@ -1,4 +1,4 @@
-"""The basis U, whose column k is 1/√p_k on community k, and moving values across it.
+"""The basis U, whose column k is ±1/√p_k on community k, and moving values across it.
 
 A row's *scores* are the row times U. No other folder knows the weights of U.
 """
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backend.arrays import Array, constant, device, indices, library, namespace
-from .partition import Partition, derived, order, starts
+from .partition import Partition, derived, is_signed, order, starts
 
 
 class SizeClass(NamedTuple):
@@ -68,6 +68,19 @@ def expand(values: Array, partition: Partition, axis: int = -1) -> Array:
     return namespace(values).take(values, codes, axis=axis % values.ndim)
 
 
+def signs_beside(partition: Partition, like: Array) -> Array:
+    """The (p,) signs as floats beside `like`."""
+    return placed(partition, "signs", lambda: partition.signs.astype(np.float64), like)
+
+
+def signed(values: Array, partition: Partition, axis: int = -1) -> Array:
+    """Float `values` with the opposing features negated along `axis`, which is -1 or -2."""
+    if not is_signed(partition):
+        return values
+    signs = signs_beside(partition, values)
+    return values * (signs if axis == -1 else signs[:, None])
+
+
 def norms(partition: Partition) -> NDArray[np.float64]:
     """What each community's total is divided by to give its score, shape (K,), on the host."""
     return derived(partition, "norms on the host", lambda: np.sqrt(partition.sizes))
@@ -90,7 +103,7 @@ def to_totals(scores: Array, partition: Partition) -> Array:
 
 def to_features(scores: Array, partition: Partition) -> Array:
     """Scores (..., K) times Uᵀ: the rows (..., p) that have them and no deviations."""
-    return expand(to_means(scores, partition), partition)
+    return signed(expand(to_means(scores, partition), partition), partition)
 
 
 def size_products(partition: Partition, like: Array) -> Array:
@@ -101,4 +114,4 @@ def size_products(partition: Partition, like: Array) -> Array:
 
 def feature_weights(partition: Partition) -> NDArray[np.float64]:
     """Each feature's one entry of U, shape (p,), on the host."""
-    return 1 / norms(partition)[partition.codes]
+    return partition.signs / norms(partition)[partition.codes]

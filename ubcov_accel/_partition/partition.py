@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from .._backend.arrays import is_array, to_host
 from .._backend.checks import check_count
 from .._backend.memory import require_memory
-from .._backend.types import Shaped
+from .._backend.types import ArrayLike, Shaped
 from .labels import Names, adds_names, compact, factorize, match, must_match, some
+from .signs import checked_signs
 
 T = TypeVar("T")
 
@@ -30,6 +31,10 @@ class Partition:
         Features in each community: the communities in sorted label order, then the singletons.
     codes : ndarray of shape (p,)
         Each feature's index into `sizes`.
+    signs : ndarray of shape (p,)
+        +1 for a feature that moves with its community, and -1 for one that opposes it. Every
+        estimate is that of the data with the opposing columns negated, and every matrix is in the
+        data's own orientation: its entry for features i and j is multiplied by both signs.
     names : tuple of length K
         Each community's label. A singleton's is "label:feature", such as "grey:17".
     features : sequence of length p, or None
@@ -52,6 +57,7 @@ class Partition:
     _sizes: NDArray[np.int64]
     _codes: NDArray[np.int32] | None  # None if they ascend, and so follow from the sizes
     _labels: Names | None  # None if they count from 0
+    _signs: NDArray[np.int8] | None  # None if they are all +1
     _singleton: Hashable
     _derived: dict[Hashable, Any]
     n_features: int
@@ -64,7 +70,7 @@ class Partition:
         raise AttributeError(f"A Partition is immutable, so {name} cannot be set.")
 
     @staticmethod
-    def from_sizes(sizes: Any, singletons: int = 0) -> "Partition":
+    def from_sizes(sizes: ArrayLike, singletons: int = 0) -> "Partition":
         """Contiguous communities named 0, 1, ..., then `singletons` unassigned features. O(K).
 
         Examples
@@ -73,7 +79,7 @@ class Partition:
         [0, 0, 0, 1, 1, 2]
         """
         singletons = check_count(singletons, "singletons", 0)
-        counts = to_host(sizes) if is_array(sizes) else np.asarray(sizes)
+        counts = np.asarray(to_host(sizes) if is_array(sizes) else sizes)
         whole = counts.dtype.kind in "iuf" and (np.isfinite(counts) & (counts >= 1)).all()
         if counts.ndim != 1 or not whole or (counts % 1).any() or counts.size + singletons == 0:
             raise ValueError(f"sizes must be a flat list of positive integers, got {sizes!r}.")
@@ -83,7 +89,9 @@ class Partition:
         return new_partition(everything, n_singletons=singletons)
 
     @staticmethod
-    def from_labels(labels: Any, singleton: Hashable = None) -> "Partition":
+    def from_labels(
+        labels: ArrayLike, singleton: Hashable = None, signs: ArrayLike | None = None
+    ) -> "Partition":
         """Communities from one label for each feature, in any order. O(p) for most labels.
 
         Parameters
@@ -93,11 +101,15 @@ class Partition:
             matched by name with the columns of a data frame.
         singleton : label, optional
             The label of unassigned features, each of which becomes a community of one.
+        signs : sequence, pandas Series or mapping, of length p, optional
+            +1 or -1 for each feature; matched with the labels by name where both have names.
 
         Examples
         --------
         >>> ub.Partition.from_labels({"TP53": 2, "MYC": 1, "EGFR": 2}).features
         ('TP53', 'MYC', 'EGFR')
+        >>> ub.Partition.from_labels(["x", "x", "y"], signs=[1, -1, 1]).signs.tolist()
+        [1, -1, 1]
         """
         names, codes, features = factorize(labels)
         n_singletons = 0
@@ -126,7 +138,41 @@ class Partition:
             singleton=singleton,
             n_singletons=n_singletons,
             features=features,
+            signs=None if signs is None else checked_signs(signs, features, len(codes)),
         )
+
+    def rename(
+        self, names: Iterable[Hashable] | None = None, features: Iterable[Hashable] | None = None
+    ) -> "Partition":
+        """The same partition with new names for its communities, its features, or both. O(p).
+
+        `names` has one for each community that is not a singleton, in the order of `self.names`.
+
+        Examples
+        --------
+        >>> ub.Partition.from_sizes([2, 1]).rename(["T cells", "B cells"], "xyz").names
+        ('T cells', 'B cells')
+        """
+        changes = {}
+        for argument, key, given, count in (
+            ("names", "labels", names, self.n_communities - self.n_singletons),
+            ("features", "features", features, self.n_features),
+        ):
+            if given is not None:
+                changes[key] = new = tuple(given.tolist() if hasattr(given, "tolist") else given)
+                if not len(set(new)) == len(new) == count:
+                    raise ValueError(
+                        f"{argument} must hold {count:,} different names, but it has "
+                        f"{len(set(new)):,} among its {len(new):,}."
+                    )
+        return _renamed(self, **changes)
+
+    @cached_property
+    def signs(self) -> NDArray[np.int8]:
+        """Each feature's sign, +1 or -1, shape (p,)."""
+        if self._signs is None:
+            return _frozen(np.ones(self.n_features, np.int8), np.int8)
+        return self._signs
 
     @property
     def sizes(self) -> NDArray[np.int64]:
@@ -169,14 +215,15 @@ class Partition:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Leaves the caches behind: they can be large, and can hold device arrays.
-        return partial(new_partition, **naming(self)), (self._sizes, self._codes)
+        return partial(new_partition, signs=self._signs, **naming(self)), (self._sizes, self._codes)
 
     def __repr__(self) -> str:
         named = self.sizes[: self.n_communities - self.n_singletons]
         sizes = ", ".join(map(str, named[:10])) + (", ..." if len(named) > 10 else "")
+        signs = f", opposing={int((self.signs < 0).sum())}" if is_signed(self) else ""
         return (
             f"Partition(p={self.n_features}, K={self.n_communities}, sizes=[{sizes}], "
-            f"singletons={self.n_singletons})"
+            f"singletons={self.n_singletons}{signs})"
         )
 
 
@@ -184,7 +231,7 @@ Labels: TypeAlias = Partition | Shaped | Iterable[Hashable]
 """A partition, or one label for each feature."""
 
 
-def _frozen(values: Any, dtype: type) -> NDArray[Any]:
+def _frozen(values: ArrayLike, dtype: type) -> NDArray[Any]:
     array: NDArray[Any] = np.ascontiguousarray(values, dtype=dtype)
     array.flags.writeable = False
     return array
@@ -199,6 +246,7 @@ def new_partition(
     n_singletons: int = 0,
     features: Names | None = None,
     detected: bool = False,
+    signs: NDArray[Any] | None = None,
 ) -> Partition:
     """A partition from its parts, unchecked. Without codes it is contiguous."""
     shuffled = codes is not None and bool((codes[1:] < codes[:-1]).any())
@@ -207,6 +255,7 @@ def new_partition(
         _sizes=_frozen(sizes, np.int64),
         _codes=_frozen(codes, np.int32) if shuffled else None,
         _labels=None if labels == tuple(range(len(labels or ()))) else labels,
+        _signs=_frozen(signs, np.int8) if signs is not None and (signs < 0).any() else None,
         _singleton=singleton if n_singletons else None,
         _derived={},
         n_features=int(sizes.sum(dtype=np.int64)),
@@ -219,7 +268,7 @@ def new_partition(
 
 
 def naming(partition: Partition, **changes: Any) -> dict[str, Any]:
-    """The keyword arguments of `new_partition` that give this one, with `changes`."""
+    """The names and flags of a partition, with `changes`, as arguments of `new_partition`."""
     return {
         "labels": partition._labels,
         "singleton": partition._singleton,
@@ -230,13 +279,32 @@ def naming(partition: Partition, **changes: Any) -> dict[str, Any]:
     }
 
 
+def _renamed(partition: Partition, **changes: Any) -> Partition:
+    changes = {"signs": partition._signs, **naming(partition, **changes)}
+    return new_partition(partition.sizes, partition._codes, **changes)
+
+
+def is_signed(partition: Partition) -> bool:
+    """Whether some feature opposes its community."""
+    return partition._signs is not None
+
+
+def unsigned(partition: Partition) -> Partition:
+    """The same communities with all signs +1, for sums of counts and of squares."""
+    if not is_signed(partition):
+        return partition
+    return derived(partition, "unsigned", lambda: _renamed(partition, signs=None))
+
+
 def is_contiguous(partition: Partition) -> bool:
     """Whether the features already stand in community order."""
     return partition._codes is None
 
 
 def same_blocks(first: Partition, second: Partition) -> bool:
-    """Whether both put every position in the same community, whatever the names."""
+    """Whether both put every position in the same community with the same sign, names apart."""
+    if first._signs is not second._signs and not np.array_equal(first.signs, second.signs):
+        return False
     if is_contiguous(first) or is_contiguous(second):
         return first._codes is second._codes and np.array_equal(first.sizes, second.sizes)
     return first is second or np.array_equal(first.codes, second.codes)
@@ -248,7 +316,7 @@ def check_same(first: Partition, second: Partition) -> None:
     if first is not second and (renamed or not same_blocks(first, second)):
         raise ValueError(
             f"The partitions differ: {first} and {second}. Both sides need the same features, in "
-            "the same order and the same communities."
+            "the same order, with the same communities and signs."
         )
 
 
@@ -289,12 +357,14 @@ def describe_feature(partition: Partition, j: int) -> str:
     return f"feature {feature_name(partition, j)!r}"
 
 
-def from_either(partition: Any) -> Partition:
+def from_either(partition: Labels) -> Partition:
     """A partition as it is, or the one that these labels stand for."""
     return partition if isinstance(partition, Partition) else Partition.from_labels(partition)
 
 
-def as_partition(partition: Any, shape: Sequence[int | None], features: Names | None) -> Partition:
+def as_partition(
+    partition: Labels, shape: Sequence[int | None], features: Names | None
+) -> Partition:
     """The partition, or the labels that stand for it, aligned with data of this shape and names."""
     named = isinstance(features, tuple)
     if isinstance(partition, Mapping) and not named and 0 not in partition:
@@ -318,7 +388,7 @@ def as_partition(partition: Any, shape: Sequence[int | None], features: Names | 
         )
     if not adds_names(part.features, features):
         return part
-    rename = partial(new_partition, part.sizes, part._codes, **naming(part, features=features))
+    rename = partial(_renamed, part, features=features)
     return rename() if named else derived(part, "numbered", rename)  # which keeps its plans
 
 
@@ -326,4 +396,5 @@ def _reordered(partition: Partition, positions: NDArray[np.intp], features: Name
     codes = partition.codes[positions]
     named = partition.n_communities - partition.n_singletons
     codes[codes >= named] = np.arange(named, partition.n_communities)
-    return new_partition(partition.sizes, codes, **naming(partition, features=features))
+    signs, names = partition.signs[positions], naming(partition, features=features)
+    return new_partition(partition.sizes, codes, signs=signs, **names)

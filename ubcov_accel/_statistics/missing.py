@@ -11,8 +11,8 @@ from .._inputs.source import Source
 from .._inputs.tiles import stack_rows
 from .._inputs.validation import all_finite, non_finite_error, unit_weights
 from .._kernels.dispatch import kernel_for
-from .._partition.basis import expand, sizes, to_totals
-from .._partition.partition import Partition, feature_name
+from .._partition.basis import expand, signed, sizes, to_totals
+from .._partition.partition import Partition, feature_name, unsigned
 from .statistics import require_scores
 
 # Column means and scales taken over different rows differ by a share of b, which would pass for
@@ -49,9 +49,9 @@ def _block_totals(tile: Array, partition: Partition) -> Array:
 def _split(tile: Array, mask: Array, partition: Partition) -> tuple[Array, Array, Array]:
     """Block means, counts, and the deviations from those means."""
     xp = namespace(tile)
-    counts = xp.round(_block_totals(mask, partition))
+    counts = xp.round(_block_totals(mask, unsigned(partition)))
     means = _block_totals(tile, partition) / xp.where(counts > 0, counts, 1.0)
-    return means, counts, (tile - expand(means, partition)) * mask
+    return means, counts, (tile - signed(expand(means, partition), partition)) * mask
 
 
 def _first_pass(source: Source, partition: Partition) -> tuple[Array, Array]:
@@ -99,7 +99,7 @@ def _refined(
         return shift + step, None
 
     def block_mean(values: Array) -> Array:
-        totals = _block_totals(values[..., None, :], partition)[..., 0, :]
+        totals = _block_totals(values[..., None, :], unsigned(partition))[..., 0, :]
         return expand(totals / sizes(partition, totals), partition)
 
     ratio = squares / (common + block_mean(squares - common))
@@ -124,6 +124,8 @@ def available_rows(
         parts = []
         for tile in _present(source, shift, weight):
             means, sizes_present, deviations = _split(*tile, partition)
-            parts.append((means, _block_totals(deviations * deviations, partition), sizes_present))
+            parts.append(
+                (means, _block_totals(deviations * deviations, unsigned(partition)), sizes_present)
+            )
     rows = Rows(*(stack_rows(list(part)) for part in zip(*parts, strict=True)))
     return mean if center else xp.zeros_like(mean), None if weight is None else 1 / weight, rows

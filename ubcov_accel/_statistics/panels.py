@@ -28,7 +28,7 @@ def restrict(partition: Partition, start: int, stop: int) -> tuple[NDArray[Any],
 
     def build() -> tuple[NDArray[Any], Partition]:
         blocks, codes = np.unique(partition.codes[start:stop], return_inverse=True)
-        return blocks, new_partition(np.bincount(codes), codes)
+        return blocks, new_partition(np.bincount(codes), codes, signs=partition.signs[start:stop])
 
     return derived(partition, ("columns", start, stop), build)
 

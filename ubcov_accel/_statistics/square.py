@@ -27,7 +27,7 @@ from .._inputs.validation import all_finite, non_finite_error
 from .._kernels.dispatch import kernel_for
 from .._kernels.portable import mapped_matrix_sums, tile_sums
 from .._partition.basis import placed, size_products, sizes, to_totals
-from .._partition.partition import Partition, feature_name
+from .._partition.partition import Partition, feature_name, unsigned
 
 
 def square_sums(S: Array, partition: Partition, name: str, skip_nan: bool) -> tuple[Array, Array]:
@@ -110,7 +110,9 @@ def _complete(
     xp, counts = namespace(S), sizes(partition, core)
     on_diagonal = _present(cast(linalg.diagonal(S), core.dtype))
     products = size_products(partition, core)
-    entries = xp.round(mapped_matrix_sums(S, partition, on_diagonal, _present)[0] * products)
+    entries = xp.round(
+        mapped_matrix_sums(S, unsigned(partition), on_diagonal, _present)[0] * products
+    )
     variances = xp.round(to_totals(tile_sums(on_diagonal, partition)[0], partition))
     inside = xp.where(counts > 1, linalg.diagonal(entries) - variances, 1.0)
     ok = linalg.with_diagonal(entries, xp.minimum(inside, variances)) > 0
