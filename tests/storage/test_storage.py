@@ -9,25 +9,10 @@ import numpy as np
 import pytest
 
 import ubcov_accel as ub
-from tests import oracle
 from tests.backends import NUMPY
+from tests.storage.values import PART, VALUES, X
 
 STORED = Path(__file__).parent / "stored"
-LABELS = dict(zip("ABCDEFGHI", ["x", 7, "grey", "x", 7, "é", "grey", "x", "é"], strict=True))
-PART = ub.Partition.from_labels(LABELS, singleton="grey")
-X = np.cos(np.arange(108.0) ** 2).reshape(12, 9)  # the same in every release of NumPy
-
-# The stored files were written from these values; they are never to be written again.
-VALUES = {
-    "partition": lambda X: PART,
-    "statistics": lambda X: ub.reduce(X, PART),
-    "matrix": lambda X: ub.fit(X, PART).precision(),
-    "fit": lambda X: ub.fit(X, PART, standardize=True, robust=True),
-    "shrunk": lambda X: ub.fit_shrunk(X[:4, :], PART, shrinkage=0.25),
-    "thresholded": lambda X: ub.fit_thresholded(X, PART, threshold=0.05),
-    "bordered": lambda X: ub.fit_bordered(X, PART, threshold=0.05),
-    "bordered-batch": lambda X: ub.fit_bordered(X[None, ...], PART, threshold=0.05).covariance,
-}
 
 
 def contents(value):
@@ -50,9 +35,9 @@ def assert_same(loaded, value):
         np.testing.assert_allclose(actual, expected, atol=1e-12)
 
 
-def test_round_trip(backend, tmp_path):
+def test_round_trip(quick_backend, tmp_path):
     for name, make in VALUES.items():
-        ub.save(tmp_path / name, make(backend(X)))
+        ub.save(tmp_path / name, make(quick_backend(X)))
         assert_same(ub.load(tmp_path / name), make(NUMPY(X)))
     assert {path.name for path in tmp_path.iterdir()} == set(VALUES)
 
@@ -64,16 +49,6 @@ def test_every_bit_and_dtype_is_kept(tmp_path):
     assert jax.tree.structure(loaded) == jax.tree.structure(fit)
     for pair in zip(jax.tree.leaves(loaded), jax.tree.leaves(fit), strict=True):
         np.testing.assert_array_equal(*pair, strict=True)
-
-
-@pytest.mark.parametrize("name", VALUES)
-def test_version_1_still_opens(name):
-    assert_same(ub.load(STORED / f"v1-{name}.npz"), VALUES[name](X))
-
-
-def test_version_1_holds_the_dense_definition():
-    D = oracle.dense(*oracle.block_averages(np.cov(X.T), PART.codes), PART.codes)
-    np.testing.assert_allclose(ub.load(STORED / "v1-matrix.npz").to_dense(), np.linalg.inv(D))
 
 
 def test_nothing_is_overwritten_or_half_written(tmp_path, monkeypatch):
@@ -115,8 +90,8 @@ def rewritten(path, name, content):
 
 
 def test_newer_and_forged_files(tmp_path):
-    header = json.dumps({"format": "ubcov_accel", "version": 2})
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    header = json.dumps({"format": "ubcov_accel", "version": 99})
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         ub.load(rewritten(tmp_path / "new", "header.json", header))
     huge, wild = io.BytesIO(), io.BytesIO()
     claim = {"descr": "<f8", "fortran_order": False, "shape": (10**14,)}

@@ -1,6 +1,6 @@
 """Errors that carry their facts, so that a caller such as the command can word them for itself."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 
 class UBError(Exception):
@@ -53,3 +53,9 @@ class InputError(UBError, ValueError):
 
 class TooLargeError(UBError, MemoryError):
     """Work that cannot fit in memory."""
+
+
+def some(names: Sequence[object]) -> str:
+    """The first few of `names`, for a message."""
+    rest = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
+    return ", ".join(map(repr, names[:5])) + rest

@@ -8,6 +8,7 @@ from .._backend.arrays import Array, as_float, as_real
 from .._backend.checks import check_type, import_extra
 from .._inputs.validation import in_feature_order
 from .._matrix.matrix import UBMatrix
+from .._storage.pickles import publish
 
 distributions = import_extra("numpyro.distributions", "numpyro")
 batch_util = import_extra("numpyro.distributions.batch_util", "numpyro")
@@ -109,3 +110,6 @@ def _with_stacked_axes(normal: UBNormal) -> UBNormal:
 
 
 batch_util.promote_batch_shape.register(UBNormal, _with_stacked_axes)
+
+
+publish([UBNormal])

@@ -14,6 +14,7 @@ from .._partition.labels import axis_names
 from .._partition.partition import as_partition
 from .._statistics.reduction import Reduced
 from .._statistics.statistics import compact, join, reduce_array
+from .._storage.pickles import publish
 
 base = import_extra("sklearn.base", "sklearn")
 validation = import_extra("sklearn.utils.validation", "sklearn")
@@ -164,3 +165,6 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
         """The dense (p, p) precision, built on each access."""
         validation.check_is_fitted(self)
         return self.fit_.precision().to_dense()
+
+
+publish([UBCovariance])

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backend.arrays import is_array, is_masked_array, to_host
+from .._backend.errors import some as some
 
 Names = tuple[Hashable, ...] | range
 
@@ -62,12 +63,6 @@ def adds_names(first: Names | None, second: Names | None) -> bool:
 def describe(features: Names | None, j: int) -> str:
     """Feature `j`, for a message."""
     return f"feature {features[j]!r}" if features else f"feature {j}"
-
-
-def some(names: Sequence[Any]) -> str:
-    """The first few of `names`, for a message."""
-    rest = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
-    return ", ".join(map(repr, names[:5])) + rest
 
 
 def match(known: Sequence[Hashable], wanted: Sequence[Hashable]) -> NDArray[np.intp]:

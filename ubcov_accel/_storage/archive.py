@@ -1,61 +1,33 @@
 """Saving and loading: a zip archive of one JSON header and NumPy arrays. Nothing is pickled."""
 
-import dataclasses
 import json
 import math
 import os
 import secrets
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._backend.arrays import is_array, namespace, to_host
+from .._backend.arrays import is_array, to_host
 from .._backend.memory import require_memory
-from .._backend.pytree import assemble
-from .._backend.sparse import Full, Sparse
-from .._estimators.bordered import BorderedFit
-from .._estimators.shrunk import ShrunkFit
-from .._estimators.thresholded import ThresholdedFit
-from .._estimators.uniform import Fit
-from .._matrix.border import Border
+from .._backend.sparse import Sparse
+from .._backend.types import Array
+from .._estimators.result import Fitted
 from .._matrix.bordered import BorderedMatrix
-from .._matrix.core import DenseCore
-from .._matrix.lowrank import LowRankCore
 from .._matrix.matrix import UBMatrix
-from .._matrix.sparse import SparseCore
-from .._partition.partition import Partition, is_contiguous, naming, new_partition
-from .._statistics.missing import Rows
+from .._partition.partition import Partition, is_contiguous
 from .._statistics.statistics import Statistics
+from .migrations import VERSION
+from .schema import KIND_OF, PUBLIC, put_together, take_apart
 
-FORMAT, VERSION, HEADER = "ubcov_accel", 1, "header.json"
+FORMAT, HEADER = "ubcov_accel", "header.json"
 
-# These names and their types' field names are the format. Changing one needs a new VERSION and a
-# migration, and the stored files in the tests fail until there is one.
-_PUBLIC: dict[str, Any] = {
-    "partition": Partition,
-    "statistics": Statistics,
-    "matrix": UBMatrix,
-    "bordered matrix": BorderedMatrix,
-    "fit": Fit,
-    "shrunk fit": ShrunkFit,
-    "thresholded fit": ThresholdedFit,
-    "bordered fit": BorderedFit,
-}
-_KINDS = _PUBLIC | {
-    "dense core": DenseCore,
-    "low-rank core": LowRankCore,
-    "sparse core": SparseCore,
-    "border": Border,
-    "sparse entries": Sparse,
-    "full entries": Full,
-    "rows": Rows,
-}
-_NAMES = {cls: kind for kind, cls in _KINDS.items()}
+Storable: TypeAlias = Partition | Statistics | UBMatrix | BorderedMatrix | Fitted
 
 
-def save(path: str | os.PathLike[str], value: Any, *, overwrite: bool = False) -> None:
+def save(path: str | os.PathLike[str], value: Storable, *, overwrite: bool = False) -> None:
     """Write a partition, statistics, a matrix or a fit to one file, which appears whole or not.
 
     The file is as large as the object is in memory. Every later release can load it.
@@ -76,7 +48,7 @@ def save(path: str | os.PathLike[str], value: Any, *, overwrite: bool = False) -
     ...     ub.load(f"{folder}/m.npz").b
     array([[2.]])
     """
-    if type(value) not in _PUBLIC.values():
+    if KIND_OF.get(type(value)) not in PUBLIC:
         raise TypeError(
             f"Cannot save a {type(value).__name__}. Call save(path, value) with a partition, "
             "statistics, a matrix or a fit."
@@ -101,8 +73,8 @@ def save(path: str | os.PathLike[str], value: Any, *, overwrite: bool = False) -
         draft.unlink(missing_ok=True)
 
 
-def _write(path: Path, value: Any) -> None:
-    arrays: list[Any] = []
+def _write(path: Path, value: Storable) -> None:
+    arrays: list[Array] = []
     header = {"format": FORMAT, "version": VERSION, "value": _encode(value, arrays)}
     with path.open("xb") as file:
         with zipfile.ZipFile(file, "w") as archive:
@@ -114,29 +86,17 @@ def _write(path: Path, value: Any) -> None:
         os.fsync(file.fileno())
 
 
-def _fields(value: Any) -> dict[str, Any]:
-    if isinstance(value, Partition):
-        codes = None if is_contiguous(value) else value.codes
-        return {"sizes": value.sizes, "codes": codes, **naming(value)}
-    if isinstance(value, Rows):
-        return value._asdict()
-    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    if isinstance(value, Statistics):
-        fields["_dtype"] = f"float{namespace(value._within).finfo(value._dtype).bits}"
-    return fields
-
-
-def _encode(value: Any, arrays: list[Any]) -> Any:
-    if type(value) in _NAMES:
-        fields = {name: _encode(field, arrays) for name, field in _fields(value).items()}
-        return {"kind": _NAMES[type(value)], "fields": fields}
+def _encode(value: Any, arrays: list[Array]) -> object:
+    if type(value) in KIND_OF:
+        fields = {name: _encode(field, arrays) for name, field in take_apart(value).items()}
+        return {"kind": KIND_OF[type(value)], "fields": fields}
     if is_array(value):
         arrays.append(value)
         return {"array": len(arrays) - 1}
     return _plain(value)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, tuple | range):
         return [_plain(item) for item in value]
     value = value.item() if isinstance(value, np.generic) else value
@@ -172,7 +132,7 @@ def load(path: str | os.PathLike[str]) -> Any:
                 if header["format"] != FORMAT:
                     raise ValueError("it has another format's header")
                 if header["version"] <= VERSION:
-                    return _decode(header["value"], archive)
+                    return _decode(header["value"], header["version"], archive)
         except MemoryError:
             raise
         except Exception as error:  # damage surfaces from zipfile, json and NumPy in many types
@@ -186,25 +146,18 @@ def load(path: str | os.PathLike[str]) -> Any:
     )
 
 
-def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
+def _decode(node: object, version: int, archive: zipfile.ZipFile) -> object:
     if isinstance(node, list):
-        return tuple(_decode(item, archive) for item in node)
+        return tuple(_decode(item, version, archive) for item in node)
     if not isinstance(node, dict):
         return node
     if "array" in node:
         return _read_array(archive, f"{node['array']}.npy")
-    cls = _KINDS[node["kind"]]
-    fields = {name: _decode(field, archive) for name, field in node["fields"].items()}
-    if not dataclasses.is_dataclass(cls):
-        return _checked((new_partition if cls is Partition else cls)(**fields))
-    if set(fields) != {field.name for field in dataclasses.fields(cls)}:
-        raise ValueError(f"its {node['kind']} has the wrong fields")
-    if cls is Statistics:
-        fields["_dtype"] = np.dtype(fields["_dtype"])
-    return _checked(assemble(_KINDS[node["kind"]], **fields))
+    fields = {name: _decode(field, version, archive) for name, field in node["fields"].items()}
+    return _checked(put_together(node["kind"], version, fields))
 
 
-def _checked(value: Any) -> Any:
+def _checked(value: object) -> object:
     """Refuse indices and shapes that disagree, which the kernels would take on trust."""
     if isinstance(value, Partition):
         ok = value.sizes.min() > 0 and value.n_features < 2**31
@@ -219,11 +172,11 @@ def _checked(value: Any) -> Any:
     else:
         ok = True
     if not ok:
-        raise ValueError(f"the parts of its {_NAMES[type(value)]} disagree")
+        raise ValueError(f"the parts of its {KIND_OF[type(value)]} disagree")
     return value
 
 
-def _read_array(archive: zipfile.ZipFile, name: str) -> Any:
+def _read_array(archive: zipfile.ZipFile, name: str) -> object:
     with archive.open(name) as member:
         np.lib.format.read_magic(member)
         shape, _, dtype = np.lib.format.read_array_header_1_0(member)

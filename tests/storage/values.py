@@ -1,0 +1,34 @@
+"""The values in stored/. Run this file with a release on the path to write those that it lacks."""
+
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import ubcov_accel as ub
+
+LABELS = dict(zip("ABCDEFGHI", ["x", 7, "grey", "x", 7, "é", "grey", "x", "é"], strict=True))
+PART = ub.Partition.from_labels(LABELS, singleton="grey")
+X = np.cos(np.arange(108.0) ** 2).reshape(12, 9)  # the same in every release of NumPy
+
+VALUES = {
+    "partition": lambda X: PART,
+    "statistics": lambda X: ub.reduce(X, PART),
+    "statistics-short": lambda X: ub.reduce(X[:3, :], PART, center=False),
+    "matrix": lambda X: ub.fit(X, PART).precision(),
+    "fit": lambda X: ub.fit(X, PART, standardize=True, robust=True),
+    "fit-pairwise": lambda X: ub.fit(X, PART, missing="pairwise"),
+    "shrunk": lambda X: ub.fit_shrunk(X[:4, :], PART, shrinkage=0.25),
+    "thresholded": lambda X: ub.fit_thresholded(X, PART, threshold=0.05),
+    "bordered": lambda X: ub.fit_bordered(X, PART, threshold=0.05),
+    "bordered-batch": lambda X: ub.fit_bordered(X[None, ...], PART, threshold=0.05).covariance,
+}
+
+if __name__ == "__main__":
+    for name, make in VALUES.items():
+        path = Path(__file__).parent / "stored" / f"v{sys.argv[1]}-{name}.npz"
+        if not path.exists():
+            ub.save(path, make(X))
+        if name.startswith("statistics") and not path.with_suffix(".pickle").exists():
+            path.with_suffix(".pickle").write_bytes(pickle.dumps(make(X)))

@@ -1,0 +1,29 @@
+"""The steps that bring what an earlier release stored up to today's schema.
+
+A released step never changes. To change the format, append one, and keep files of the version
+before it among the tests.
+"""
+
+from typing import Any, TypeAlias
+
+Fields: TypeAlias = dict[str, Any]
+
+_ADDED_IN_2: dict[str, Fields] = {}
+
+
+def _to_version_2(kind: str, fields: Fields) -> Fields:
+    """Version 1 stored the names of private attributes, with their underscores."""
+    return {name.removeprefix("_"): x for name, x in fields.items()} | _ADDED_IN_2.get(kind, {})
+
+
+_STEPS = (_to_version_2,)
+VERSION = len(_STEPS) + 1
+
+
+def migrate(kind: str, version: int, fields: Fields) -> Fields:
+    """The fields of one value, stored in `version`, as today's version would store them."""
+    if not 1 <= version <= VERSION:
+        raise ValueError(f"This release reads the formats 1 to {VERSION}, but not {version}.")
+    for step in _STEPS[version - 1 :]:
+        fields = step(kind, fields)
+    return fields

@@ -1,0 +1,107 @@
+"""What is stored of each kind of value, and under which names. This table is the format.
+
+Classes may move and attributes may be renamed: only the right-hand sides here follow them. A change
+to a kind's stored names needs a new step in `migrations.py`.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+from .._backend.arrays import namespace
+from .._backend.pytree import assemble
+from .._backend.sparse import Full, Sparse
+from .._estimators.bordered import BorderedFit
+from .._estimators.shrunk import ShrunkFit
+from .._estimators.thresholded import ThresholdedFit
+from .._estimators.uniform import Fit
+from .._matrix.border import Border
+from .._matrix.bordered import BorderedMatrix
+from .._matrix.core import DenseCore
+from .._matrix.lowrank import LowRankCore
+from .._matrix.matrix import UBMatrix
+from .._matrix.sparse import SparseCore
+from .._partition.partition import Partition, is_contiguous, naming, new_partition
+from .._statistics.missing import Rows
+from .._statistics.statistics import Statistics
+from .migrations import Fields, migrate
+
+
+class Kind(NamedTuple):
+    """A class, and for each stored name the attribute that holds its value."""
+
+    cls: type[Any]
+    attributes: dict[str, str]
+
+
+def _kind(cls: type, same: str, **renamed: str) -> Kind:
+    return Kind(cls, {name: name for name in same.split()} | renamed)
+
+
+_FIT = "covariance mean scale n center standardize"
+PUBLIC = {
+    "partition": _kind(Partition, "sizes codes labels singleton n_singletons features detected"),
+    "statistics": _kind(
+        Statistics,
+        "partition n center",
+        dtype="_dtype",
+        origin="_origin",
+        offset="_offset",
+        within="_within",
+        scores="_scores",
+        scatter="_scatter",
+    ),
+    "matrix": _kind(UBMatrix, "partition a", core="_core"),
+    "bordered matrix": _kind(BorderedMatrix, "partition", parts="_parts"),
+    "fit": _kind(Fit, f"{_FIT} pairwise", rows="_rows"),
+    "shrunk fit": _kind(ShrunkFit, f"{_FIT} shrinkage"),
+    "thresholded fit": _kind(ThresholdedFit, f"{_FIT} threshold thresholds risk rule"),
+    "bordered fit": _kind(BorderedFit, f"{_FIT} threshold rule"),
+}
+KINDS = PUBLIC | {
+    "dense core": _kind(DenseCore, "matrix symmetric"),
+    "low-rank core": _kind(LowRankCore, "d factor middle symmetric"),
+    "sparse core": _kind(SparseCore, "d links symmetric"),
+    "border": _kind(Border, "blocks cross corner"),
+    "sparse entries": _kind(Sparse, "rows columns values shape"),
+    "full entries": _kind(Full, "values"),
+    "rows": _kind(Rows, "means within counts"),
+}
+KIND_OF = {kind.cls: name for name, kind in KINDS.items()}
+
+
+def take_apart(value: Any) -> Fields:
+    """The stored fields of a value of one of the kinds. They may be of those kinds themselves."""
+    cls, attributes = KINDS[KIND_OF[type(value)]]
+    if cls is Partition:
+        codes = None if is_contiguous(value) else value.codes
+        held = {"sizes": value.sizes, "codes": codes, **naming(value)}
+    else:
+        held = {name: getattr(value, name) for name in (*attributes.values(), *_defaults(cls))}
+    for name in held.keys() - attributes.values():
+        if held[name] is not _defaults(cls).get(name):
+            raise TypeError(f"The file format has no place yet for {cls.__name__}.{name}.")
+    if cls is Statistics:
+        held["_dtype"] = f"float{namespace(value._within).finfo(value._dtype).bits}"
+    return {name: held[attribute] for name, attribute in attributes.items()}
+
+
+def put_together(kind: str, version: int, fields: Fields) -> Any:
+    """The value whose fields were stored in this version of the format."""
+    cls, attributes = KINDS[kind]
+    fields = migrate(kind, version, fields)
+    if fields.keys() != attributes.keys():
+        raise ValueError(f"its {kind} has the wrong fields")
+    held = {attributes[name]: field for name, field in fields.items()}
+    if cls is Statistics and isinstance(held["_dtype"], str):
+        held["_dtype"] = getattr(namespace(held["_within"]), held["_dtype"])
+    if dataclasses.is_dataclass(cls):
+        return assemble(cls, **_defaults(cls) | held)
+    return (new_partition if cls is Partition else cls)(**held)
+
+
+def _defaults(cls: type[Any]) -> Fields:
+    """The fields of a class that have a default, which is what they hold if they are not stored."""
+    if not dataclasses.is_dataclass(cls):
+        return getattr(cls, "_field_defaults", {})
+    fields = dataclasses.fields(cls)
+    return {x.name: x.default for x in fields if x.default is not dataclasses.MISSING}
