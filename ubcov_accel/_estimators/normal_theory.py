@@ -7,13 +7,14 @@ the covariance of the block means, which is B but for a_k / p_k on the diagonal.
 import numpy as np
 
 from .._backend import linalg
-from .._backend.arrays import Array, constant, indices, namespace, quiet, take
+from .._backend.arrays import Array, constant, namespace, quiet, take
 from .._backend.special import special
 from .._matrix.blocks import where_grouped
 from .._matrix.matrix import UBMatrix
-from .._matrix.packing import pairs, upper
-from .._partition.basis import size_products, sizes
+from .._matrix.packing import pairs
+from .._partition.basis import norms_beside, sizes
 from .._partition.partition import Partition
+from .entries import ALL, Entries
 
 
 def pair_products(matrix: Array, rows: Array, columns: Array) -> Array:
@@ -25,9 +26,10 @@ def pair_products(matrix: Array, rows: Array, columns: Array) -> Array:
 class NormalErrors:
     """The variances of the estimate `m`, with the estimate in place of the truth."""
 
-    def __init__(self, m: UBMatrix, df: int) -> None:
-        self.a, self.df, self.sizes = m.a, df, sizes(m.partition, m.a)
-        self.beta = m._core.entries() / size_products(m.partition, m.a)
+    def __init__(self, m: UBMatrix, df: int, at: Entries = ALL) -> None:
+        self.a, self.df, self.at, self.sizes = m.a, df, at, sizes(m.partition, m.a)
+        norms = norms_beside(m.partition, m.a)
+        self.beta, self.own = at.of_core(m._core) / at.outer(norms), m._core.diagonal() / norms**2
         # √var(â) / a. Variances are kept as multiples of the estimates' squares where they can be,
         # so that gradients stay finite at the a = 0 of a community of one.
         nu = df * (m.partition.sizes - 1)
@@ -35,21 +37,20 @@ class NormalErrors:
         self.var_a = (self.relative * m.a) ** 2
 
     def stderr(self, correlation: bool) -> tuple[Array, Array]:
-        """Standard errors of a (..., K) and of B (..., K, K)."""
-        xp, beta, df = namespace(self.a), self.beta, self.df
-        own = linalg.diagonal(beta)
-        between = (beta * beta + linalg.outer(own, own)) / df
+        """Standard errors of a (..., K) and of the entries of B."""
+        xp, beta, own, df, at = namespace(self.a), self.beta, self.own, self.df, self.at
+        between = (beta * beta + at.outer(own)) / df
         if not correlation:
             inside = 2 * own * own / df + self.var_a / self.sizes**2
             error_a = self.relative * xp.abs(self.a)
-            return error_a, xp.sqrt(linalg.with_diagonal(between, inside))
+            return error_a, xp.sqrt(at.with_own(between, inside))
         # The delta method through b_kl / √(v_k v_l) at v = 1, where v = β_kk + a (p_k - 1) / p_k.
         var_v = 2 * own * own / df + self.var_a * (1 - 1 / self.sizes) ** 2
-        each = var_v / 4 - 2 * own / df
-        between += beta * beta * (each[..., :, None] + each[..., None, :] + beta * beta / df)
+        left, right = at.sides(var_v / 4 - 2 * own / df)
+        between += beta * beta * (left + right + beta * beta / df)
         error_a = xp.abs(self.a * own) * xp.sqrt(self.relative**2 + 2 / df)
-        between = linalg.with_diagonal(xp.abs(between), xp.ones_like(own))
-        return error_a, linalg.with_diagonal(xp.sqrt(between), error_a)
+        between = at.with_own(xp.abs(between), xp.ones_like(own))
+        return error_a, at.with_own(xp.sqrt(between), error_a)
 
     def vcov(self) -> Array:
         """The (..., q, q) covariance of θ on the covariance scale."""
@@ -72,16 +73,15 @@ class NormalErrors:
         return xp.sum(on_a * on_a * self.var_a[..., None, :], axis=-1) + 2 * wishart / self.df
 
 
-def exact_p_values(m: UBMatrix, df: int) -> Array:
-    """Two-sided p-values for b = 0, over the upper triangle of B.
+def exact_p_values(m: UBMatrix, df: int, at: Entries) -> Array:
+    """Two-sided p-values for b = 0, in the order of θ.
 
     b_kl has the t test of the correlation of two score columns, and b_kk the F test of Ĉ_kk / â_k.
     A variance that is truly 0 has an estimate of exactly 0, so its p-value is 0 or 1.
     """
-    xp, core, part = namespace(m.a), m._core.entries(), m.partition
-    own = linalg.diagonal(core)
+    xp, own, part = namespace(m.a), m._core.diagonal(), m.partition
     scale = xp.sqrt(xp.where(own > 0, own, 1.0))
-    r2 = xp.clip(upper(core / linalg.outer(scale, scale)) ** 2, 0.0, 1.0)
+    r2 = xp.clip((at.of_core(m._core) / at.outer(scale)) ** 2, 0.0, 1.0)
     with quiet():
         between = 2 * special("stdtr", df - 1, at=-xp.sqrt((df - 1) * r2 / (1 - r2)))
     ratio = xp.where(m.a > 0, own / xp.where(m.a > 0, m.a, 1.0), xp.inf)
@@ -89,8 +89,7 @@ def exact_p_values(m: UBMatrix, df: int) -> Array:
     tail = xp.minimum(special("fdtr", df, nu, at=ratio), special("fdtrc", df, nu, at=ratio))
     ones = xp.ones_like(own)
     inside = xp.where((own > 0) | (m.a > 0), where_grouped(part, 2 * tail, 0.0), ones)
-    rows, columns = pairs(own.shape[-1])
-    return xp.where(indices(rows == columns, own), take(inside, rows), between)
+    return at.flat(at.with_own(between, inside))
 
 
 def exact_limits(a: Array, partition: Partition, df: int, level: float) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from .._backend.arrays import Array, cast
+from .._backend.arrays import Array, cast, namespace
 from .._backend.pytree import pytree, static
 from .._matrix.bordered import BorderedMatrix
 from .._matrix.matrix import UBMatrix
@@ -11,7 +11,8 @@ from .._matrix.packing import pack, require_parameters
 from .._partition.partition import Partition
 from .._statistics.design import degrees_of_freedom
 from .._statistics.reduction import Reduced
-from .summary import Summary
+from .selection import Links, select
+from .summary import Summary, positions
 
 
 @pytree
@@ -74,8 +75,11 @@ class Estimate(Fitted):
         """
         return self.covariance.inv()
 
-    def summary(self) -> Summary:
+    def summary(self, *, links: Links | None = None, max_rows: int | None = None) -> Summary:
         """The estimates as a table, without intervals: regularising biases them. O(K²).
+
+        `links` and `max_rows` choose rows as in `Fit.summary`. For a thresholded fit, `max_rows`
+        keeps the largest links that are not zero.
 
         Examples
         --------
@@ -83,8 +87,12 @@ class Estimate(Fitted):
         >>> list(ub.fit_shrunk(X, [0, 0, 1, 1]).summary().columns)
         ['parameter', 'community_1', 'community_2', 'estimate']
         """
-        self._require_summary()
-        return Summary(self.partition, self._title(), {"estimate": self.theta}, self._remarks())
+        self._require_single()
+        m = self.covariance
+        at, notes = select(m, links, max_rows, zeros=hasattr(self, "threshold"))
+        columns = {"estimate": namespace(m.a).concat([m.a, at.of_b(m)])}
+        rows = positions(self.partition.n_communities, at)
+        return Summary(self.partition, self._title(), columns, self._remarks() + notes, rows)
 
     def _remarks(self) -> list[str]:
         return []
@@ -95,10 +103,6 @@ class Estimate(Fitted):
                 f"This describes one fit, but this is a batch {self.covariance.shape[:-2]}. "
                 "Fit one member, or use the arrays from theta, stderr() and conf_int()."
             )
-
-    def _require_summary(self) -> None:
-        self._require_single()
-        self._require_parameters(30, "A summary")
 
     def _title(self) -> str:
         part = self.partition

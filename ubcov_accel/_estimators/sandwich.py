@@ -12,6 +12,7 @@ from .._matrix.packing import pairs, upper
 from .._partition.basis import sizes
 from .._partition.partition import Partition
 from .._statistics.missing import Rows
+from .entries import ALL, Entries
 
 
 def _ratio(values: Array, weights: Array, divisor: Array) -> tuple[Array, Array]:
@@ -23,32 +24,31 @@ def _ratio(values: Array, weights: Array, divisor: Array) -> tuple[Array, Array]
 
 
 class RowErrors:
-    """The estimates `a` and `b` from the available pairs, and their sandwich variances."""
+    """The estimates `a` and `b` from the available pairs, and their sandwich variances.
 
-    def __init__(self, rows: Rows, partition: Partition, center: bool) -> None:
-        xp, counts = namespace(rows.means), rows.counts
+    `rank` is the number of degrees of freedom that the mean took: 1 if the rows were centred.
+    """
+
+    def __init__(self, rows: Rows, partition: Partition, rank: int, at: Entries = ALL) -> None:
+        xp, counts, self.at = namespace(rows.means), rows.counts, at
         seen = xp.astype(counts > 0, counts.dtype)
-        together = gram(seen)
-        inverse = 1 / linalg.diagonal(together)
-        # The share of a sum of products that centring leaves; (n - 1) / n with nothing missing.
-        lost = (
-            inverse[..., :, None]
-            + inverse[..., None, :]
-            - together * linalg.outer(inverse, inverse)
-        )
-        kept = 1 - int(center) * lost
-        nu = xp.sum(counts - seen, axis=-2) - int(center) * (sizes(partition, counts) - 1)
+        together, inverse = at.products(seen, seen), 1 / xp.sum(seen, axis=-2)
+        # The share of a sum of products that the mean leaves: df / n with nothing missing.
+        left, right = at.sides(inverse)
+        kept = 1 - int(rank) * (left + right - together * left * right)
+        nu = xp.sum(counts - seen, axis=-2) - int(rank) * (sizes(partition, counts) - 1)
         nu = where_grouped(partition, nu, 1.0)
-        self.sums = rows.means * counts
-        self.counts = _guard_pairs(counts, linalg.with_diagonal(together >= 2, nu > 0), partition)
+        self.sums, self.counts = rows.means * counts, counts
+        if at is ALL:  # Entries are chosen only from a fit, which has passed this check.
+            self.counts = _guard_pairs(counts, at.with_own(together >= 2, nu > 0), partition)
 
         self.a, self.a_rows = _ratio(rows.within, counts - seen, nu)
         inside = where_grouped(partition, counts * (counts - 1), counts)
-        divisor = xp.sum(inside, axis=-2) * linalg.diagonal(kept)
+        divisor = xp.sum(inside, axis=-2) * (1 - int(rank) * inverse)
         own, self.own_rows = _ratio(inside * rows.means**2 - rows.within, inside, divisor)
-        totals, weights = gram(self.sums), gram(self.counts)
+        totals, weights = at.products(self.sums, self.sums), at.products(self.counts, self.counts)
         self.divisor, self.share = weights * kept, totals / weights
-        self.b = linalg.with_diagonal(totals / self.divisor, own)
+        self.b = at.with_own(totals / self.divisor, own)
 
     def _influences(self, correlation: bool) -> tuple[Array, list[tuple[Array, Array, Array]]]:
         """Influences on a, and on b_kl for k ≠ l as terms coefficient_kl × left_k × right_l."""
@@ -64,17 +64,18 @@ class RowErrors:
         return self.a_rows - self.a[..., None, :] * on_variance, terms
 
     def stderr(self, correlation: bool) -> tuple[Array, Array]:
-        """Standard errors of a (..., K) and of B (..., K, K), in O(nK²)."""
+        """Standard errors of a (..., K) and of the entries of B, in O(n) each."""
         xp = namespace(self.a)
         a_rows, terms = self._influences(correlation)
-        between = sum(
-            (1 if i == j else 2) * c1 * c2 * matmul(transpose(left1 * left2), right1 * right2)
-            for i, (c1, left1, right1) in enumerate(terms)
-            for j, (c2, left2, right2) in enumerate(terms[: i + 1])
-        )
+        between = xp.zeros_like(self.b)
+        for i, (c1, left1, right1) in enumerate(terms):
+            for j, (c2, left2, right2) in enumerate(terms[: i + 1]):
+                products = self.at.products(left1 * left2, right1 * right2)
+                between = between + (1 if i == j else 2) * c1 * c2 * products
+        between = linalg.symmetrize(between) if self.at is ALL else between
         var_a = xp.sum(a_rows * a_rows, axis=-2)
         inside = var_a if correlation else xp.sum(self.own_rows**2, axis=-2)
-        return safe_sqrt(var_a), safe_sqrt(linalg.with_diagonal(linalg.symmetrize(between), inside))
+        return safe_sqrt(var_a), safe_sqrt(self.at.with_own(between, inside))
 
     def vcov(self) -> Array:
         """The (..., q, q) covariance of θ on the covariance scale."""

@@ -12,6 +12,7 @@ from .._matrix.matrix import UBMatrix, from_core
 from .._matrix.packing import pack
 from .._statistics.missing import Rows
 from . import delta_method
+from .entries import ALL, Entries
 from .normal_theory import NormalErrors
 from .sandwich import RowErrors, safe_sqrt
 
@@ -20,23 +21,30 @@ class Errors:
     """The errors of the estimate `m`, in its units and dtype. With `rows` they are sandwiches."""
 
     def __init__(
-        self, m: UBMatrix, df: int, center: bool, correlation: bool, rows: Rows | None
+        self,
+        m: UBMatrix,
+        df: int,
+        center: bool,
+        correlation: bool,
+        rows: Rows | None,
+        at: Entries = ALL,
     ) -> None:
         self.dtype, self.correlation = m.dtype, correlation
         m = with_dtype(m, wide_float(m.a))
         self.unit_a = linalg.unit(variances(m.a, m._core, m.partition))
         sd = namespace(m.a).sqrt(self.unit_a)
-        self.unit_b = linalg.outer(sd, sd)
+        self.unit_b = at.outer(sd)
         self.m = from_core(m.a / self.unit_a, m._core.congruent(1 / sd), m.partition)
         self.model: NormalErrors | RowErrors
         if rows is None:
-            self.model = NormalErrors(self.m, df)
+            self.model = NormalErrors(self.m, df, at)
         else:
             means, within = rows.means / sd[..., None, :], rows.within / self.unit_a[..., None, :]
-            self.model = RowErrors(Rows(means, within, rows.counts), m.partition, center)
+            rank = means.shape[-2] - df
+            self.model = RowErrors(Rows(means, within, rows.counts), m.partition, rank, at)
 
     def stderr(self) -> tuple[Array, Array]:
-        """Standard errors of a (..., K) and of B (..., K, K)."""
+        """Standard errors of a (..., K) and of the entries of B."""
         a, b = self.model.stderr(self.correlation)
         return cast(a * self.unit_a, self.dtype), cast(b * self.unit_b, self.dtype)
 

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from .._backend.arrays import Array, to_host
 from .._backend.checks import import_extra
-from .._matrix.packing import pairs
+from .._matrix.packing import n_parameters, pairs
 from .._partition.partition import Partition
+from .entries import Chosen
 
 _SHOWN_ROWS = 80
 
@@ -23,9 +24,9 @@ REGULARISED_NOTE = "No standard errors: the estimates are regularised, so interv
 Positions = tuple[NDArray[Any], NDArray[Any]]
 
 
-def positions(K: int) -> Positions:
+def positions(K: int, at: Chosen | None = None) -> Positions:
     """The two communities of each entry of θ. The second is -1 for an a."""
-    rows, columns = pairs(K)
+    rows, columns = pairs(K) if at is None else (at.first, at.second)
     return np.append(np.arange(K), rows), np.append(np.full(K, -1), columns)
 
 
@@ -96,6 +97,8 @@ class Summary:
         if "sign" not in self.columns:
             raise ValueError("A regularised fit has no tests. Use fit for significance.")
         K = int((self.columns["parameter"] == "a").sum())
+        if len(self.columns["sign"]) < n_parameters(K):
+            raise ValueError("This table leaves out some links. Use its sign column.")
         rows, columns = pairs(K)
         table = np.empty((K, K), dtype="U1")
         table[rows, columns] = table[columns, rows] = self.columns["sign"][K:]

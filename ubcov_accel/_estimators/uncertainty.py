@@ -14,15 +14,17 @@ from .._backend.pytree import pytree, static
 from .._backend.special import special
 from .._matrix.blocks import usable_a
 from .._matrix.matrix import UBMatrix
-from .._matrix.packing import n_parameters, pack, pairs, unpack, upper
+from .._matrix.packing import n_parameters, pack, unpack
 from .._partition.labels import in_order
 from .._statistics.design import check_rows
 from .._statistics.missing import Rows
 from . import likelihood
+from .entries import ALL, Entries
 from .normal_theory import exact_limits, exact_p_values
 from .result import Estimate
+from .selection import Links, select
 from .standard_errors import Errors, representable
-from .summary import DETECTED_NOTE, Summary
+from .summary import DETECTED_NOTE, Summary, positions
 
 
 class StandardErrors(NamedTuple):
@@ -51,8 +53,8 @@ class Uncertainty(Estimate):
         """Whether standard errors are sandwich estimates, which do not assume normal data."""
         return self._rows is not None
 
-    def _errors(self) -> Errors:
-        return Errors(self.covariance, self.df, self.center, self.standardize, self._rows)
+    def _errors(self, at: Entries = ALL) -> Errors:
+        return Errors(self.covariance, self.df, self.center, self.standardize, self._rows, at)
 
     def _require_plain(self, what: str) -> None:
         if self.standardize or self.pairwise:
@@ -85,8 +87,10 @@ class Uncertainty(Estimate):
         array([[0.804, 1.196],
                [1.5  , 2.5  ]])
         """
-        xp, z = namespace(self.covariance.a), wald_quantile(level)
-        margin, theta = z * pack(*self.stderr()), self.theta
+        return self._limits(pack(*self.stderr()), self.theta, level, exact)
+
+    def _limits(self, stderr: Array, theta: Array, level: float, exact: bool) -> Array:
+        xp, margin = namespace(theta), wald_quantile(level) * stderr
         limits = xp.stack([theta - margin, theta + margin], axis=-1)
         if not exact:
             return limits
@@ -107,15 +111,18 @@ class Uncertainty(Estimate):
         >>> ub.fit_covariance([[3.0, 1.0], [1.0, 3.0]], [0, 0], n=21).p_values().round(3)
         array([0.  , 0.13])
         """
-        xp, m = namespace(self.covariance.a), self.covariance
         self._require_parameters(20, "The p-values")
+        return self._p_values(ALL)
+
+    def _p_values(self, at: Entries) -> Array:
+        xp, m = namespace(self.covariance.a), self.covariance
         check_rows(self.n, self.center, df=2)
         if self.robust:
-            error, size = self.stderr().b, xp.abs(m.b)
+            error, size = self._errors(at).stderr()[1], xp.abs(at.of_b(m))
             z = xp.where(error > 0, size / xp.where(error > 0, error, 1.0), xp.inf)
-            on_b = 2 * special("ndtr", at=upper(-xp.where(size > 0, z, size)))
+            on_b = 2 * special("ndtr", at=at.flat(-xp.where(size > 0, z, size)))
         else:
-            on_b = exact_p_values(m, self.df)
+            on_b = exact_p_values(m, self.df, at)
         positive = (m.a > 0) & usable_a(m.a, m._core, m.partition)
         # The last term carries the NaN that stands for an error under jit.
         on_a = xp.where(positive, 0.0, xp.ones_like(m.a))
@@ -226,7 +233,13 @@ class Uncertainty(Estimate):
         return representable(information, linalg.diagonal(information)[..., K:] > 0)
 
     def summary(
-        self, level: float = 0.95, *, exact: bool = False, fdr: float | None = None
+        self,
+        level: float = 0.95,
+        *,
+        exact: bool = False,
+        fdr: float | None = None,
+        links: Links | None = None,
+        max_rows: int | None = None,
     ) -> Summary:
         """A table of estimates, standard errors, intervals and tests. Cost as for `stderr`.
 
@@ -234,28 +247,35 @@ class Uncertainty(Estimate):
         below 1 - level. With `fdr`, the pairs of different communities get Benjamini-Hochberg
         q-values, and their signs hold the false discovery rate to `fdr` instead.
 
+        For large K, `links` names the pairs of communities to show beside each community's a and
+        own b, at O(n) a row; `fdr` then holds over those pairs. `max_rows` chooses for you: every
+        link if there is room, else those among the assigned features, else none.
+
         Examples
         --------
         >>> fit = ub.fit_covariance([[3.0, 2.0], [2.0, 3.0]], [0, 0], n=201)
         >>> fit.summary().columns["sign"].tolist()
         ['+', '+']
         """
-        self._require_summary()
-        limits, theta = to_host(self.conf_int(level, exact=exact)), to_host(self.theta)
-        p_values = to_host(self.p_values())
-        columns = {"estimate": theta, "stderr": pack(*self.stderr())}
+        self._require_single()
+        xp, m = namespace(self.covariance.a), self.covariance
+        at, notes = select(m, links, max_rows, zeros=False)
+        estimate, stderr = xp.concat([m.a, at.of_b(m)]), xp.concat(self._errors(at).stderr())
+        limits, theta = to_host(self._limits(stderr, estimate, level, exact)), to_host(estimate)
+        p_values = to_host(self._p_values(at))
+        columns = {"estimate": theta, "stderr": stderr}
         columns |= {"lower": limits[:, 0], "upper": limits[:, 1], "p_value": p_values}
         significant = p_values < 1 - level
         if fdr is not None:
             from scipy.stats import false_discovery_control
 
-            K = self.partition.n_communities
-            links = K + np.flatnonzero(np.not_equal(*pairs(K)))
+            between = self.partition.n_communities + np.flatnonzero(at.first != at.second)
             columns["q_value"] = q_values = p_values.copy()
-            q_values[links] = false_discovery_control(p_values[links])
-            significant[links] = q_values[links] <= check_fraction(fdr, "fdr")
+            q_values[between] = false_discovery_control(p_values[between])
+            significant[between] = q_values[between] <= check_fraction(fdr, "fdr")
         columns["sign"] = np.where(significant, np.where(theta > 0, "+", "-"), "0")
-        return Summary(self.partition, self._title(), columns, self._notes(level, exact, fdr))
+        notes, rows = self._notes(level, exact, fdr) + notes, positions(m.a.shape[-1], at)
+        return Summary(self.partition, self._title(), columns, notes, rows)
 
     def _notes(self, level: float, exact: bool, fdr: float | None) -> list[str]:
         intervals = f"{100 * level:g}% Wald intervals{', exact for a' if exact else ''}."

@@ -31,7 +31,8 @@ def plot_blocks(fit: Any, *, level: float = 0.95, fdr: float | None = None, ax: 
     """
     check_type(fit, "fit", Fitted, "the result of an estimator")
     fit = fit._of_blocks() if isinstance(fit, BorderedFit) else fit
-    fit._require_summary()
+    fit._require_single()
+    fit._require_parameters(30, "This plot")
     b, names = to_host(fit.covariance.b), fit.partition.names
     limit, title, signs = np.abs(b).max(), "B", None
     if isinstance(fit, Fit):

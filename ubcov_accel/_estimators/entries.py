@@ -1,0 +1,97 @@
+"""The entries of B at which a formula is evaluated: all of them, or some that were chosen.
+
+Each formula for errors and tests is written once, against `Entries`. With `ALL` its values are
+K×K matrices. With `Chosen` they are vectors, and nothing K×K is made.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._backend import linalg
+from .._backend.arrays import Array, constant, indices, namespace, take
+from .._backend.row_tiles import TILE_ELEMENTS
+from .._matrix.core import Core
+from .._matrix.lowrank import LowRankCore
+from .._matrix.matrix import UBMatrix
+from .._matrix.packing import upper
+from .._matrix.sparse import SparseCore
+from .._partition.basis import norms_beside, sizes
+
+
+class Entries:
+    """Every entry (k, l), as an array of shape (..., K, K)."""
+
+    def sides(self, values: Array) -> tuple[Array, Array]:
+        """values[k] and values[l], from values (..., K)."""
+        return values[..., :, None], values[..., None, :]
+
+    def products(self, left: Array, right: Array) -> Array:
+        """The sum over rows of left[k] right[l], from two tables (..., n, K)."""
+        return linalg.gram(left) if left is right else linalg.matmul(linalg.transpose(left), right)
+
+    def of_core(self, core: Core) -> Array:
+        """The entries of a core."""
+        return core.entries()
+
+    def with_own(self, links: Array, own: Array) -> Array:
+        """`links` where k ≠ l, and own[k] where k = l."""
+        return linalg.with_diagonal(links, own)
+
+    def flat(self, values: Array) -> Array:
+        """The values in the order of θ."""
+        return upper(values)
+
+    def outer(self, values: Array) -> Array:
+        """values[k] values[l]."""
+        left, right = self.sides(values)
+        return left * right
+
+    def of_b(self, m: UBMatrix) -> Array:
+        """The entries of a matrix's B."""
+        links = self.of_core(m._core) / self.outer(norms_beside(m.partition, m.a))
+        return self.with_own(links, (m._core.diagonal() - m.a) / sizes(m.partition, m.a))
+
+
+ALL = Entries()
+
+
+class Chosen(Entries):
+    """The entries (first[i], second[i]) of one fit, as a vector."""
+
+    def __init__(self, first: NDArray[np.intp], second: NDArray[np.intp]) -> None:
+        self.first, self.second = first, second
+
+    def sides(self, values: Array) -> tuple[Array, Array]:
+        return take(values, self.first), take(values, self.second)
+
+    def products(self, left: Array, right: Array) -> Array:
+        xp, (n, K), is_link = namespace(left), left.shape, self.first != self.second
+        first, second = self.first[is_link], self.second[is_link]
+        rows, row = np.unique(first, return_inverse=True)
+        columns, column = np.unique(second, return_inverse=True)
+        parts = [xp.sum(left * right, axis=0)]
+        if 0 < len(rows) * len(columns) <= 8 * len(first):
+            # The links fill much of a small table, which one matrix product gives.
+            table = ALL.products(take(left, rows), take(right, columns))
+            parts.append(take(xp.reshape(table, (-1,)), row * len(columns) + column))
+        else:
+            step = max(1, TILE_ELEMENTS // n)
+            for span in (slice(i, i + step) for i in range(0, len(first), step)):
+                parts.append(xp.sum(take(left, first[span]) * take(right, second[span]), axis=0))
+        return take(xp.concat(parts), np.where(is_link, K + np.cumsum(is_link) - 1, self.first))
+
+    def of_core(self, core: Core) -> Array:
+        if isinstance(core, LowRankCore):
+            links = self.products(core.factor, linalg.matmul(core.middle, core.factor))
+            return self.with_own(links, core.diagonal())
+        if isinstance(core, SparseCore):
+            return constant(core.to_scipy()[self.first, self.second], core.like)
+        flat = namespace(core.like).reshape(core.entries(), (-1,))
+        return take(flat, self.first * core.shape[-1] + self.second)
+
+    def with_own(self, links: Array, own: Array) -> Array:
+        is_own = indices(self.first == self.second, own)
+        return namespace(own).where(is_own, take(own, self.first), links)
+
+    def flat(self, values: Array) -> Array:
+        return values
