@@ -31,7 +31,8 @@ def kernel(request, monkeypatch):
 
 @pytest.fixture(params=LABELS)
 def partition(request):
-    return ub.Partition.from_labels(LABELS[request.param])
+    signs = np.random.default_rng(2).choice([-1, 1], P)
+    return ub.Partition.from_labels(LABELS[request.param], signs=signs)
 
 
 def assert_same(actual, expected):

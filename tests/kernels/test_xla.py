@@ -19,7 +19,7 @@ from ubcov_accel._kernels.xla import rows as xla_rows
 CPUS = jax.devices("cpu")
 RAGGED = [1, 2, 3, 70, 300]  # the last two are cut into pieces
 SHUFFLED = ub.Partition.from_labels(shuffled_codes(RAGGED))
-SMALL = ub.Partition.from_labels(shuffled_codes([1, 3, 4]))
+SMALL = ub.Partition.from_labels(shuffled_codes([1, 3, 4]), signs=[1, -1, 1, 1, -1, -1, 1, 1])
 
 
 def data(*shape, seed=0):
@@ -144,8 +144,8 @@ def test_vmap_and_scan():
 
 
 def dense_sums(Y):
-    U = np.eye(3)[SMALL.codes] / np.sqrt(SMALL.sizes)
-    return Y @ U, (Y - Y @ U @ U.T) ** 2 @ (U > 0)
+    U = np.eye(3)[SMALL.codes] * SMALL.signs[:, None] / np.sqrt(SMALL.sizes)
+    return Y @ U, (Y - Y @ U @ U.T) ** 2 @ (U != 0)
 
 
 def differentiated_by_rules(X, shift, weight):

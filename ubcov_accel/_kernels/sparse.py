@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._partition.basis import signed
 from .._partition.partition import Partition
 from .cpu.threads import in_slices
 
@@ -96,7 +97,7 @@ def _row_sums(
 ) -> tuple[Floats, Floats]:
     """Scores and squares, both (n, K), of (X - origin - offset) * weight."""
     n, p, K, codes = entries.n, entries.p, partition.n_communities, partition.codes
-    light = 2 * counts <= n
+    light, weight = 2 * counts <= n, signed(np.broadcast_to(weight, p), partition)
     heavy = np.flatnonzero(~light).astype(np.int32)
     slots = np.full(p, len(heavy), np.int32)
     slots[heavy] = np.arange(len(heavy))

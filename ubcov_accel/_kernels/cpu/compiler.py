@@ -28,7 +28,7 @@ _ARGUMENTS = {
     kernels.columns: _BLOCKS,
     kernels.row_moments: (_GIVEN, _OUT2, _OUT2),
     kernels.column_moments: (_GIVEN, _OUT2, _OUT2),
-    kernels.matrix_rows: (*_RANGE, _INDEX, _GIVEN, _TABLE, _OUT3, _OUT2, _OUT2, _STATE),
+    kernels.matrix_rows: (*_RANGE, _INDEX, _GIVEN, _TABLE, _TABLE, _OUT3, _OUT2, _OUT2, _STATE),
 }
 
 

@@ -212,7 +212,7 @@ def column_moments(XT, origin, sums, squares):
 
 
 def matrix_rows(
-    S, edges, index, first, last, targets, probe, norms, core, forward, backward, state
+    S, edges, index, first, last, targets, probe, norms, signs, core, forward, backward, state
 ):
     """The rows `index[first:last]` of S; `S` has all rows, or else just these, in that order.
 
@@ -233,6 +233,9 @@ def matrix_rows(
                 state[1, r] = probe[b, index[t + r]]
             m = stop - t
             weights, rows = spread(load(state, (1, 0), m)), eight(t - first, stop - first)
+            for r in range(stop - t):
+                state[1, r] = signs[index[t + r]]
+            flips = spread(load(state, (1, 0), m))
             if not packed:
                 rows = take(index, eight(t, stop))
             products = spread(fill(0.0))
@@ -242,7 +245,7 @@ def matrix_rows(
                 x = load(S, (b, rows, j), count)
                 products = muladd(x, load(probe, at, count), products)
                 store(backward, at, count, load(backward, at, count) + column_sums(x * weights, m))
-                store(state, (0, j), LANES, load(state, (0, j), LANES) + column_sums(x, m))
+                store(state, (0, j), LANES, load(state, (0, j), LANES) + column_sums(x * flips, m))
             store(state, (1, 0), LANES, row_sums(products))
             for r in range(stop - t):
                 forward[b, index[t + r]] = state[1, r]
@@ -251,7 +254,8 @@ def matrix_rows(
                 for l in range(edges.shape[0] - 1):
                     block = 0.0
                     for u in range(edges[l], edges[l + 1]):
-                        block += state[0, unsigned(index[unsigned(u)])]
+                        column = unsigned(index[unsigned(u)])
+                        block += state[0, column] * signs[column]
                     core[b, k, l] += block * (norms[k] * norms[l])
                 for j in range(0, p, LANES):
                     store(state, (0, j), LANES, fill(0.0))

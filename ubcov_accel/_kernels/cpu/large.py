@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._partition.partition import Partition, derived, is_contiguous, order, starts
+from ..._partition.basis import signed
+from ..._partition.partition import Partition, derived, is_contiguous, is_signed, order, starts
 from . import kernels
 from .compiler import compiled
 from .pieces import LANES, PIECE, TASKS, Data, Floats, Task, add_strips, aligned, per_strip, plan
@@ -85,6 +86,7 @@ def _centered_about(
     data: Data, partition: Partition, origin: Floats
 ) -> tuple[Floats, Floats, Floats, bool]:
     scores, within, offset = _block_pass(data, partition, data.unbatched(origin), with_means=True)
+    offset = signed(offset, partition)
     step, correction, _ = _block_pass(Data(offset[:, None, :]), partition)
 
     def center(blocks: slice) -> None:
@@ -137,6 +139,8 @@ def _block_pass(
         loop, width, state = kernels.row_scatter, data.p, (1, 2 * LANES * (K + 1))
         index, *shares = derived(partition, "scatter", lambda: _scatter_plan(partition))
     kernel = compiled(loop, data.dtype)
+    if is_signed(partition):
+        weight = signed(np.ones(data.p) if weight is None else weight, partition)
     shift, weight = data.vector(shift), data.vector(weight)
     scores = aligned((data.members, K, data.n), np.empty)
     strips, tasks = plan(data, edges, width, room=scores.size)
@@ -178,6 +182,7 @@ def matrix_sums(S: NDArray[Any], partition: Partition, probe: Any) -> tuple[Floa
     for strip, (rows, k) in enumerate(zip(strips, shared, strict=True)):
         targets[rows.start : min(rows.stop, edges[k + 1])] = K + strip
     norms = 1 / np.sqrt(np.append(partition.sizes, partition.sizes[shared]))
+    signs = partition.signs.astype(np.float64)
     sums, forward = np.zeros((data.members, K + len(strips), K)), np.empty((data.members, p))
     backward, height = per_strip(len(strips), data.members, p), -(-PIECE // (p * LANES)) * LANES
 
@@ -188,7 +193,7 @@ def matrix_sums(S: NDArray[Any], partition: Partition, probe: Any) -> tuple[Floa
         for part in slices(strips[strip].start, strips[strip].stop, height):
             whole = data.direct or part.stop - part.start == p
             rows, span = slice(None) if whole else index[part], (part.start, part.stop)
-            given = edges, index, *span, targets, probe[members], norms
+            given = edges, index, *span, targets, probe[members], norms, signs
             yield kernel(data.piece(members, rows, slice(None)), *given, *results, scratch)
 
     groups = slices(0, data.members, PIECE // (p * p))

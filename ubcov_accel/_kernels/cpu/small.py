@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._partition.basis import signed
 from ..._partition.partition import Partition, derived, is_contiguous, order, starts
 
 Floats = NDArray[np.float64]
@@ -42,8 +43,8 @@ def centered_sums(X: NDArray[Any], partition: Partition) -> tuple[Floats, ...]:
 def matrix_sums(S: NDArray[Any], partition: Partition, probe: Any) -> tuple[Floats, Floats]:
     """As `portable.matrix_sums`."""
     S, (firsts, roots) = S.astype(np.float64, copy=False), _blocks(partition)
-    half = np.add.reduceat(_sorted(S, partition), firsts, axis=-1) / roots
-    core = np.add.reduceat(_sorted(half.mT, partition), firsts, axis=-1) / roots
+    half = np.add.reduceat(_sorted(signed(S, partition), partition), firsts, axis=-1) / roots
+    core = np.add.reduceat(_sorted(signed(half.mT, partition), partition), firsts, axis=-1) / roots
     return core.mT, np.einsum("...ij,...j->...i", S - S.mT, probe)
 
 
@@ -63,15 +64,16 @@ def _row_weights(n: int) -> tuple[Floats, Floats]:
 def _centered_by_products(X: NDArray[Any], partition: Partition) -> tuple[Floats, ...]:
     def build() -> tuple[Any, ...]:
         members = 1.0 * (partition.codes[:, None] == np.arange(partition.n_communities))
-        averages, grouped = (members / partition.sizes).T.copy(), partition.sizes > 1
-        return members, averages, np.sqrt(partition.sizes), grouped, bool(grouped.all())
+        adders, grouped = signed(members, partition, axis=0), partition.sizes > 1
+        averages = (adders / partition.sizes).T.copy()
+        return members, adders, averages, np.sqrt(partition.sizes), grouped, bool(grouped.all())
 
-    members, averages, roots, grouped, all_grouped = derived(partition, "indicators", build)
+    members, adders, averages, roots, grouped, all_grouped = derived(partition, "indicators", build)
     X, (ones, shares) = X.astype(np.float64, copy=False), _row_weights(len(X))
 
     def about_zero(Y: Floats) -> tuple[Floats, Floats, Floats]:
         offset = shares.dot(Y)
-        sums = Y.dot(members) - offset.dot(members)
+        sums = Y.dot(adders) - offset.dot(adders)
         # One product gives each entry's block mean and column mean together, which saves a pass.
         rest = np.concatenate((sums, ones), axis=1).dot(np.concatenate((averages, offset[None])))
         rest -= Y
@@ -104,7 +106,7 @@ def _sorted(Y: Floats, partition: Partition) -> Floats:
 
 
 def _sums(Y: Floats, partition: Partition, by_row: bool) -> tuple[Floats, Floats]:
-    Y, (firsts, roots) = _sorted(Y, partition), _blocks(partition)
+    Y, (firsts, roots) = _sorted(signed(Y, partition), partition), _blocks(partition)
     sums = np.add.reduceat(Y, firsts, axis=-1)
     deviations = (sums / partition.sizes).repeat(partition.sizes, axis=-1)
     deviations -= Y

@@ -14,8 +14,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from ..._backend.arrays import Array, wide_float
 from ..._backend.linalg import matmul
-from ..._partition.basis import sizes
-from ..._partition.partition import Partition
+from ..._partition.basis import signed, sizes
+from ..._partition.partition import Partition, is_signed
 from .pieces import Table, merge, pick, pieces
 from .rows import Tile, fold_rows, sum_and_squares
 
@@ -60,8 +60,7 @@ def column_moments(X: Array) -> tuple[Array, Array, Array]:
 @_compiled(1, 4)
 def block_sums(X: Array, partition: Partition, shift: Array, weight: Array, by_row: bool) -> Pair:
     """See `portable.block_sums`."""
-    sums: Pair = _block_sums(partition, by_row, X, () if shift is None else (shift,), weight)
-    return sums
+    return _signed_sums(partition, by_row, X, () if shift is None else (shift,), weight)
 
 
 @_compiled(1)
@@ -70,7 +69,7 @@ def centered_sums(X: Array, partition: Partition) -> tuple[Array, Array, Array, 
     origin, offset = _column_means(X)
     # One vector is faster to subtract than two. Its rounding is no coarser than that of the data,
     # and enters the squares at second order. The scores are centred again to be rid of it.
-    scores, within = _block_sums(partition, False, X, (origin + offset,), None)
+    scores, within = _signed_sums(partition, False, X, (origin + offset,), None)
     equal = jnp.full((1, X.shape[-2]), 1 / X.shape[-2], scores.dtype)
     return origin, offset, scores - matmul(equal, scores), within
 
@@ -78,8 +77,8 @@ def centered_sums(X: Array, partition: Partition) -> tuple[Array, Array, Array, 
 @_compiled(1)
 def matrix_sums(S: Array, partition: Partition, probe: Array) -> Pair:
     """See `portable.matrix_sums`."""
-    half, _ = _block_sums(partition, False, S, (), None)
-    core, _ = _block_sums(partition, False, half.mT, (), None)
+    half, _ = _signed_sums(partition, False, S, (), None)
+    core, _ = _signed_sums(partition, False, half.mT, (), None)
     return core.mT, _asymmetry(S, probe)
 
 
@@ -118,6 +117,17 @@ def _column_sums(X: Array, shifts: Shifts) -> Pair:
 def _column_sums_jvp(primals: Any, tangents: Any) -> tuple[Pair, Pair]:
     values, change = jax.jvp(_whole, primals, tangents)
     return _column_sums(*primals), (change.sum(axis=-2), 2 * (values * change).sum(axis=-2))
+
+
+def _signed_sums(
+    partition: Partition, by_row: bool, X: Array, shifts: Shifts, weight: Array | None
+) -> Pair:
+    """The signs join the weights, so the sums and their derivatives need not know of them."""
+    if is_signed(partition):
+        ones = jnp.ones((*X.shape[:-2], X.shape[-1]), wide_float(X))
+        weight = signed(ones if weight is None else weight, partition)
+    sums: Pair = _block_sums(partition, by_row, X, shifts, weight)
+    return sums
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
