@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import pickle
 import zipfile
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 import ubcov_accel as ub
+from tests import oracle
 from tests.backends import NUMPY
 from tests.storage.values import PART, VALUES, X
 
@@ -49,6 +51,16 @@ def test_every_bit_and_dtype_is_kept(tmp_path):
     assert jax.tree.structure(loaded) == jax.tree.structure(fit)
     for pair in zip(jax.tree.leaves(loaded), jax.tree.leaves(fit), strict=True):
         np.testing.assert_array_equal(*pair, strict=True)
+
+
+def test_signs_are_kept(tmp_path):
+    codes, signs = np.array([0, 1, 0]), np.array([1, -1, -1])
+    a, b = oracle.random_parameters([2, 1])
+    m = ub.UBMatrix(a, b, ub.Partition.from_labels(codes, signs=signs))
+    ub.save(tmp_path / "m", m)
+    for kept in ub.load(tmp_path / "m"), pickle.loads(pickle.dumps(m)):
+        expected = oracle.dense(a, b, codes) * np.outer(signs, signs)
+        np.testing.assert_allclose(kept.to_dense(), expected)
 
 
 def test_nothing_is_overwritten_or_half_written(tmp_path, monkeypatch):

@@ -17,7 +17,7 @@ from .._backend.types import Array
 from .._estimators.result import Fitted
 from .._matrix.bordered import BorderedMatrix
 from .._matrix.matrix import UBMatrix
-from .._partition.partition import Partition, is_contiguous
+from .._partition.partition import Partition, is_contiguous, is_signed
 from .._statistics.statistics import Statistics
 from .migrations import VERSION
 from .schema import KIND_OF, PUBLIC, put_together, take_apart
@@ -164,6 +164,8 @@ def _checked(value: object) -> object:
         if ok and not is_contiguous(value):
             ok = value.codes.max() < value.n_communities
             ok = ok and np.array_equal(np.bincount(value.codes), value.sizes)
+        if ok and is_signed(value):
+            ok = value.signs.shape == (value.n_features,) and (abs(value.signs) == 1).all()
     elif isinstance(value, UBMatrix):
         ok = value.a.shape[-1] == value._core.shape[-1] == value.partition.n_communities
     elif isinstance(value, Sparse):

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 Fields: TypeAlias = dict[str, Any]
 
-_ADDED_IN_2: dict[str, Fields] = {}
+_ADDED_IN_2: dict[str, Fields] = {"partition": {"signs": None}}
 
 
 def _to_version_2(kind: str, fields: Fields) -> Fields:

@@ -20,7 +20,7 @@ from .._matrix.core import DenseCore
 from .._matrix.lowrank import LowRankCore
 from .._matrix.matrix import UBMatrix
 from .._matrix.sparse import SparseCore
-from .._partition.partition import Partition, is_contiguous, naming, new_partition
+from .._partition.partition import Partition, is_contiguous, is_signed, naming, new_partition
 from .._statistics.missing import Rows
 from .._statistics.statistics import Statistics
 from .migrations import Fields, migrate
@@ -39,7 +39,9 @@ def _kind(cls: type, same: str, **renamed: str) -> Kind:
 
 _FIT = "covariance mean scale n center standardize"
 PUBLIC = {
-    "partition": _kind(Partition, "sizes codes labels singleton n_singletons features detected"),
+    "partition": _kind(
+        Partition, "sizes codes labels singleton n_singletons features detected signs"
+    ),
     "statistics": _kind(
         Statistics,
         "partition n center",
@@ -74,7 +76,8 @@ def take_apart(value: Any) -> Fields:
     cls, attributes = KINDS[KIND_OF[type(value)]]
     if cls is Partition:
         codes = None if is_contiguous(value) else value.codes
-        held = {"sizes": value.sizes, "codes": codes, **naming(value)}
+        signs = value.signs if is_signed(value) else None
+        held = {"sizes": value.sizes, "codes": codes, "signs": signs, **naming(value)}
     else:
         held = {name: getattr(value, name) for name in (*attributes.values(), *_defaults(cls))}
     for name in held.keys() - attributes.values():
