@@ -22,7 +22,7 @@ from tests.routes import (
     offset_for,
     table,
 )
-from ubcov_accel._kernels.cpu import LARGE
+from ubcov_accel._kernels.dispatch import LARGE
 
 CHUNKS = {
     "rows": (9, P),

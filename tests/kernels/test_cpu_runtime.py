@@ -14,8 +14,8 @@ import pytest
 import ubcov_accel as ub
 from bench.harness import peak_memory
 from tests.oracle import shuffled_codes
-from ubcov_accel._kernels import cpu, portable
-from ubcov_accel._kernels.cpu import large, threads
+from ubcov_accel._kernels import dispatch, portable
+from ubcov_accel._kernels.cpu import large, small, threads
 from ubcov_accel._kernels.dispatch import kernel_for
 
 SIZES = [500, 1, 1_199, 300]
@@ -133,10 +133,10 @@ print("numba" in sys.modules, "llvmlite" in sys.modules)
 
 
 def test_the_kernel_is_chosen_by_size(monkeypatch):
-    assert kernel_for(np.empty((1, cpu.LARGE))) is large
-    assert kernel_for(np.empty((1, cpu.LARGE - 1))) is cpu.small
+    assert kernel_for(np.empty((1, dispatch.LARGE))) is large
+    assert kernel_for(np.empty((1, dispatch.LARGE - 1))) is small
     monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
-    assert kernel_for(np.empty((1, cpu.LARGE))) is portable
+    assert kernel_for(np.empty((1, dispatch.LARGE))) is portable
 
 
 LARGE_FIT = """

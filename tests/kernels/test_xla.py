@@ -11,7 +11,7 @@ from jax.sharding import PartitionSpec as P
 
 import ubcov_accel as ub
 from tests.oracle import shuffled_codes
-from ubcov_accel._kernels import cpu, portable
+from ubcov_accel._kernels import dispatch, portable
 from ubcov_accel._kernels.dispatch import kernel_for
 from ubcov_accel._kernels.xla import kernel as xla
 from ubcov_accel._kernels.xla import rows as xla_rows
@@ -253,7 +253,7 @@ class Spy:
 @pytest.mark.parametrize("x64", [True, False])
 def test_concrete_arrays_reach_the_cpu_kernel_without_a_copy(monkeypatch, x64):
     spy = Spy()
-    monkeypatch.setattr(cpu, "kernel_of_size", lambda size: spy)
+    monkeypatch.setattr(dispatch, "numpy_kernel", lambda size: spy)
     host = [x.astype(np.float32) for x in (data(8, 8), *data(2, 8, seed=1))]
     with jax.enable_x64(x64):
         X, shift, weight = jax.device_put(host, CPUS[1])

@@ -5,38 +5,42 @@ cancel in a column with a large offset, but such a column is mostly stored. So t
 more than half stored are `heavy`: their zeros are visited one by one, at less than twice the cost.
 """
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .._partition.basis import signed
+from .._partition.basis import norms
 from .._partition.partition import Partition
+from .cpu.small import Floats
 from .cpu.threads import in_slices
 
-Floats = NDArray[np.float64]
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 
 # Sums about the first row are taken again, about the mean, if they cancel by more than this.
 MAX_CANCELLATION = 1024
 
 
-def column_moments(X: Any) -> tuple[Floats, Floats, Floats]:
+def column_moments(X: csr_array) -> tuple[Floats, Floats, Floats]:
     """As `portable.column_moments`."""
     return _moments(_Entries(X))[1:]
 
 
 def block_sums(
-    X: Any, partition: Partition, shift: Any, weight: Any, by_row: bool
+    X: csr_array, partition: Partition, shift: Floats | None, weight: Floats | None, by_row: bool
 ) -> tuple[Floats, Floats]:
     """As `portable.block_sums`."""
     entries = _Entries(X)
     counts = entries.column_sums(np.zeros(entries.p))[0]
-    origin, weight = 0 if shift is None else shift, 1 if weight is None else weight
-    scores, within = _row_sums(entries, partition, counts, origin, 0, weight)
+    vectors = 0 if shift is None else shift, 0, 1 if weight is None else weight
+    scores, within = _row_sums(entries, partition, counts, *vectors)
     return scores, within if by_row else within.sum(axis=0)
 
 
-def centered_sums(X: Any, partition: Partition) -> tuple[Floats, ...]:
+def centered_sums(X: csr_array, partition: Partition) -> tuple[Floats, ...]:
     """As `portable.centered_sums`."""
     entries = _Entries(X)
     counts, origin, offset, _ = _moments(entries)
@@ -47,7 +51,7 @@ def centered_sums(X: Any, partition: Partition) -> tuple[Floats, ...]:
 class _Entries:
     """The table's buffers, in the types for which the loops are compiled."""
 
-    def __init__(self, X: Any) -> None:
+    def __init__(self, X: csr_array) -> None:
         from .cpu import sparse_loops  # loads numba
 
         self.loops, (self.n, self.p) = sparse_loops, X.shape
@@ -93,11 +97,12 @@ def _moments_about(entries: _Entries, origin: Floats) -> tuple[Floats, Floats, F
 
 
 def _row_sums(
-    entries: _Entries, partition: Partition, counts: Floats, origin: Any, offset: Any, weight: Any
+    entries: _Entries, partition: Partition, counts: Floats, *vectors: Floats | float
 ) -> tuple[Floats, Floats]:
-    """Scores and squares, both (n, K), of (X - origin - offset) * weight."""
+    """Scores and squares, both (n, K), of (X - origin - offset) * weight, for those `vectors`."""
+    origin, offset, weight = (np.broadcast_to(vector, entries.p) for vector in vectors)
     n, p, K, codes = entries.n, entries.p, partition.n_communities, partition.codes
-    light, weight = 2 * counts <= n, signed(np.broadcast_to(weight, p), partition)
+    light, weight = 2 * counts <= n, weight * partition.signs
     heavy = np.flatnonzero(~light).astype(np.int32)
     slots = np.full(p, len(heavy), np.int32)
     slots[heavy] = np.arange(len(heavy))
@@ -107,8 +112,10 @@ def _row_sums(
     level = np.bincount(codes, at_zero, K) / np.maximum(number, 1)
     excess = np.where(light, at_zero - level[codes], 0)
     totals = (np.bincount(codes, x, K) for x in (excess, excess * excess))
-    blocks = np.stack([partition.sizes, level, number, *totals], axis=1, dtype=np.float64)
-    table = np.stack(np.broadcast_arrays(origin, offset, weight, excess), axis=1)
+    blocks = np.stack(
+        [partition.sizes, level, number, *totals, norms(partition)], axis=1, dtype=np.float64
+    )
+    table = np.stack([origin, offset, weight, excess], axis=1)
     scores, within = np.empty((n, K)), np.empty((n, K))
 
     def reduce_rows(rows: slice) -> None:

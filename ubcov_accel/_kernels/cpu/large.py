@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._partition.basis import signed
 from ..._partition.partition import Partition, derived, is_contiguous, is_signed, order, starts
 from . import kernels
 from .compiler import compiled
-from .pieces import LANES, PIECE, TASKS, Data, Floats, Task, add_strips, aligned, per_strip, plan
+from .pieces import LANES, PIECE, TASKS, Data, Task, add_strips, aligned, per_strip, plan
+from .small import Floats
 from .threads import in_slices, run, slices
 
 # One pass takes squares about the first row and corrects them for the mean. If that row is so far
@@ -86,7 +86,7 @@ def _centered_about(
     data: Data, partition: Partition, origin: Floats
 ) -> tuple[Floats, Floats, Floats, bool]:
     scores, within, offset = _block_pass(data, partition, data.unbatched(origin), with_means=True)
-    offset = signed(offset, partition)
+    offset = offset * partition.signs if is_signed(partition) else offset
     step, correction, _ = _block_pass(Data(offset[:, None, :]), partition)
 
     def center(blocks: slice) -> None:
@@ -140,7 +140,7 @@ def _block_pass(
         index, *shares = derived(partition, "scatter", lambda: _scatter_plan(partition))
     kernel = compiled(loop, data.dtype)
     if is_signed(partition):
-        weight = signed(np.ones(data.p) if weight is None else weight, partition)
+        weight = partition.signs * (1.0 if weight is None else weight)
     shift, weight = data.vector(shift), data.vector(weight)
     scores = aligned((data.members, K, data.n), np.empty)
     strips, tasks = plan(data, edges, width, room=scores.size)

@@ -13,9 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .small import Floats
 from .threads import in_slices, slices
-
-Floats = NDArray[np.float64]
 
 PIECE = 1 << 20  # elements for one call of a kernel
 PANEL = 1 << 13  # columns whose shifts and sums stay in the second-level cache

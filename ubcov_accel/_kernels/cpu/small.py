@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._partition.basis import signed
-from ..._partition.partition import Partition, derived, is_contiguous, order, starts
+from ..._partition.basis import norms
+from ..._partition.partition import Partition, derived, is_contiguous, is_signed, order, starts
 
-Floats = NDArray[np.float64]
+Floats = NDArray[Any]  # of float64; under that name, mypy would not take them for an `Array`
 
 # Up to this many multiplications, a product with the blocks' indicators costs less than the
 # overhead of NumPy's segmented sums, and BLAS keeps it on one thread.
@@ -24,7 +24,7 @@ def column_moments(X: NDArray[Any]) -> tuple[Floats, ...]:
 
 
 def block_sums(
-    X: NDArray[Any], partition: Partition, shift: Any, weight: Any, by_row: bool
+    X: NDArray[Any], partition: Partition, shift: Floats | None, weight: Floats | None, by_row: bool
 ) -> tuple[Floats, Floats]:
     """As `portable.block_sums`."""
     Y = X.astype(np.float64, copy=False)
@@ -40,11 +40,11 @@ def centered_sums(X: NDArray[Any], partition: Partition) -> tuple[Floats, ...]:
     return origin, offset, *_sums(Y, partition, by_row=False)
 
 
-def matrix_sums(S: NDArray[Any], partition: Partition, probe: Any) -> tuple[Floats, Floats]:
+def matrix_sums(S: NDArray[Any], partition: Partition, probe: Floats) -> tuple[Floats, Floats]:
     """As `portable.matrix_sums`."""
-    S, (firsts, roots) = S.astype(np.float64, copy=False), _blocks(partition)
-    half = np.add.reduceat(_sorted(signed(S, partition), partition), firsts, axis=-1) / roots
-    core = np.add.reduceat(_sorted(signed(half.mT, partition), partition), firsts, axis=-1) / roots
+    S, firsts, roots = S.astype(np.float64, copy=False), starts(partition)[:-1], norms(partition)
+    half = np.add.reduceat(_lined_up(S, partition), firsts, axis=-1) / roots
+    core = np.add.reduceat(_lined_up(half.mT, partition), firsts, axis=-1) / roots
     return core.mT, np.einsum("...ij,...j->...i", S - S.mT, probe)
 
 
@@ -64,9 +64,9 @@ def _row_weights(n: int) -> tuple[Floats, Floats]:
 def _centered_by_products(X: NDArray[Any], partition: Partition) -> tuple[Floats, ...]:
     def build() -> tuple[Any, ...]:
         members = 1.0 * (partition.codes[:, None] == np.arange(partition.n_communities))
-        adders, grouped = signed(members, partition, axis=0), partition.sizes > 1
+        adders, grouped = members * partition.signs[:, None], partition.sizes > 1
         averages = (adders / partition.sizes).T.copy()
-        return members, adders, averages, np.sqrt(partition.sizes), grouped, bool(grouped.all())
+        return members, adders, averages, norms(partition), grouped, bool(grouped.all())
 
     members, adders, averages, roots, grouped, all_grouped = derived(partition, "indicators", build)
     X, (ones, shares) = X.astype(np.float64, copy=False), _row_weights(len(X))
@@ -79,8 +79,8 @@ def _centered_by_products(X: NDArray[Any], partition: Partition) -> tuple[Floats
         rest -= Y
         return offset, sums, _column_squares(rest)
 
-    # Most data lie near zero, and need no shift. The exact zeros of singletons and of constant
-    # columns do need one.
+    # Most data lie near zero, so they are tried without subtracting the first row. Singletons and
+    # constant columns must give sums of exactly zero, which only that subtraction ensures.
     if all_grouped:
         offset, sums, squares = about_zero(X)
         if (offset * offset < squares * (_NEAR_ZERO**2 / len(X))).all():
@@ -95,20 +95,17 @@ def _column_squares(Y: Floats) -> Floats:
     return squares
 
 
-def _blocks(partition: Partition) -> tuple[NDArray[Any], Floats]:
-    """Where each block starts once the features are sorted, and the root of its size."""
-    return derived(partition, "blocks", lambda: (starts(partition)[:-1], np.sqrt(partition.sizes)))
-
-
-def _sorted(Y: Floats, partition: Partition) -> Floats:
+def _lined_up(Y: Floats, partition: Partition) -> Floats:
+    """Y with its columns in the order of the blocks, and each times its sign."""
+    Y = Y * partition.signs if is_signed(partition) else Y
     # Clipping never acts here, but is twice as fast as checking the indices.
     return Y if is_contiguous(partition) else Y.take(order(partition), axis=-1, mode="clip")
 
 
 def _sums(Y: Floats, partition: Partition, by_row: bool) -> tuple[Floats, Floats]:
-    Y, (firsts, roots) = _sorted(signed(Y, partition), partition), _blocks(partition)
+    Y, firsts = _lined_up(Y, partition), starts(partition)[:-1]
     sums = np.add.reduceat(Y, firsts, axis=-1)
     deviations = (sums / partition.sizes).repeat(partition.sizes, axis=-1)
     deviations -= Y
     squares = np.square(deviations, out=deviations) if by_row else _column_squares(deviations)
-    return sums / roots, np.add.reduceat(squares, firsts, axis=-1)
+    return sums / norms(partition), np.add.reduceat(squares, firsts, axis=-1)

@@ -1,7 +1,7 @@
 """The compiled loops behind `sparse`. Each runs on one thread, without the GIL."""
 
-import math
-from typing import Any
+# The arguments' types are declared to numba, at the end of the file.
+# mypy: allow-untyped-defs
 
 import numpy as np
 from numba import types
@@ -9,7 +9,7 @@ from numba import types
 from .compiler import compile_loop
 
 
-def _column_sums(columns: Any, values: Any, origin: Any, sums: Any) -> None:
+def _column_sums(columns, values, origin, sums):
     for e in range(len(columns)):
         j = np.uint32(columns[e])  # unsigned, to spare the check for a negative index
         y = values[e] - origin[j]
@@ -18,25 +18,13 @@ def _column_sums(columns: Any, values: Any, origin: Any, sums: Any) -> None:
         sums[j, 2] += y * y
 
 
-def _row_sums(
-    starts: Any,
-    columns: Any,
-    values: Any,
-    codes: Any,
-    slots: Any,
-    heavy: Any,
-    table: Any,
-    blocks: Any,
-    scores: Any,
-    within: Any,
-    scratch: Any,
-) -> None:
+def _row_sums(starts, columns, values, codes, slots, heavy, table, blocks, scores, within, scratch):
     """Write the scores and squares of the rows that begin at `starts`.
 
     `table` holds each column's origin, offset, weight and excess. A zero in a light column becomes
-    its block's level plus that excess. `blocks` holds each block's size, its level, and the number,
-    the sum and the squares of its light columns' excesses. `slots` is a column's place in `heavy`,
-    or one past the end for a light column.
+    its block's level plus that excess. `blocks` holds each block's size, its level, the number, the
+    sum and the squares of its light columns' excesses, and its norm. `slots` is a column's place in
+    `heavy`, or one past the end for a light column.
     """
     n, K, H = len(starts) - 1, len(blocks), len(heavy)
     visited, their_blocks, last_seen, sums = scratch
@@ -67,7 +55,7 @@ def _row_sums(
                 total += zeros * blocks[b, 1] + first
                 gap = blocks[b, 1] - total / blocks[b, 0]
                 squares = second + gap * (2 * first + zeros * gap)
-            scores[i, b], within[i, b] = total / math.sqrt(blocks[b, 0]), abs(squares)
+            scores[i, b], within[i, b] = total / blocks[b, 5], abs(squares)
             sums[b, 0] = total / blocks[b, 0]
         for t in range(count):
             k = their_blocks[t]

@@ -1,12 +1,15 @@
 """Concrete JAX arrays on one CPU are NumPy's memory too, so NumPy's kernel reads them in place."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
-from ..._backend.arrays import Array, is_traced, wide_float
-from ..._partition.partition import Partition
+from ..._backend.arrays import is_traced, wide_float
+from ..protocol import Kernel
 from . import kernel as xla
 
 
@@ -18,46 +21,23 @@ def is_on_host(X: Array) -> bool:
 
 
 class OnHost:
-    """NumPy's `kernel` with JAX arrays in and out. A traced vector sends the call to XLA."""
+    """The functions of a NumPy `kernel`, with JAX arrays in and out."""
 
-    def __init__(self, kernel: Any) -> None:
+    def __init__(self, kernel: Kernel) -> None:
         self._kernel = kernel
 
-    def column_moments(self, X: Array) -> Any:
-        """See `portable.column_moments`."""
-        return _beside(X, _with_exact_origin(X, *self._kernel.column_moments(np.asarray(X))))
+    def __getattr__(self, name: str) -> Callable[..., tuple[Array, ...]]:
+        return functools.partial(self._call, name)
 
-    def block_sums(
-        self, X: Array, partition: Partition, shift: Array, weight: Array, by_row: bool
-    ) -> Any:
-        """See `portable.block_sums`."""
-        if is_traced(shift) or is_traced(weight):
-            return xla.block_sums(X, partition, shift, weight, by_row)
-        shift, weight = (x if x is None else np.asarray(x, np.float64) for x in (shift, weight))
-        return _beside(X, self._kernel.block_sums(np.asarray(X), partition, shift, weight, by_row))
-
-    def centered_sums(self, X: Array, partition: Partition) -> Any:
-        """See `portable.centered_sums`."""
-        sums = self._kernel.centered_sums(np.asarray(X), partition)
-        return _beside(X, _with_exact_origin(X, *sums))
-
-    def matrix_sums(self, S: Array, partition: Partition, probe: Array) -> Any:
-        """See `portable.matrix_sums`."""
-        if is_traced(probe):
-            return xla.matrix_sums(S, partition, probe)
-        probe = np.asarray(probe, np.float64)
-        return _beside(S, self._kernel.matrix_sums(np.asarray(S), partition, probe))
-
-
-def _with_exact_origin(X: Array, origin: Array, offset: Array, *rest: Array) -> tuple[Array, ...]:
-    """Move to the offset what the origin loses where JAX has no float64."""
-    rounded = origin.astype(wide_float(X))
-    return rounded, offset + (origin - rounded), *rest
-
-
-def _beside(X: Array, results: tuple[Array, ...]) -> Any:
-    """The results on the device of X, and committed to it only if X is."""
-    (device,) = X.devices()
-    results = tuple(x.astype(wide_float(X), copy=False) for x in results)
-    with jax.default_device(device):
-        return jax.device_put(results, device if X.committed else None)
+    def _call(self, name: str, X: Array, *rest: object) -> Any:
+        if any(map(is_traced, rest)):  # a vector is being differentiated, which needs XLA's rules
+            return getattr(xla, name)(X, *rest)
+        given = (np.asarray(x, np.float64) if isinstance(x, Array) else x for x in rest)
+        exact = getattr(self._kernel, name)(np.asarray(X), *given)
+        sums = [x.astype(wide_float(X), copy=False) for x in exact]
+        if name in ("column_moments", "centered_sums"):
+            # Where JAX has no float64, the offset takes up what the origin loses by rounding.
+            sums[1] = (exact[1] + (exact[0] - sums[0])).astype(sums[1].dtype, copy=False)
+        (device,) = X.devices()
+        with jax.default_device(device):  # the results are committed to the device only if X is
+            return jax.device_put(tuple(sums), device if X.committed else None)

@@ -4,17 +4,21 @@ Each pass is a loop over tiles of rows. Differentiating such a loop would add a 
 X at every step, so each pass has a derivative rule written on whole arrays.
 """
 
+# JAX's functions have no types here.
+# mypy: no-warn-return-any
+
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from ..._backend.arrays import Array, wide_float
+from ..._backend.arrays import wide_float
 from ..._backend.linalg import matmul
-from ..._partition.basis import signed, sizes
+from ..._partition.basis import norms_beside, signed
 from ..._partition.partition import Partition, is_signed
 from .pieces import Table, merge, pick, pieces
 from .rows import Tile, fold_rows, sum_and_squares
@@ -44,8 +48,7 @@ def _compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]
             with jax.sharding.use_abstract_mesh(mesh):
                 return jax.sharding.auto_axes(of_arrays, out_sharding=whole)(arrays)
 
-        compiled: Callable[..., Any] = jax.jit(on_any_mesh, static_argnums=static)
-        return compiled
+        return jax.jit(on_any_mesh, static_argnums=static)
 
     return decorate
 
@@ -67,8 +70,8 @@ def block_sums(X: Array, partition: Partition, shift: Array, weight: Array, by_r
 def centered_sums(X: Array, partition: Partition) -> tuple[Array, Array, Array, Array]:
     """See `portable.centered_sums`."""
     origin, offset = _column_means(X)
-    # One vector is faster to subtract than two. Its rounding is no coarser than that of the data,
-    # and enters the squares at second order. The scores are centred again to be rid of it.
+    # Subtracting the rounded mean is faster than subtracting its two parts. The rounding hardly
+    # affects the squares, and centring the scores once more removes it from them.
     scores, within = _signed_sums(partition, False, X, (origin + offset,), None)
     equal = jnp.full((1, X.shape[-2]), 1 / X.shape[-2], scores.dtype)
     return origin, offset, scores - matmul(equal, scores), within
@@ -109,8 +112,7 @@ def _column_sums(X: Array, shifts: Shifts) -> Pair:
         values = _adjusted(tile.values, shifts, None, lambda vector: vector[..., None, None, :])
         return None, sum_and_squares(jnp.where(tile.fresh, values, 0), (-3, -2))
 
-    sums: Pair = fold_rows(step, X, _COLUMN_ROWS)[1]
-    return sums
+    return fold_rows(step, X, _COLUMN_ROWS)[1]
 
 
 @_column_sums.defjvp
@@ -126,8 +128,7 @@ def _signed_sums(
     if is_signed(partition):
         ones = jnp.ones((*X.shape[:-2], X.shape[-1]), wide_float(X))
         weight = signed(ones if weight is None else weight, partition)
-    sums: Pair = _block_sums(partition, by_row, X, shifts, weight)
-    return sums
+    return _block_sums(partition, by_row, X, shifts, weight)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -153,8 +154,7 @@ def _block_sums(
         return scores, jnp.where(tile.fresh, within, 0).sum(axis=(-3, -2))
 
     rows, total = fold_rows(step, X)
-    sums: Pair = rows if by_row else (rows, total)
-    return sums
+    return rows if by_row else (rows, total)
 
 
 @_block_sums.defjvp
@@ -169,11 +169,11 @@ def _block_sums_jvp(
 
     scores, within = _block_sums(partition, by_row, *primals)
     values, change = jax.jvp(_whole, primals, tangents)
-    root = jnp.broadcast_to(jnp.sqrt(sizes(partition, scores)), scores.shape)
+    norms = jnp.broadcast_to(norms_beside(partition, scores), scores.shape)
     # Deviations sum to zero in each block, so the change of the block mean drops out.
-    products = 2 * (values - pick(scores / root, partition.codes)) * change
+    products = 2 * (values - pick(scores / norms, partition.codes)) * change
     products = products if by_row else products.sum(axis=-2)
-    return (scores, within), (totals(change) / root, totals(products))
+    return (scores, within), (totals(change) / norms, totals(products))
 
 
 @jax.custom_jvp
@@ -182,7 +182,7 @@ def _asymmetry(S: Array, probe: Array) -> Array:
 
     def step(tile: Tile) -> Pair:
         factors = jnp.where(tile.fresh, probe[..., tile.rows, None], 0)
-        backward = matmul(factors.mT, tile.values).sum(axis=(-3, -2))
+        backward = jnp.sum(matmul(factors.mT, tile.values), axis=(-3, -2))
         return matmul(tile.values, probe[..., None, :, None]), backward
 
     forward, backward = fold_rows(step, S)

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from numpy.typing import NDArray
 
-from ..._backend.arrays import Array, constant
-from ..._partition.basis import size_classes, sizes
+from ..._backend.arrays import constant
+from ..._partition.basis import norms, size_classes
 from ..._partition.partition import Partition, derived, is_contiguous, new_partition, order, starts
 from ..portable import tile_sums
 from .rows import sum_and_squares
@@ -96,11 +96,11 @@ def merge(parts: list[tuple[Array, Array, Array]], partition: Partition) -> tupl
     def total(values: Array) -> Array:
         if owners.n_features == owners.n_communities:
             return pick(values, order(owners))
-        return tile_sums(values, owners)[0] * per_row(np.sqrt(owners.sizes))
+        return tile_sums(values, owners)[0] * per_row(norms(owners))
 
-    lengths, size = per_row(counts), per_row(sizes(partition, last))
+    lengths, size = per_row(counts), per_row(partition.sizes)
     means, within = last + sums / lengths, squares - sums * sums / lengths
     block_sums = total(means * lengths)
     if owners.n_features > owners.n_communities:
         within += lengths * (means - pick(block_sums / size, owners.codes)) ** 2
-    return block_sums / jnp.sqrt(size), total(within)
+    return block_sums / per_row(norms(partition)), total(within)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from ..._backend.arrays import Array, wide_float
+from ..._backend.arrays import wide_float
 
 CPU_TILE_ELEMENTS = 1 << 18
 GPU_TILE_ELEMENTS = 1 << 22
