@@ -13,7 +13,8 @@ from .._backend.checks import check_count, check_flag
 from .._backend.progress import progress
 from .._backend.pytree import pytree, static
 from .._backend.sparse import Full, Sparse, from_scipy
-from .._inputs.opening import open_data
+from .._backend.types import ArrayLike
+from .._inputs.opening import Data
 from .._inputs.source import InMemory, Source
 from .._inputs.square import open_square
 from .._inputs.tiles import stack_rows
@@ -23,9 +24,11 @@ from .._matrix.bordered import BorderedMatrix
 from .._matrix.core import Core, DenseCore
 from .._matrix.matrix import UBMatrix, from_core
 from .._matrix.sparse import SparseCore
-from .._partition.partition import Partition, new_partition
+from .._partition.partition import Labels, Partition, new_partition
 from .._statistics.reduction import Reduced, reduce_source
+from .._statistics.residuals import open_adjusted
 from .._statistics.square import square_sums
+from .._statistics.statistics import scores_of
 from . import thresholding
 from .result import Estimate, Fitted, common_fields
 from .summary import Summary
@@ -62,7 +65,8 @@ class BorderedFit(Fitted):
     rule: Rule = static()
 
     def _of_blocks(self) -> Estimate:
-        return Estimate(self.covariance.blocks, None, None, self.n, self.center, self.standardize)
+        options = self.n, self.center, self.standardize
+        return Estimate(self.covariance.blocks, None, None, *options, _design=self._design)
 
     def summary(self) -> Summary:
         """The communities' estimates as a table, with the level and the whole's definiteness.
@@ -91,8 +95,8 @@ class BorderedFit(Fitted):
 
 
 def fit_bordered(
-    X: Any,
-    partition: Any,
+    X: Data,
+    partition: Labels,
     *,
     threshold: float | Literal["rate"],
     constant: float | None = None,
@@ -100,6 +104,7 @@ def fit_bordered(
     keep_diagonal: bool = True,
     center: bool = True,
     standardize: bool = False,
+    covariates: ArrayLike | None = None,
 ) -> BorderedFit:
     """Fit uniform blocks to the communities, and threshold each covariance of a singleton.
 
@@ -110,7 +115,7 @@ def fit_bordered(
 
     Parameters
     ----------
-    X, center, standardize
+    X, center, standardize, covariates
         As in `fit`. X is read more than once, so it cannot be an iterator.
     partition : Partition
         With communities and singletons.
@@ -134,20 +139,20 @@ def fit_bordered(
     thresholding.check_level(threshold, constant, rule)
     check_flag(keep_diagonal, "keep_diagonal")
     check_flag(standardize, "standardize")
-    source, partition = open_data(X, partition, "fit_bordered")
+    source, partition = open_adjusted(X, partition, covariates, "fit_bordered", center)
     _check_sides(partition)
     reduced = reduce_source(
         source, partition, check_flag(center, "center"), standardize, keep_scores=True
     )
     stats, inner = reduced.stats, sides(partition).communities
-    K, xp = inner.n_communities, namespace(stats._scores)
-    own = {"_scores": stats._scores[..., :K], "_within": stats._within[..., :K]}
+    K, xp, scores = inner.n_communities, namespace(stats._within), scores_of(stats)
+    own: dict[str, Any] = {"_scores": scores[..., :K], "_within": stats._within[..., :K]}
     blocks = plain_covariance(dataclasses.replace(stats, partition=inner, **own))
     level = thresholding.given_level(threshold, constant, partition.n_features, stats.n, blocks.a)
     with quiet():
         # The border is held in the data's own orientation, so the singletons' signs are undone.
-        signs = arrays.constant(partition.signs[sides(partition).alone] * 1.0, stats._scores)
-        alone = cast(stats._scores[..., K:] * signs / stats.df, blocks.dtype)
+        signs = arrays.constant(partition.signs[sides(partition).alone] * 1.0, scores)
+        alone = cast(scores[..., K:] * signs / stats.df, blocks.dtype)
         rows = alone * math.sqrt(stats.df)
         variances = xp.sum(rows * rows, axis=-2)
     variances = guard(variances, xp.all(xp.isfinite(variances), axis=-1), overflow_error)
@@ -170,9 +175,9 @@ def _check_sides(partition: Partition) -> None:
 def _panels(source: Source, reduced: Reduced) -> Iterator[tuple[int, Array]]:
     """The centred and scaled columns of the communities, some at a time, with the first's index."""
     stats, part = reduced.stats, reduced.stats.partition
-    grouped = sides(part).grouped
+    grouped, scores = sides(part).grouped, scores_of(stats)
     entries = _PANEL_IN_MEMORY if isinstance(source, InMemory) else _PANEL_STREAMED
-    width = max(part.n_singletons, entries // math.prod(stats._scores.shape[:-1]))
+    width = max(part.n_singletons, entries // math.prod(scores.shape[:-1]))
     spans = thresholding.spans(part.n_features, width)
     for span in progress(spans, "Bordering", len(spans)):
         first, last = np.searchsorted(grouped, [span.start, span.stop]).tolist()
@@ -180,9 +185,9 @@ def _panels(source: Source, reduced: Reduced) -> Iterator[tuple[int, Array]]:
             continue
         columns = grouped[first:last]
         panel = stack_rows([take(X[..., span], columns - span.start) for X in source.chunks()])
-        panel = cast(panel, stats._scores.dtype)
-        for shift in (stats._origin, stats._offset) if stats.center else ():
-            panel = panel - take(shift, columns)[..., None, :]
+        panel = cast(panel, scores.dtype)
+        for shift in (stats._origin, stats._offset):
+            panel = panel if shift is None else panel - take(shift, columns)[..., None, :]
         if reduced.scale is not None:
             panel = panel / take(reduced.scale, columns)[..., None, :]
         yield first, cast(panel, stats._dtype)
@@ -217,8 +222,8 @@ def _assemble(
 
 
 def fit_bordered_from_matrix(
-    S: Any,
-    partition: Any,
+    S: ArrayLike,
+    partition: Labels,
     n: int,
     *,
     threshold: float | Literal["rate"],

@@ -1,5 +1,6 @@
 """What every fit has: a covariance matrix, and how the data were centred and scaled."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -24,6 +25,7 @@ class Fitted:
     covariance : UBMatrix or BorderedMatrix
         On the correlation scale if `standardize` is true.
     mean : array of shape (..., p), or None for a fit from a matrix
+        With covariates, it is the fitted mean where they are at their own means.
     scale : array of shape (..., p), or None
         The standard deviations by which the data were divided.
     n : int
@@ -31,11 +33,13 @@ class Fitted:
     """
 
     covariance: UBMatrix | BorderedMatrix
-    mean: Array
-    scale: Array
+    mean: Array | None
+    scale: Array | None
     n: int = static()
     center: bool = static()
     standardize: bool = static()
+    # The (n, c) basis of the covariates, from which the residuals can be made again.
+    _design: Array | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def partition(self) -> Partition:
@@ -44,8 +48,13 @@ class Fitted:
 
     @property
     def df(self) -> int:
-        """Degrees of freedom: n - 1, or n where the mean is known to be zero."""
-        return degrees_of_freedom(self.n, self.center)
+        """Degrees of freedom: n - 1 - n_covariates, or n where the mean is known to be zero."""
+        return degrees_of_freedom(self.n, self.center, self.n_covariates)
+
+    @property
+    def n_covariates(self) -> int:
+        """The columns of covariates that were adjusted for, not counting the intercept."""
+        return 0 if self._design is None else self._design.shape[-1]
 
 
 @pytree
@@ -118,9 +127,10 @@ class Estimate(Fitted):
 
 def common_fields(reduced: Reduced) -> dict[str, Any]:
     """The fields of a `Fitted`, other than its covariance."""
-    stats, scale = reduced.stats, reduced.scale
+    stats, scale, _, residuals = reduced
     return {
-        "mean": cast(stats.mean, stats._dtype),
+        "mean": cast((residuals or stats).mean, stats._dtype),
+        "_design": residuals.basis if residuals else None,
         "scale": None if scale is None else cast(scale, stats._dtype),
         "n": stats.n,
         "center": stats.center,

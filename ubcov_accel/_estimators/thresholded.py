@@ -7,13 +7,16 @@ from .._backend.arrays import Array, cast, guard, namespace, quiet
 from .._backend.autodiff import stop_gradient, without_rounding
 from .._backend.checks import check_count, check_flag
 from .._backend.pytree import pytree, static
-from .._inputs.opening import open_data
+from .._backend.types import ArrayLike
+from .._inputs.opening import Data
 from .._inputs.validation import overflow_error
 from .._matrix.matrix import UBMatrix, from_core
 from .._partition.basis import norms_beside, sizes, to_means
+from .._partition.partition import Labels
 from .._statistics.design import check_rows
 from .._statistics.reduction import reduce_source, rereader
-from .._statistics.statistics import Statistics
+from .._statistics.residuals import open_adjusted
+from .._statistics.statistics import Statistics, require_df, scores_of
 from .result import Estimate, common_fields
 from .summary import REGULARISED_NOTE, Summary
 from .threshold_choice import risk_curve, thresholded_diagonal
@@ -45,8 +48,8 @@ class ThresholdedFit(Estimate):
     """
 
     threshold: Array
-    thresholds: Array
-    risk: Array
+    thresholds: Array | None
+    risk: Array | None
     rule: Rule = static()
 
     def summary(self) -> Summary:
@@ -74,8 +77,8 @@ def threshold_note(fit: Any, chosen: bool = False) -> str:
 
 
 def fit_thresholded(
-    X: Any,
-    partition: Any,
+    X: Data,
+    partition: Labels,
     *,
     threshold: float | Literal["cv", "rate"] = "cv",
     constant: float | None = None,
@@ -84,6 +87,7 @@ def fit_thresholded(
     center: bool = True,
     standardize: bool = False,
     seed: int = 0,
+    covariates: ArrayLike | None = None,
 ) -> ThresholdedFit:
     """Fit with every small entry of B set to zero, b_kk included. It suits K > n.
 
@@ -93,7 +97,7 @@ def fit_thresholded(
 
     Parameters
     ----------
-    X, partition, center, standardize
+    X, partition, center, standardize, covariates
         As in `fit`.
     threshold : "cv", "rate" or a number
         The level, in the units of B. "cv" chooses it by Bickel and Levina's resampling rule, with
@@ -121,21 +125,23 @@ def fit_thresholded(
     check_level(threshold, constant, rule, "cv")
     check_flag(keep_a, "keep_a")
     seed, choose = check_count(seed, "seed", 0), isinstance(threshold, str) and threshold == "cv"
-    source, partition = open_data(X, partition, rereader(standardize))
+    source, partition = open_adjusted(X, partition, covariates, rereader(standardize), center)
     reduced = reduce_source(
         source, partition, check_flag(center, "center"), standardize, keep_scores=True
     )
-    stats = reduced.stats
-    xp, df = namespace(stats._scores), check_rows(stats.n, stats.center)
+    stats, scores = reduced.stats, scores_of(reduced.stats)
+    xp, df = namespace(scores), require_df(stats)
     with quiet():
-        a, variances = estimate_a(stats), xp.sum(stats._scores * stats._scores, axis=-2) / df
+        a, variances = estimate_a(stats), xp.sum(scores * scores, axis=-2) / df
         like = cast(a + variances, stats._dtype)
         a = guard(a, xp.all(xp.isfinite(like), axis=-1), overflow_error)
         variances = variances * cast(means_vary(variances, cast(a, like.dtype)), a.dtype)
     levels = risk = None
     if choose:
         check_rows(stats.n, stats.center, df=4 - stats.center)  # two rows in each half
-        fixed = stop_gradient(stats._scores), stop_gradient(a), sizes(partition, a)
+        # The splits know nothing of covariates, so the scores make up for the df that they took.
+        rescaled = scores * (1 + stats._n_covariates / df) ** 0.5
+        fixed = stop_gradient(rescaled), stop_gradient(a), sizes(partition, a)
         with quiet():
             levels, risk, best = risk_curve(*fixed, stats.center, rule, keep_a, seed)
             levels, risk = cast(levels, like.dtype), cast(risk, like.dtype)
@@ -143,7 +149,7 @@ def fit_thresholded(
     else:
         level = given_level(threshold, constant, partition.n_communities, stats.n, like)
     covariance = _covariance(stats, a, variances, level, rule, keep_a)
-    fields = {"threshold": level, "thresholds": levels, "risk": risk, "rule": rule}
+    fields: dict[str, Any] = {"threshold": level, "thresholds": levels, "risk": risk, "rule": rule}
     return ThresholdedFit(covariance, **common_fields(reduced), **fields)
 
 
@@ -153,7 +159,7 @@ def _covariance(
     counts, dtype = sizes(stats.partition, a), level.dtype
     wide = cast(level, a.dtype)[..., None]
     a, b = thresholded_diagonal(a, (variances - a) / counts, counts, wide, rule, keep_a)
-    means = cast(to_means(stats._scores, stats.partition) / stats.df**0.5, dtype)
+    means = cast(to_means(scores_of(stats), stats.partition) / stats.df**0.5, dtype)
     core = thresholded_links(means, level, rule).congruent(norms_beside(stats.partition, means))
     own = without_rounding(a + counts * b, 4 * linalg.epsilon(a) * a)
     return from_core(cast(a, dtype), core.shifted(cast(own, dtype)), stats.partition)

@@ -9,7 +9,8 @@ from .._backend import linalg
 from .._backend.arrays import Array, cast, constant, fails, guard, is_traced, namespace, quiet
 from .._backend.checks import check_choice, check_flag, check_type
 from .._backend.pytree import pytree
-from .._inputs.opening import open_data
+from .._backend.types import ArrayLike
+from .._inputs.opening import Data
 from .._inputs.source import InMemory, Source
 from .._inputs.validation import overflow_error
 from .._matrix.blocks import core_from_b, guard_communities
@@ -18,11 +19,12 @@ from .._matrix.lowrank import LowRankCore
 from .._matrix.matrix import UBMatrix, from_core
 from .._matrix.packing import require_parameters
 from .._partition.basis import placed, sizes, to_means
-from .._partition.partition import Partition
+from .._partition.partition import Labels, Partition
 from .._statistics.design import check_rows
 from .._statistics.missing import Rows, available_rows
 from .._statistics.reduction import Reduced, reduce_source, rereader
-from .._statistics.statistics import Statistics, reduce_array, scatter
+from .._statistics.residuals import Residuals, open_adjusted
+from .._statistics.statistics import Statistics, reduce_array, require_df, scatter, scores_of
 from .result import common_fields
 from .sandwich import RowErrors
 from .uncertainty import Uncertainty
@@ -71,7 +73,7 @@ class Fit(Uncertainty):
         if df < (needed := K + 2 if unbiased else K):
             raise np.linalg.LinAlgError(
                 f"With K = {K:,} communities (singletons included), the "
-                f"{'unbiased ' if unbiased else ''}precision needs n ≥ {needed + self.center:,}, "
+                f"{'unbiased ' if unbiased else ''}precision needs n ≥ {needed + self.n - df:,}, "
                 f"but n = {self.n:,}. Use fit_shrunk, or fewer communities."
             )
         message = (
@@ -89,13 +91,14 @@ class Fit(Uncertainty):
 
 
 def fit(
-    X: Any,
-    partition: Any,
+    X: Data,
+    partition: Labels,
     *,
     center: bool = True,
     standardize: bool = False,
     robust: bool = False,
     missing: Missing = "raise",
+    covariates: ArrayLike | None = None,
 ) -> Fit:
     """Fit a uniform-block covariance matrix to data.
 
@@ -117,6 +120,10 @@ def fit(
     missing : {"raise", "pairwise"}
         Refuse NaN, or use the available pairs of values. That assumes that values are missing
         completely at random, costs O(np + nK²), and implies `robust`.
+    covariates : array of shape (n, r), data frame or mapping of columns, optional
+        Fit what is left after each feature's regression on these and an intercept, with one
+        degree of freedom fewer for each. Text and categorical columns are categories. Rows are
+        matched by name where both sides have names. It takes one more read of X, and O(npr).
 
     Examples
     --------
@@ -128,24 +135,20 @@ def fit(
     """
     check_choice(missing, "missing", ("raise", "pairwise"))
     center, standardize = check_flag(center, "center"), check_flag(standardize, "standardize")
-    option = rereader(standardize, robust)
-    if missing == "pairwise":
-        return _fit_pairwise(*open_data(X, partition, 'missing="pairwise"'), center, standardize)
-    source, partition = open_data(X, partition, option)
+    option, pairwise = rereader(standardize, robust), missing == "pairwise"
+    option = 'missing="pairwise"' if pairwise else option
+    source, partition = open_adjusted(X, partition, covariates, option, center, pairwise)
+    if pairwise:
+        return _fit_pairwise(source, partition, center, standardize)
     if isinstance(source, InMemory) and not option:  # the usual case goes straight to the kernel
         reduced = Reduced(reduce_array(source.array, partition, center))
     else:
         reduced = reduce_source(source, partition, center, standardize, by_row=robust)
     rows = None
-    if robust:
-        check_rows(reduced.stats.n, center, df=2)
-        scores, within = reduced.stats._scores, reduced.within_by_row
-        counts = sizes(partition, scores)
-        rows = Rows(
-            to_means(scores, partition),
-            within,
-            namespace(scores).broadcast_to(counts, scores.shape),
-        )
+    if (within := reduced.within_by_row) is not None:
+        require_df(reduced.stats, 2)
+        counts = namespace(within).broadcast_to(sizes(partition, within), within.shape)
+        rows = Rows(to_means(scores_of(reduced.stats), partition), within, counts)
     return Fit(plain_covariance(reduced.stats), **common_fields(reduced), _rows=rows)
 
 
@@ -153,15 +156,17 @@ def _fit_pairwise(source: Source, partition: Partition, center: bool, standardiz
     require_parameters(partition.n_communities, 24, 'missing="pairwise"')
     mean, scale, rows = available_rows(source, partition, center, standardize)
     xp, dtype, n = namespace(mean), source.dtype, rows.means.shape[-2]
-    check_rows(n, center, df=2)
+    basis = source.basis if isinstance(source, Residuals) else None
+    df = check_rows(n, center, 2, 0 if basis is None else basis.shape[1])
     with quiet():
-        pairs = RowErrors(rows, partition, center)
+        pairs = RowErrors(rows, partition, n - df)
         a, core = cast(pairs.a, dtype), cast(core_from_b(pairs.a, pairs.b, partition), dtype)
     a = guard(a, xp.all(xp.isfinite(core), axis=(-2, -1)), overflow_error)
     covariance = from_core(a, DenseCore(core), partition)
-    if standardize:  # variances and covariances came from different rows, so a + b is only near 1
+    if scale is not None:  # variances and covariances came from different rows, so a + b is not 1
         covariance, scale = covariance.to_correlation(), cast(scale, dtype)
-    return Fit(covariance, cast(mean, dtype), scale, n, center, standardize, True, rows)
+    mean = cast(mean, dtype)
+    return Fit(covariance, mean, scale, n, center, standardize, True, rows, _design=basis)
 
 
 def fit_statistics(statistics: Statistics) -> Fit:
@@ -179,7 +184,7 @@ def fit_statistics(statistics: Statistics) -> Fit:
 
 def estimate_a(stats: Statistics) -> Array:
     """The unbiased estimate of a, in the wide dtype; 0 for a community of one."""
-    part, df = stats.partition, check_rows(stats.n, stats.center)
+    part, df = stats.partition, require_df(stats)
 
     def reciprocals() -> Any:
         return (part.sizes > 1) / (part.sizes - 1).clip(1)
@@ -189,17 +194,18 @@ def estimate_a(stats: Statistics) -> Array:
 
 def plain_covariance(stats: Statistics) -> UBMatrix:
     """The paper's estimator. Its core is dense, or low rank where K exceeds the df."""
-    xp, df = namespace(stats._within), check_rows(stats.n, stats.center)
+    xp, df = namespace(stats._within), require_df(stats)
     core: Core
     with quiet():
         a = cast(estimate_a(stats), stats._dtype)
-        if stats._scores is None or stats.partition.n_communities <= df:
+        rank = df + stats._n_covariates  # the rows that centring leaves
+        if stats._scores is None or stats.partition.n_communities <= rank:
             core = DenseCore(cast(scatter(stats) / df, stats._dtype))
             size = core.diagonal()
         else:
             factor = cast(_independent_rows(stats), stats._dtype)
-            middle = linalg.identity(df, factor) / df
-            core = LowRankCore(None, factor, xp.broadcast_to(middle, (*a.shape[:-1], df, df)))
+            middle = linalg.identity(rank, factor) / df
+            core = LowRankCore(None, factor, xp.broadcast_to(middle, (*a.shape[:-1], rank, rank)))
             size = xp.vecdot(factor, factor, axis=-2) / df
         varies, finite = means_vary(size, a), xp.isfinite(a + size)
     if is_traced(a) or fails(varies & finite):
@@ -210,12 +216,13 @@ def plain_covariance(stats: Statistics) -> UBMatrix:
 
 def means_vary(variances: Array, a: Array) -> Array:
     """Whether each C_kk is more than the rounding of a constant sum, as of proportions."""
-    return variances >= linalg.epsilon(a) ** 1.5 * cast(a, variances.dtype)
+    varies: Array = variances >= linalg.epsilon(a) ** 1.5 * cast(a, variances.dtype)
+    return varies
 
 
 def _independent_rows(stats: Statistics) -> Array:
     """The scores, less the row that centring made redundant: a reflection keeps their Gram."""
-    scores, root = stats._scores, math.sqrt(stats.n)
+    scores, root = scores_of(stats), math.sqrt(stats.n)
     if not stats.center:
         return scores
     total = namespace(scores).sum(scores, axis=-2, keepdims=True)

@@ -1,23 +1,23 @@
 """The paper's estimator, from a sample covariance or correlation matrix."""
 
 import warnings
-from typing import Any
 
 from .._backend import linalg
 from .._backend.arrays import Array, cast, fails, guard, is_traced, namespace, result_float
 from .._backend.checks import check_choice, check_count, check_flag
+from .._backend.types import ArrayLike
 from .._inputs.square import open_square
 from .._matrix.blocks import guard_communities, variances
 from .._matrix.core import DenseCore
 from .._matrix.matrix import from_core
 from .._partition.basis import sizes
-from .._partition.partition import Partition
+from .._partition.partition import Labels, Partition
 from .._statistics.square import square_sums
 from .uniform import Fit, Missing
 
 
 def fit_covariance(
-    S: Any, partition: Any, n: int, *, center: bool = True, missing: Missing = "raise"
+    S: ArrayLike, partition: Labels, n: int, *, center: bool = True, missing: Missing = "raise"
 ) -> Fit:
     """Fit a uniform-block covariance matrix to a sample covariance matrix, in one read of it.
 
@@ -56,7 +56,7 @@ def fit_covariance(
 
 
 def fit_correlation(
-    R: Any, partition: Any, n: int, *, center: bool = True, missing: Missing = "raise"
+    R: ArrayLike, partition: Labels, n: int, *, center: bool = True, missing: Missing = "raise"
 ) -> Fit:
     """Fit a uniform-block correlation matrix to a sample correlation matrix, in one read of it.
 
@@ -93,11 +93,10 @@ def _fit_square(
     check_choice(missing, "missing", ("raise", "pairwise"))
     center, pairwise = check_flag(center, "center"), missing == "pairwise"
     n = check_count(n, "n", 1 + center)
-    parts = square_sums(S, partition, "R" if correlation else "S", pairwise)
+    a, core = square_sums(S, partition, "R" if correlation else "S", pairwise)
     if correlation:
         error = ValueError("R must have ones on its diagonal. For covariances, use fit_covariance.")
-        parts = tuple(guard(x, _has_unit_diagonal(S), lambda: error) for x in parts)
-    a, core = parts
+        a, core = (guard(x, _has_unit_diagonal(S), lambda: error) for x in (a, core))
     if not pairwise:  # averages over different entries need not obey the inequality
         a = _guard_cauchy_schwarz(a, core, partition, "R" if correlation else "S")
     a, core = cast(a, result_float(S)), cast(core, result_float(S))

@@ -1,7 +1,7 @@
 """Block sums over the entries that are present, for data with NaN."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._backend.arrays import Array, cast, first_failure, guard, namespace, quiet
 from .._backend.autodiff import stop_gradient
@@ -11,8 +11,11 @@ from .._inputs.source import Source
 from .._inputs.tiles import stack_rows
 from .._inputs.validation import all_finite, non_finite_error, unit_weights
 from .._kernels.dispatch import kernel_for
+from .._kernels.portable import add_up
 from .._partition.basis import expand, signed, sizes, to_totals
 from .._partition.partition import Partition, feature_name, unsigned
+from .design import check_rows
+from .residuals import Residuals
 from .statistics import require_scores
 
 # Column means and scales taken over different rows differ by a share of b, which would pass for
@@ -29,7 +32,9 @@ class Rows(NamedTuple):
     counts: Array
 
 
-def _present(source: Source, shift: Array, weight: Array) -> Iterator[tuple[Array, Array]]:
+def _present(
+    source: Source, shift: Array | None, weight: Array | None
+) -> Iterator[tuple[Array, Array]]:
     """Tiles of (X - shift) * weight with zeros for NaN, each with its mask of ones."""
     for chunk in source.chunks():
         xp = namespace(chunk)
@@ -56,8 +61,9 @@ def _split(tile: Array, mask: Array, partition: Partition) -> tuple[Array, Array
 
 def _first_pass(source: Source, partition: Partition) -> tuple[Array, Array]:
     """Each column's count and mean."""
-    counts = total = 0
-    origin = None  # some value of each column, about which a constant one sums to exactly zero
+    counts: Any = 0
+    total: Any = 0
+    origin: Any = None  # some value of each column, about which a constant one sums to exactly zero
     for first_row, chunk in source.numbered_chunks():
         xp = namespace(chunk)
         require_scores(chunk, partition, copies=8)
@@ -85,47 +91,58 @@ def _first_pass(source: Source, partition: Partition) -> tuple[Array, Array]:
 
 
 def _refined(
-    source: Source, partition: Partition, shift: Array, weight: Array, counts: Array
-) -> tuple[Array, Array]:
+    source: Source, partition: Partition, shift: Array | None, weight: Array | None, counts: Array
+) -> tuple[Array | None, Array | None]:
     """Each column's shift and weight, corrected for the block means of the rows that it has."""
-    xp, step, squares, common = namespace(counts), 0, 0, 0
+    xp = namespace(counts)
+    step = squares = common = 0 * counts
     for tile, mask in _present(source, shift, weight):
         deviations = _split(tile, mask, partition)[2]
-        step += xp.sum(deviations, axis=-2) / counts
+        step = step + xp.sum(deviations, axis=-2) / counts
         if weight is not None:
-            squares += xp.sum(tile * tile, axis=-2) / counts
-            common += xp.sum((tile - deviations) ** 2, axis=-2) / counts
+            squares = squares + xp.sum(tile * tile, axis=-2) / counts
+            common = common + xp.sum((tile - deviations) ** 2, axis=-2) / counts
+    shift = None if shift is None else shift + (step if weight is None else step / weight)
     if weight is None:
-        return shift + step, None
+        return shift, None
 
     def block_mean(values: Array) -> Array:
         totals = _block_totals(values[..., None, :], unsigned(partition))[..., 0, :]
         return expand(totals / sizes(partition, totals), partition)
 
     ratio = squares / (common + block_mean(squares - common))
-    return None if shift is None else shift + step / weight, weight * (
-        block_mean(ratio) / ratio
-    ) ** 0.5
+    return shift, weight * (block_mean(ratio) / ratio) ** 0.5
 
 
 def available_rows(
     source: Source, partition: Partition, center: bool, standardize: bool
-) -> tuple[Array, Array, Rows]:
-    """The column means and scales (None if not asked for), and the rows' sums. Up to 5 passes."""
+) -> tuple[Array, Array | None, Rows]:
+    """The column means, the scales if asked for, and the rows' sums. Up to 5 passes.
+
+    `Residuals` take two more, which refine their effects as the means are refined.
+    """
     source.require_second_pass('missing="pairwise"')
+    residuals = source if isinstance(source, Residuals) else None
     with quiet():
         counts, mean = _first_pass(source, partition)
         xp, weight, shift = namespace(mean), None, mean if center else None
+        mean = residuals.mean if residuals else mean
         if standardize:
-            squares = sum(xp.sum(tile * tile, axis=-2) for tile, _ in _present(source, shift, None))
-            weight = unit_weights(squares / (counts - int(center)), shift, source.dtype, partition)
+            squares = add_up(xp.sum(x * x, axis=-2) for x, _ in _present(source, shift, None))
+            lost = source.shape[-2] - check_rows(
+                source.shape[-2], center, n_covariates=residuals.basis.shape[1] if residuals else 0
+            )
+            size = residuals.magnitude() if residuals else shift
+            weight = unit_weights(squares / (counts - lost), size, source.dtype, partition)
         for _ in range(_REFINEMENTS if center or standardize else 0):
+            if residuals:
+                errors = (_split(*x, partition)[2] for x in _present(source, shift, weight))
+                residuals.correct(x if weight is None else x / weight[..., None, :] for x in errors)
             shift, weight = _refined(source, partition, shift, weight, counts)
         parts = []
         for tile in _present(source, shift, weight):
-            means, sizes_present, deviations = _split(*tile, partition)
-            parts.append(
-                (means, _block_totals(deviations * deviations, unsigned(partition)), sizes_present)
-            )
-    rows = Rows(*(stack_rows(list(part)) for part in zip(*parts, strict=True)))
+            means, present, deviations = _split(*tile, partition)
+            within = _block_totals(deviations * deviations, unsigned(partition))
+            parts.append((means, within, present))
+    rows = Rows(*(stack_rows(part) for part in zip(*parts, strict=True)))
     return mean if center else xp.zeros_like(mean), None if weight is None else 1 / weight, rows

@@ -42,8 +42,8 @@ class _BlockPass:
     """Block sums about each band's own mean if `center`, and else of (X - shift) * weight."""
 
     partition: Partition
-    shift: Array = None
-    weight: Array = None
+    shift: Array | None = None
+    weight: Array | None = None
     center: bool = False
     by_row: bool = False
 
@@ -55,12 +55,15 @@ class _BlockPass:
         with quiet():
             if self.center:
                 origin, offset, scores, within = kernel.centered_sums(X, local)
-                means = ((origin, offset),)
+                means, witness = ((origin, offset),), offset
             else:
-                given = (v if v is None else v[..., column:stop] for v in (self.shift, self.weight))
-                scores, within = kernel.block_sums(X, local, *given, self.by_row)
+                shift, weight = (
+                    v if v is None else v[..., column:stop] for v in (self.shift, self.weight)
+                )
+                scores, within = kernel.block_sums(X, local, shift, weight, self.by_row)
+                witness = scores
         # This also waits for a device, so the reader may then refill the buffer behind X.
-        if not all_finite(offset if self.center else scores, within):
+        if not all_finite(witness, within):
             raise tile_error(X, self.partition, row, column)
         return Panel(blocks, local.sizes, scores, within, means, result_dtype(X))
 
@@ -86,7 +89,7 @@ class StatisticsPass(_BlockPass):
 
 
 class RowsPass(_BlockPass):
-    """Gives what `portable.block_sums` does."""
+    """Gives the `Kernel.block_sums` of all rows."""
 
     def band(self, part: Panel) -> tuple[Array, Array]:
         return part.scores, part.within

@@ -13,15 +13,17 @@ from .._inputs.validation import unit_weights
 from .._partition.partition import Labels, Partition
 from .design import check_rows
 from .passes import MomentsPass, RowsPass, StatisticsPass
+from .residuals import Residuals
 from .statistics import Moments, Statistics, compact, require_scores
 
 
 class Reduced(NamedTuple):
-    """Statistics of the data, standardised if `scale` (..., p) is not None."""
+    """Statistics of the data, or of their residuals, standardised if there is a `scale`."""
 
     stats: Statistics
-    scale: Array = None
-    within_by_row: Array = None  # (..., n, K)
+    scale: Array | None = None  # (..., p)
+    within_by_row: Array | None = None  # (..., n, K)
+    residuals: Residuals | None = None
 
 
 def rereader(standardize: bool, robust: bool = False) -> str | None:
@@ -47,27 +49,43 @@ def reduce_source(
 
     Without `keep_scores` or `by_row`, memory does not grow with the number of rows.
     """
-    _require_room(source, partition, 4 if by_row else 3 * keep_scores)
-    if not (standardize or by_row):
+    copies = 4 if by_row else 3 * keep_scores
+    _require_room(source, partition, copies)
+    residuals = source if isinstance(source, Residuals) else None
+    if not (standardize or by_row or residuals):
         job = StatisticsPass(partition, center=center, keep_scores=keep_scores)
         return Reduced(source.run(job))
-    source.require_second_pass("standardize=True" if standardize else "robust=True")
-    n, origin, offset, squares = column_moments(source, partition)
-    _require_room(source, partition, 4 if by_row else 3 * keep_scores)  # a stream's n is now known
-    df, mean, weight = check_rows(n, center), origin + offset, None
-    shift, means = (mean, (origin, offset)) if center else (None, (None, None))
-    if standardize:
-        variance = (squares if center else squares + n * mean * mean) / df
-        weight = unit_weights(variance, shift, source.dtype, partition)
-    scale = None if weight is None else 1 / weight
-    if not by_row:
+    n_covariates = residuals.basis.shape[1] if residuals else 0
+    origin = offset = shift = weight = None
+    if residuals and not standardize:  # their mean is zero already, so that pass is spared
+        origin = offset = 0 * residuals.mean
+    else:
+        source.require_second_pass("standardize=True" if standardize else "robust=True")
+        n, *mean, squares = column_moments(source, partition)
+        _require_room(source, partition, copies)  # a stream's n is known only now
+        df = check_rows(n, center, n_covariates=n_covariates)
+        if center:
+            (origin, offset), shift = mean, mean[0] + mean[1]
+        if standardize:
+            squares = squares if center else squares + n * (mean[0] + mean[1]) ** 2
+            size = residuals.magnitude() if residuals else shift
+            weight = unit_weights(squares / df, size, source.dtype, partition)
+    within = None
+    if by_row:
+        scores, within = source.run(RowsPass(partition, shift, weight, by_row=True))
+        total, n = namespace(within).sum(within, axis=-2), scores.shape[-2]
+        stats = Statistics(partition, n, center, source.dtype, origin, offset, total, scores)
+    else:
         stats = source.run(StatisticsPass(partition, shift, weight, keep_scores=keep_scores))
-        stats = dataclasses.replace(stats, center=center, _origin=means[0], _offset=means[1])
-        return Reduced(stats, scale)
-    scores, within = source.run(RowsPass(partition, shift, weight, by_row=True))
-    total = namespace(within).sum(within, axis=-2)
-    stats = Statistics(partition, n, center, source.dtype, *means, total, scores)
-    return Reduced(stats, scale, within)
+    stats = dataclasses.replace(
+        stats,
+        center=center,
+        _dtype=source.dtype,
+        _origin=origin,
+        _offset=offset,
+        _n_covariates=n_covariates,
+    )
+    return Reduced(stats, None if weight is None else 1 / weight, within, residuals)
 
 
 def _require_room(source: Source, partition: Partition, copies_of_scores: int) -> None:

@@ -9,13 +9,14 @@ from .._backend.arrays import Array, DType, device, namespace, quiet
 from .._backend.linalg import gram
 from .._backend.memory import ALWAYS_FITS, require_memory
 from .._backend.pytree import pytree, static
+from .._backend.types import ArrayLike
 from .._inputs.streams import Stream
 from .._inputs.tiles import as_tile, is_sparse, result_dtype, tile_error
 from .._inputs.validation import all_finite, as_table, has_no_rows, in_feature_order
 from .._kernels.dispatch import kernel_for
 from .._partition.labels import adds_names, axis_names
 from .._partition.partition import Partition, as_partition, check_same
-from .design import degrees_of_freedom
+from .design import check_rows, degrees_of_freedom
 
 
 class Moments(NamedTuple):
@@ -63,16 +64,19 @@ class Statistics:
     n: int = static()
     center: bool = static()
     _dtype: DType = static()  # of the results; the sums themselves are in the wide float
-    _origin: Array  # (..., p) each, with mean = origin + offset; None unless centred
-    _offset: Array
+    # The mean (..., p) is origin + offset. Both are None unless the rows were centred.
+    _origin: Array | None
+    _offset: Array | None
     _within: Array  # (..., K)
-    _scores: Array  # (..., n, K), or None once they are replaced by...
-    _scatter: Array = None  # ...their (..., K, K) Gram matrix
+    # Either the scores (..., n, K) are kept, or their (..., K, K) Gram matrix is.
+    _scores: Array | None
+    _scatter: Array | None = None
+    _n_covariates: int = static(default=0)  # only inside an estimator, for these do not merge
 
     @property
     def mean(self) -> Array:
         """Column means, shape (..., p)."""
-        if self.center:
+        if self._origin is not None and self._offset is not None:
             return self._origin + self._offset
         like, shape = self._within, (*self._within.shape[:-1], self.partition.n_features)
         return namespace(like).zeros(shape, dtype=like.dtype, device=device(like))
@@ -80,7 +84,7 @@ class Statistics:
     @property
     def df(self) -> int:
         """Degrees of freedom: n - 1, or n where the mean is known to be zero."""
-        return degrees_of_freedom(self.n, self.center)
+        return degrees_of_freedom(self.n, self.center, self._n_covariates)
 
     def merge(self, other: "Statistics") -> "Statistics":
         """The statistics of both sets of rows together. O(p + K min(n, K)); neither changes."""
@@ -90,7 +94,7 @@ class Statistics:
             )
         return compact(join(self, other))
 
-    def update(self, X: Array) -> "Statistics":
+    def update(self, X: ArrayLike) -> "Statistics":
         """These statistics merged with those of further rows X, of shape (..., m, p).
 
         X is one chunk in memory, dense or sparse. For any other input, merge with its `reduce`.
@@ -120,13 +124,13 @@ def reduce_array(X: Array, partition: Partition, center: bool) -> Statistics:
         else:
             scores, within = kernel_for(X).block_sums(X, partition, None, None, False)
     # A bad entry spoils its column's mean too, and the scores can be many more to check.
-    if not all_finite(offset if center else scores, within):
+    if not all_finite(scores if offset is None else offset, within):
         raise tile_error(X, partition)
     n = X.shape[-2]
     return Statistics(partition, n, center, result_dtype(X), origin, offset, within, scores)
 
 
-def require_scores(X: Array, partition: Partition, copies: int = 1) -> None:
+def require_scores(X: Any, partition: Partition, copies: int = 1) -> None:
     """Refuse data whose n×K scores would not fit in memory."""
     if (n_bytes := 8 * copies * math.prod(X.shape[:-1]) * partition.n_communities) < ALWAYS_FITS:
         return  # before the message is formatted, which a small fit would feel
@@ -139,9 +143,21 @@ def require_scores(X: Array, partition: Partition, copies: int = 1) -> None:
     )
 
 
+def require_df(stats: Statistics, df: int = 1) -> int:
+    """The degrees of freedom, which must be at least `df`."""
+    return check_rows(stats.n, stats.center, df, stats._n_covariates)
+
+
+def scores_of(stats: Statistics) -> Array:
+    """The scores (..., n, K) of statistics that were made with `keep_scores`."""
+    assert stats._scores is not None
+    return stats._scores
+
+
 def scatter(stats: Statistics) -> Array:
     """The (..., K, K) Gram matrix of the scores."""
     if stats._scores is None:
+        assert stats._scatter is not None
         return stats._scatter
     K = stats.partition.n_communities
     if (n_bytes := 24 * math.prod(stats._within.shape) * K) > ALWAYS_FITS:
@@ -167,6 +183,8 @@ def join(first: Statistics, second: Statistics) -> Statistics:
     within, offset, step = first._within + second._within, None, None
     if first.center:
         # The two means differ by `gap`, which enters the sums as one more row would.
+        assert first._origin is not None
+        assert first._offset is not None
         gap = (second._origin - first._origin) + (second._offset - first._offset)
         row = gap[..., None, :]
         step, gap_within = kernel_for(row).block_sums(row, first.partition, None, None, False)

@@ -1,0 +1,124 @@
+"""Variables with one value for each row of X, such as covariates, groups and traits."""
+
+from collections import Counter
+from collections.abc import Hashable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._backend.arrays import is_array, is_masked_array, to_host
+from .._backend.errors import InputError
+from .._partition.labels import Names, compact, some
+from .source import Source
+
+Variables = dict[Hashable, NDArray[Any]]
+"""Host vectors by name: floats with NaN for gaps, or categories as objects with None for gaps."""
+
+
+def row_variables(table: Any, argument: str, source: Source) -> Variables:
+    """The columns of an array, a frame, a Series or a mapping, in the order of the source's rows.
+
+    Where both sides name their rows they are matched by name, and the table may have more rows.
+    """
+    variables = {}
+    for name, column in _columns(table, argument):
+        if name in variables:
+            raise _error(f"has two columns named {name!r}.", "Rename one.", argument)
+        values = _values(column, name, argument)
+        index = getattr(column, "index", None)
+        if index is not None and not callable(index):
+            values = values[_positions(tuple(index), getattr(source, "samples", None), argument)]
+        check_length(len(values), source.shape[-2], argument)
+        variables[name] = values
+    if len({len(values) for values in variables.values()}) != 1:
+        cause = "has columns of different lengths." if variables else "has no columns."
+        raise _error(cause, "Give one value for each sample.", argument)
+    return variables
+
+
+def gaps(values: NDArray[Any]) -> NDArray[np.bool_]:
+    """Where one of the `Variables` has no value."""
+    return np.array([x is None for x in values]) if values.dtype == object else np.isnan(values)
+
+
+def check_length(length: int, n: int | None, argument: str) -> None:
+    """Refuse a variable that has not one value for each of n rows. A stream's n may be unknown."""
+    if n is not None and length != n:
+        remedy = "Give one row for each sample, in their order."
+        raise _error(f"has {length:,} rows, but the data have {n:,}.", remedy, argument)
+
+
+def _error(cause: str, remedy: str, argument: str, fault: str = "bad variables") -> InputError:
+    return InputError("{argument} " + cause, remedy, fault=fault, argument=argument)
+
+
+def _columns(table: Any, argument: str) -> list[tuple[Hashable, Any]]:
+    if isinstance(table, Mapping) or (hasattr(table, "columns") and hasattr(table, "items")):
+        return list(table.items())
+    if hasattr(table, "columns"):
+        return [(name, table[name]) for name in table.columns]
+    if hasattr(table, "to_pandas") and hasattr(table, "dims"):  # xarray, with its coordinates
+        return _columns(table.to_pandas(), argument)
+    if isinstance(table, list | tuple):
+        table = np.asarray(table, dtype=object)  # which keeps numbers beside text as numbers
+    ndim = len(getattr(table, "shape", ()))
+    if ndim == 1:
+        return [(getattr(table, "name", None) or 0, table)]
+    if ndim != 2:
+        remedy = "Pass an array of shape (n,) or (n, r), or a data frame."
+        raise _error(f"is a {type(table).__name__} with {ndim} axes.", remedy, argument)
+    return [(j, table[:, j]) for j in range(table.shape[1])]
+
+
+def _values(column: Any, name: Hashable, argument: str) -> NDArray[Any]:
+    kind = str(getattr(column, "dtype", "")).lower()
+    values = np.asarray(
+        to_host(column) if is_array(column) else column,
+        object if isinstance(column, list | tuple) else None,
+    )
+    if values.ndim != 1 or values.dtype.kind in "cmM" or kind.startswith(("date", "duration")):
+        cause = f"has a column {name!r} that is not one number or category for each sample."
+        raise _error(cause, "Turn dates into numbers of days, or into text.", argument)
+    masked = np.ma.getmaskarray(column) if is_masked_array(column) else False
+    categorical = kind.startswith(("categor", "enum"))
+    if values.dtype.kind in "fiub" and not categorical:
+        return np.where(masked, np.nan, values if values.dtype.kind == "f" else values * 1.0)
+    values = np.where(masked, None, np.array([_or_none(x) for x in values], object))
+    numbers = [isinstance(x, Real) for x in values if x is not None]
+    if categorical or not any(numbers):
+        return values
+    if not all(numbers):
+        text = list({x: 0 for x in values if x is not None and not isinstance(x, Real)})
+        cause = f"mixes numbers with text in its column {name!r}: {some(text)}."
+        raise _error(cause, "Make the column all numbers, or all text.", argument)
+    return np.array([np.nan if x is None else x for x in values], dtype=np.float64)
+
+
+def _or_none(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    # pandas' NA is not even unequal to itself: the comparison gives NA again.
+    return value if (value == value) is True and value != "" else None
+
+
+def _positions(known: Names, samples: Names | None, argument: str) -> Any:
+    """The place among `known` of each of the samples; all places, if they pair by position."""
+    if samples is None or (known := compact(known)) == (samples := compact(tuple(samples))):
+        return slice(None)
+    place = {name: i for i, name in enumerate(known)}
+    absent = [name for name in samples if name not in place]
+    # pandas numbers the rows that have no names. Such numbers are names only against each other.
+    if isinstance(known, range) and absent:
+        return slice(None)
+    if isinstance(samples, range) and (absent or len(known) != len(samples)):
+        return slice(None)
+    if absent:
+        remedy = "Rows are matched by name: add them, or pass a plain array to match by position."
+        cause = f"has no row for the samples {some(absent)}."
+        raise _error(cause, remedy, argument, "unmatched samples")
+    counts = Counter(known)
+    if repeated := [name for name in dict.fromkeys(samples) if counts[name] > 1]:
+        cause = f"has several rows for the samples {some(repeated)}."
+        raise _error(cause, "Give each sample a name of its own.", argument, "repeated samples")
+    return [place[name] for name in samples]
