@@ -23,6 +23,9 @@ import pytest
 
 import ubcov_accel as ub
 
+# The public classes call the top module theirs, but their examples run from their own files.
+collect_ignore = ["ubcov_accel/__init__.py"]
+
 
 @pytest.fixture(autouse=True)
 def _names_for_examples(doctest_namespace):

@@ -23,6 +23,7 @@ from ._simulation.simulate import simulate
 from ._simulation.study import Study
 from ._statistics.reduction import reduce
 from ._statistics.statistics import Statistics
+from ._storage import pickles as _pickles
 from ._storage.archive import load, save
 
 __version__ = "0.1.0"
@@ -65,6 +66,9 @@ __all__ = [
     "split_rows",
     "stream",
 ]
+
+_pickles.publish(globals()[name] for name in __all__)
+_pickles.register_pickles()
 
 # These subclass types of their extras, so they load on first use, and `import *` leaves them out.
 _LAZY = {"UBCovariance": "._interop.sklearn", "UBNormal": "._interop.numpyro"}

@@ -31,6 +31,7 @@ from .._statistics.square import square_sums
 from .._statistics.statistics import scores_of
 from . import thresholding
 from .result import Estimate, Fitted, common_fields
+from .selection import Links
 from .summary import Summary
 from .thresholded import threshold_note
 from .thresholding import Rule, kept_entries, thresholded
@@ -68,8 +69,10 @@ class BorderedFit(Fitted):
         options = self.n, self.center, self.standardize
         return Estimate(self.covariance.blocks, None, None, *options, _design=self._design)
 
-    def summary(self) -> Summary:
+    def summary(self, *, links: Links | None = None, max_rows: int | None = None) -> Summary:
         """The communities' estimates as a table, with the level and the whole's definiteness.
+
+        `links` and `max_rows` choose rows as in `Fit.summary`.
 
         Examples
         --------
@@ -77,7 +80,7 @@ class BorderedFit(Fitted):
         >>> ub.fit_bordered_from_matrix(np.eye(3), part, 50, threshold=0.2).summary().notes[1]
         'Soft threshold at 0.2. The matrix is positive definite.'
         """
-        summary = self._of_blocks().summary()
+        summary = self._of_blocks().summary(links=links, max_rows=max_rows)
         summary.notes += self._remarks()
         return summary
 

@@ -18,7 +18,7 @@ from .._statistics.reduction import reduce_source, rereader
 from .._statistics.residuals import open_adjusted
 from .._statistics.statistics import Statistics, require_df, scores_of
 from .result import Estimate, common_fields
-from .summary import REGULARISED_NOTE, Summary
+from .summary import REGULARISED_NOTE
 from .threshold_choice import risk_curve, thresholded_diagonal
 from .thresholding import Rule, check_level, given_level, thresholded_links
 from .uniform import estimate_a, means_vary
@@ -51,17 +51,6 @@ class ThresholdedFit(Estimate):
     thresholds: Array | None
     risk: Array | None
     rule: Rule = static()
-
-    def summary(self) -> Summary:
-        """The estimates as a table, with the level and whether the result is definite. O(K³).
-
-        Examples
-        --------
-        >>> X = np.random.default_rng(0).normal(size=(20, 4))
-        >>> ub.fit_thresholded(X, [0, 0, 1, 1], threshold=0.5).summary().notes[0]
-        'Hard threshold at 0.5. The matrix is positive definite.'
-        """
-        return super().summary()
 
     def _remarks(self) -> list[str]:
         return [threshold_note(self, chosen=self.risk is not None), REGULARISED_NOTE]

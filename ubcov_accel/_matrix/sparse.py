@@ -49,10 +49,6 @@ class SparseCore(Core):
 
         return self.links.to_scipy() + diags_array(to_host(self.d), format="csr")
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Leaves the factor behind, because SuperLU's objects cannot be pickled.
-        return SparseCore, (self.d, self.links, self.symmetric)
-
     def _readable(self, *others: Array) -> bool:
         return self.d.ndim == 1 and is_concrete(self.d, self.links.values, *others)
 

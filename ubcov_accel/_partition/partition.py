@@ -213,10 +213,6 @@ class Partition:
     def _digest(self) -> int:
         return zlib.crc32((self._sizes if self._codes is None else self._codes).data)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Leaves the caches behind: they can be large, and can hold device arrays.
-        return partial(new_partition, signs=self._signs, **naming(self)), (self._sizes, self._codes)
-
     def __repr__(self) -> str:
         named = self.sizes[: self.n_communities - self.n_singletons]
         sizes = ", ".join(map(str, named[:10])) + (", ..." if len(named) > 10 else "")
