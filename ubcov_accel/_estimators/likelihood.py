@@ -12,7 +12,7 @@ from .._matrix.core import indefinite_error
 from .._matrix.lowrank import LowRankCore
 from .._matrix.matrix import UBMatrix
 from .._matrix.packing import pack, pairs
-from .._partition.basis import sizes
+from .._partition.basis import norms, sizes
 from .normal_theory import pair_products
 
 
@@ -20,15 +20,14 @@ def log_likelihood(estimate: UBMatrix, df: int, candidate: UBMatrix) -> Array:
     """-df/2 (p log 2π + log det Σ + tr Σ⁻¹S), where `estimate` holds the block averages of S."""
     estimate, candidate = (with_dtype(m, wide_float(m.a)) for m in (estimate, candidate))
     xp, part, core = namespace(estimate.a), estimate.partition, estimate._core
-    logdet = candidate.logdet()
+    logdet: Array = candidate.logdet() + part.n_features * math.log(2 * math.pi)
     within = (sizes(part, estimate.a) - 1) * estimate.a / where_grouped(part, candidate.a, 1.0)
     if isinstance(core, LowRankCore):
         products = linalg.matmul(core.middle, core.factor) * candidate._core.solve(core.factor)
         between = xp.sum(products, axis=-2)
     else:
         between = linalg.diagonal(candidate._core.solve(core.entries()))
-    trace = xp.sum(within + between, axis=-1)
-    return -df / 2 * (part.n_features * math.log(2 * math.pi) + logdet + trace)
+    return (logdet + xp.sum(within + between, axis=-1)) * (-df / 2)
 
 
 def _precision(candidate: UBMatrix) -> tuple[Array, Array]:
@@ -39,17 +38,16 @@ def _precision(candidate: UBMatrix) -> tuple[Array, Array]:
 
 def _directions(m: UBMatrix) -> tuple[Array, Array, Array]:
     """(i, j, w) for each entry of θ, whose derivative of the core is w (E_ij + E_ji)."""
-    counts = m.partition.sizes
+    counts, norm = m.partition.sizes, norms(m.partition)
     own, (rows, columns) = np.arange(len(counts)), pairs(len(counts))
-    on_b = np.sqrt(counts[rows] * counts[columns]) / (1 + (rows == columns))
+    on_b = norm[rows] * norm[columns] / (1 + (rows == columns))
     weights = constant(np.append((counts > 1) / 2, on_b), m.a)
     return np.append(own, rows), np.append(own, columns), weights
 
 
 def _on_a(values: Array) -> Array:
     """Values for a, padded with zeros to the length of θ."""
-    xp = namespace(values)
-    return pack(values, xp.zeros_like(linalg.outer(values, values)))
+    return pack(values, namespace(values).zeros_like(linalg.outer(values, values)))
 
 
 def score(estimate: UBMatrix, df: int, candidate: UBMatrix) -> Array:

@@ -6,6 +6,7 @@ its products less their share of the total, and the variance is the sum of squar
 
 from .._backend import linalg
 from .._backend.arrays import Array, first_failure, guard, indices, namespace, take
+from .._backend.errors import InputError
 from .._backend.linalg import gram, matmul, transpose
 from .._matrix.blocks import where_grouped
 from .._matrix.packing import pairs, upper
@@ -110,9 +111,7 @@ def _guard_pairs(value: Array, ok: Array, partition: Partition) -> Array:
     def error() -> Exception:
         k, l = (partition.names[i] for i in first_failure(ok)[-2:])
         where = f"within community {k!r}" if k == l else f"between communities {k!r} and {l!r}"
-        return ValueError(
-            f"Too few rows have a pair of values {where}. Drop the features that are mostly "
-            "missing, or merge communities."
-        )
+        remedy = "Drop the features that are mostly missing, or merge communities."
+        return InputError(f"Too few rows have a pair of values {where}.", remedy, fault="no pairs")
 
     return guard(value, namespace(ok).all(ok, axis=(-2, -1)), error)

@@ -2,16 +2,20 @@
 
 Variances are fourth powers of the data, which leave the range of float32 in quite ordinary units.
 So they are computed in the wide dtype and in units of each community's own standard deviation.
+
+The correlation scale takes the delta method: with v = a + diag(B), the map is a / v and
+b_kl / √(v_k v_l), and its derivative is taken at v = 1.
 """
 
+import numpy as np
+
 from .._backend import linalg
-from .._backend.arrays import Array, cast, guard, namespace, quiet, wide_float
+from .._backend.arrays import Array, cast, guard, namespace, quiet, take, wide_float
 from .._backend.pytree import with_dtype
 from .._matrix.blocks import variances
 from .._matrix.matrix import UBMatrix, from_core
-from .._matrix.packing import pack
+from .._matrix.packing import pack, pairs, upper
 from .._statistics.missing import Rows
-from . import delta_method
 from .entries import ALL, Entries
 from .normal_theory import NormalErrors
 from .sandwich import RowErrors, safe_sqrt
@@ -52,7 +56,7 @@ class Errors:
         """The (..., q, q) covariance of θ."""
         result, units = self.model.vcov(), pack(self.unit_a, self.unit_b)
         for _ in range(2 if self.correlation else 0):
-            result = linalg.transpose(delta_method.push_forward(result, self.m.a, self.m.b))
+            result = linalg.transpose(_push_forward(result, self.m.a, self.m.b))
         zero = linalg.diagonal(result) <= linalg.epsilon(result)
         with quiet():
             result = cast(linalg.symmetrize(result) * linalg.outer(units, units), self.dtype)
@@ -66,8 +70,20 @@ class Errors:
         size = linalg.unit(xp.max(xp.abs(on_a), axis=-1) + xp.max(xp.abs(on_b), axis=(-2, -1)))
         on_a, on_b = on_a / size[..., None], on_b / size[..., None, None]
         if self.correlation:
-            on_a, on_b = delta_method.pull_back(on_a, on_b, self.m.a, self.m.b)
+            a, b = self.m.a[..., None, :], self.m.b[..., None, :, :]
+            on_v = -(on_a * a + xp.sum(on_b * b, axis=-1))
+            on_a, on_b = on_a + on_v, linalg.with_diagonal(on_b, linalg.diagonal(on_b) + on_v)
         return cast(size * safe_sqrt(self.model.contrast_variance(on_a, on_b)), self.dtype)
+
+
+def _push_forward(changes: Array, a: Array, b: Array) -> Array:
+    """The changes in θ on the correlation scale, for changes (..., m, q) in the covariance's."""
+    K = a.shape[-1]
+    rows, columns = pairs(K)
+    on_a, on_b = changes[..., :K], changes[..., K:]
+    on_v = on_a + take(on_b, np.flatnonzero(rows == columns))
+    on_b = on_b - upper(b)[..., None, :] * (take(on_v, rows) + take(on_v, columns)) / 2
+    return namespace(a).concat([on_a - a[..., None, :] * on_v, on_b], axis=-1)
 
 
 def representable(matrix: Array, not_lost: Array) -> Array:

@@ -1,8 +1,8 @@
 """A fit as a table: in a terminal, in a notebook and as a data frame."""
 
 import html
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,9 @@ from .._matrix.packing import n_parameters, pairs
 from .._partition.partition import Partition
 from .entries import Chosen
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 _SHOWN_ROWS = 80
 
 DETECTED_NOTE = (
@@ -21,7 +24,7 @@ DETECTED_NOTE = (
 )
 REGULARISED_NOTE = "No standard errors: the estimates are regularised, so intervals would not hold."
 
-Positions = tuple[NDArray[Any], NDArray[Any]]
+Positions = tuple[NDArray[np.intp], NDArray[np.intp]]
 
 
 def positions(K: int, at: Chosen | None = None) -> Positions:
@@ -74,7 +77,7 @@ class Summary:
             **{name: to_host(column) for name, column in values.items()},
         }
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """The whole table as a pandas DataFrame. O(q).
 
         Examples
@@ -116,7 +119,9 @@ class Summary:
 
     def __repr__(self) -> str:
         cells, notes = self._cells()
-        return "\n".join([self.title, *aligned(cells, text_columns=3), *notes])
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        line = "  ".join(f"{{:{'<' if i < 3 else '>'}{width}}}" for i, width in enumerate(widths))
+        return "\n".join([self.title, *(line.format(*row) for row in cells), *notes])
 
     def _repr_html_(self) -> str:
         (header, *rows), notes = self._cells()
@@ -132,19 +137,7 @@ class Summary:
         )
 
 
-def aligned(cells: Sequence[Sequence[str]], text_columns: int) -> list[str]:
-    """Rows of cells as lines, with the first columns flush left and the others flush right."""
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return [
-        "  ".join(
-            cell.ljust(width) if i < text_columns else cell.rjust(width)
-            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in cells
-    ]
-
-
-def _format(column: str, value: Any) -> str:
+def _format(column: str, value: object) -> str:
     if column in ("p_value", "q_value"):
         return f"{value:.3g}"
     if isinstance(value, np.floating):

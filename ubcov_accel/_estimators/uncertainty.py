@@ -2,7 +2,7 @@
 
 import math
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .._backend.checks import check_fraction, check_type
 from .._backend.memory import require_memory
 from .._backend.pytree import pytree, static
 from .._backend.special import special
+from .._backend.types import ArrayLike
 from .._matrix.blocks import usable_a
 from .._matrix.matrix import UBMatrix
 from .._matrix.packing import n_parameters, pack, unpack
@@ -25,6 +26,12 @@ from .result import Estimate
 from .selection import Links, select
 from .standard_errors import Errors, representable
 from .summary import DETECTED_NOTE, Summary, positions
+
+PAIRWISE_NOTE = "Missing values: the available pairs were used."
+_SKIPPED_NOTE = (
+    "NaN entries were skipped. The standard errors take the matrix as complete, so they are too "
+    "small if many were."
+)
 
 
 class StandardErrors(NamedTuple):
@@ -150,7 +157,7 @@ class Uncertainty(Estimate):
         self._require_square("The covariance matrix")
         return self._errors().vcov()
 
-    def contrast(self, weights: Any) -> Contrast:
+    def contrast(self, weights: ArrayLike) -> Contrast:
         """The estimate and standard error of `weights @ theta`, without the q×q matrix.
 
         `weights` of shape (q,) give results of shape (...,), and (m, q) give (..., m). Each costs
@@ -163,23 +170,23 @@ class Uncertainty(Estimate):
         array([3.   , 0.255])
         """
         m, K = self.covariance, self.partition.n_communities
-        weights = in_order(weights, range(n_parameters(K)))  # the index of a summary's frame
-        weights = cast(as_float(weights, "weights", m.a), m.dtype)
-        xp = namespace(weights, m.a)
-        if weights.ndim not in (1, 2) or weights.shape[-1] != n_parameters(K):
+        q = n_parameters(K)
+        # A Series of weights is matched with the index of a summary's frame.
+        given = cast(as_float(in_order(weights, range(q)), "weights", m.a), m.dtype)
+        xp = namespace(given, m.a)
+        if given.ndim not in (1, 2) or given.shape[-1] != q:
             raise ValueError(
-                f"weights must have shape (q,) or (m, q) with q = {n_parameters(K):,}, in the "
-                f"order of theta, but their shape is {tuple(weights.shape)}."
+                f"weights must have shape (q,) or (m, q) with q = {q:,}, in the order of theta, "
+                f"but their shape is {tuple(given.shape)}."
             )
         error = ValueError("weights must be finite, but hold NaN or infinity.")
-        rows = guard(weights, xp.all(xp.isfinite(weights)), lambda: error)
-        rows = xp.reshape(rows, (-1, n_parameters(K)))
+        rows = xp.reshape(guard(given, xp.all(xp.isfinite(given)), lambda: error), (-1, q))
         self._require_parameters((12 + 4 * self.robust * self.n / K) * rows.shape[0], "A contrast")
         on_a, on_b = unpack(rows, K)
         on_b = linalg.with_diagonal(on_b / 2, linalg.diagonal(on_b))  # θ holds each b_kl once
         stderr = self._errors().contrast(on_a, on_b)
         estimate = xp.sum(rows * self.theta[..., None, :], axis=-1)
-        return Contrast(*(x[..., 0] if weights.ndim == 1 else x for x in (estimate, stderr)))
+        return Contrast(*(x[..., 0] if given.ndim == 1 else x for x in (estimate, stderr)))
 
     def _candidate(self, covariance: UBMatrix | None) -> UBMatrix:
         self._require_plain("The likelihood")
@@ -282,15 +289,12 @@ class Uncertainty(Estimate):
         basis = (
             "Sandwich errors and Wald tests." if self.robust else "Normal theory; t and F tests."
         )
-        notes = {
-            f"{intervals} {basis}": True,
-            f"Signs between communities hold the false discovery rate to {fdr}.": fdr is not None,
-            "Missing values: the available pairs were used.": self.pairwise and self.robust,
-            "NaN entries were skipped. The standard errors take the matrix as complete, so they "
-            "are too small if many were.": self.pairwise and not self.robust,
-            DETECTED_NOTE: self.partition.detected,
-        }
-        return [note for note, applies in notes.items() if applies]
+        notes = [f"{intervals} {basis}"]
+        if fdr is not None:
+            notes.append(f"Signs between communities hold the false discovery rate to {fdr}.")
+        if self.pairwise:
+            notes.append(PAIRWISE_NOTE if self.robust else _SKIPPED_NOTE)
+        return notes + [DETECTED_NOTE] * self.partition.detected
 
 
 def wald_quantile(level: float) -> float:

@@ -1,26 +1,26 @@
 """How uniform the blocks of the data really are."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._backend import linalg
-from .._backend.arrays import Array, cast, constant, namespace, to_host
+from .._backend.arrays import Array, constant, namespace, take, to_host, wide_float
 from .._backend.checks import check_count, check_type
+from .._backend.errors import InputError
 from .._backend.memory import require_memory
 from .._backend.pytree import pytree, static
 from .._backend.row_tiles import TILE_ELEMENTS, row_tiles
 from .._estimators.uniform import Fit
 from .._estimators.uniform import fit as fit_data
+from .._estimators.uniform_from_matrix import fit_covariance
+from .._inputs.opening import Data
 from .._inputs.streams import Chunks
 from .._inputs.validation import as_table, in_feature_order
-from .._matrix.core import DenseCore
-from .._matrix.matrix import from_core
 from .._partition.partition import Partition, order, starts
-from .._statistics.square import square_sums
-from .sample_entries import as_fitted, open_matrix, open_rows, sample_entries
+from .sample_entries import Panel, as_fitted, open_matrix, open_rows, sample_entries
 
 # The spread uses every feature up to this many, and a random choice of about this many beyond.
 _MAX_FEATURES = 4096
@@ -65,7 +65,7 @@ class Diagnostics:
         )
 
 
-def diagnose(fit: Fit, data: Any, *, seed: int = 0) -> Diagnostics:
+def diagnose(fit: Fit, data: Data, *, seed: int = 0) -> Diagnostics:
     """Check the model against the sample covariance S, without forming S.
 
     From data it costs O(np min(n, p)). It takes no batches, and does not run under jit.
@@ -94,13 +94,13 @@ def diagnose(fit: Fit, data: Any, *, seed: int = 0) -> Diagnostics:
     if fit.mean is not None:
         if isinstance(open_rows(fit, data), Chunks):
             raise TypeError("diagnose needs the data in memory, as one table. Join the chunks.")
-        data = as_table(in_feature_order(data, part))
+        table = as_table(in_feature_order(data, part))
     else:
-        data = open_matrix(fit, data)
-    _require_fitted(fit, data)
+        table = open_matrix(fit, data)
+    _require_fitted(fit, table)
     features, counts = _choose_features(part, check_count(seed, "seed", 0))
-    spread = _spread(sample_entries(fit, data, features), counts)
-    total = _matrix_squares(data) if fit.mean is None else _data_squares(fit, data)
+    spread = _spread(sample_entries(fit, table, features), counts)
+    total = _matrix_squares(table) if fit.mean is None else _data_squares(fit, table)
     explained, noise = _model_squares(fit)
     if not total > 0:
         raise ValueError("No two features covary, so there is nothing for the blocks to explain.")
@@ -109,24 +109,19 @@ def diagnose(fit: Fit, data: Any, *, seed: int = 0) -> Diagnostics:
     return Diagnostics(next(shares), next(shares), quantiles, sd, len(features), part)
 
 
-def _require_fitted(fit: Fit, data: Any) -> None:
+def _require_fitted(fit: Fit, data: Array) -> None:
     """The shares hold only for the data whose block averages the fit is."""
-    m = fit.covariance
+    m, center = fit.covariance, fit.center
     if fit.mean is None:
-        a, core = square_sums(data, m.partition, "The matrix", skip_nan=False)
-        again = from_core(cast(a, m.dtype), DenseCore(cast(core, m.dtype)), m.partition)
+        again = fit_covariance(data, m.partition, fit.n).covariance
     else:
-        again = fit_data(
-            data, m.partition, center=fit.center, standardize=fit.standardize
-        ).covariance
+        again = fit_data(data, m.partition, center=center, standardize=fit.standardize).covariance
     if not (again - m).norm() <= 1e-4 * m.norm():
-        raise ValueError(
-            "These data are not those that were fitted. Pass the same X, or the same matrix, as to "
-            "the fit."
-        )
+        cause, remedy = "These data are not those that were fitted.", "Pass what the fit was given."
+        raise InputError(cause, remedy, fault="other data", argument="data")
 
 
-def _choose_features(partition: Partition, seed: int) -> tuple[NDArray[Any], NDArray[Any]]:
+def _choose_features(partition: Partition, seed: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """Features in community order, and how many of each. Only the largest communities are cut."""
     cap = _MAX_FEATURES
     while cap > 2 and np.minimum(partition.sizes, cap).sum() > _MAX_FEATURES:
@@ -136,12 +131,12 @@ def _choose_features(partition: Partition, seed: int) -> tuple[NDArray[Any], NDA
     return np.concatenate(chosen), np.minimum(partition.sizes, cap)
 
 
-def _spread(panel: Any, counts: NDArray[Any]) -> NDArray[np.float64]:
+def _spread(panel: Panel, counts: NDArray[np.intp]) -> NDArray[np.float64]:
     """The five quantiles and the standard deviation of each block, shape (6, K, K)."""
     K, edges = len(counts), np.append(0, np.cumsum(counts))
     result = np.full((6, K, K), np.nan)
 
-    def describe(entries: Any) -> Any:
+    def describe(entries: NDArray[np.float64]) -> list[NDArray[np.float64]]:
         return [*np.quantile(entries, [0, 0.25, 0.5, 0.75, 1], axis=-1), entries.std(axis=-1)]
 
     for k in range(K):
@@ -164,22 +159,21 @@ def _data_squares(fit: Fit, X: Array) -> float:
     """The off-diagonal sum of squares of S = YᵀY / df, a panel of columns at a time."""
     xp, (n, p) = namespace(X), X.shape
     width = max(256, 4 * TILE_ELEMENTS // n if n < p else 0)
-    begins = range(0, p, width)
-
-    def panel(start: int) -> Array:
-        stop = min(start + width, p)
-        return as_fitted(fit, X[:, start:stop], np.arange(start, stop))
-
-    diagonal = total = inner = 0
     require_memory(24 * n * (n if n < p else width), "The check", "Fit and pass fewer rows.", X)
-    for i, Y in enumerate(map(panel, begins)):
-        diagonal += xp.sum(xp.sum(Y * Y, axis=0) ** 2)
-        if n < p:  # YYᵀ has the same sum of squares, and is the smaller
-            inner += linalg.gram(Y.T)
-            continue
-        total += xp.sum(linalg.gram(Y) ** 2)
-        total += 2 * sum(xp.sum(linalg.matmul(Y.T, panel(j)) ** 2) for j in begins[:i])
-    return float((xp.sum(inner * inner) if n < p else total) - diagonal) / fit.df**2
+
+    def panels(stop: int) -> Iterator[Array]:
+        for span in (np.arange(i, min(i + width, p)) for i in range(0, stop, width)):
+            yield as_fitted(fit, take(X, span), span)
+
+    total, inner = 0.0, constant(0.0, X, wide_float(X))
+    for i, Y in enumerate(panels(p)):
+        total -= float(xp.sum(xp.sum(Y * Y, axis=0) ** 2))
+        if n < p:  # YYᵀ has the same sum of squares as YᵀY, and is the smaller.
+            inner = inner + linalg.gram(Y.mT)
+        else:
+            total += float(xp.sum(linalg.gram(Y) ** 2))
+            total += 2 * sum(float(xp.sum(linalg.matmul(Y.mT, Z) ** 2)) for Z in panels(i * width))
+    return (total + float(xp.sum(inner * inner))) / fit.df**2
 
 
 def _model_squares(fit: Fit) -> tuple[float, float]:

@@ -1,23 +1,25 @@
 """Multiple testing of means under dependence, by principal factor approximation."""
 
 import math
-import re
 import warnings
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._backend.arrays import Array, cast, constant, namespace, to_host
 from .._backend.checks import check_type
+from .._backend.errors import UBError
 from .._backend.linalg import epsilon
 from .._backend.pytree import pytree, static
 from .._backend.special import special
-from .._inputs.opening import open_data
+from .._backend.types import ArrayLike
+from .._inputs.opening import Data, open_data
 from .._inputs.validation import in_feature_order
 from .._matrix.matrix import UBMatrix
-from .._partition.basis import sizes
+from .._partition.basis import norms, sizes
 from .._partition.labels import must_match
 from .._partition.partition import Partition
+from .._statistics.design import degrees_of_freedom
 from .._statistics.reduction import column_moments
 
 # The factors leave eigenvalues whose root sum of squares is below this share of the trace.
@@ -52,13 +54,13 @@ class MeanTests:
     _sizes: Array
     n_factors: int = static()
 
-    def _levels(self, t: Any) -> Array:
+    def _levels(self, t: ArrayLike) -> Array:
         levels = constant(t, self.z)
         if not bool(namespace(levels).all((levels > 0) & (levels <= 1))):
             raise ValueError(f"t must hold p-value thresholds in (0, 1], got {t!r}.")
         return levels
 
-    def rejections(self, t: Any) -> Array:
+    def rejections(self, t: ArrayLike) -> Array:
         """R(t): how many unadjusted p-values are at most t. Has the shape of t. O(p log p).
 
         Examples
@@ -71,7 +73,7 @@ class MeanTests:
         counts = xp.searchsorted(xp.sort(self.p_values), xp.reshape(levels, (-1,)), side="right")
         return xp.reshape(counts, levels.shape)
 
-    def fdp(self, t: Any) -> Array:
+    def fdp(self, t: ArrayLike) -> Array:
         """The estimated share of false discoveries among the R(t); 0 if there are none.
 
         Has the shape of t. O(p log p).
@@ -93,7 +95,7 @@ class MeanTests:
         return f"MeanTests(p={self.z.shape[-1]}, n_factors={self.n_factors})"
 
 
-def mean_tests(X: Any, Y: Any = None, *, covariance: UBMatrix) -> MeanTests:
+def mean_tests(X: Data, Y: Data | None = None, *, covariance: UBMatrix) -> MeanTests:
     """Test every feature's mean, allowing for the dependence between features.
 
     This is the principal factor approximation of Fan, Han and Gu (2012). The factors are constant
@@ -127,8 +129,9 @@ def mean_tests(X: Any, Y: Any = None, *, covariance: UBMatrix) -> MeanTests:
     if Y is not None:
         try:
             _, m, other_origin, other_offset = _mean(Y, part, covariance)
-        except (TypeError, ValueError) as error:  # the readers call all data X
-            error.args = (re.sub(r"(?<!')\bX\b(?!')", "Y", str(error)),)
+        except UBError as error:  # The readers call all data X.
+            error.argument = "Y"
+            error.args = (f"{error.cause()} {error.remedy}",)
             raise
         difference, variance = (origin - other_origin) + (offset - other_offset), variance + 1 / m
     xp = namespace(difference)
@@ -147,7 +150,7 @@ def mean_tests(X: Any, Y: Any = None, *, covariance: UBMatrix) -> MeanTests:
 
 
 def _mean(
-    X: Any, partition: Partition, covariance: UBMatrix
+    X: Data, partition: Partition, covariance: UBMatrix
 ) -> tuple[Partition, int, Array, Array]:
     known = partition.features
     source, partition = open_data(in_feature_order(X, partition), partition)
@@ -157,8 +160,9 @@ def _mean(
         raise ValueError(f"mean_tests takes no batches, but the data have shape {source.shape}.")
     n, origin, offset, squares = column_moments(source, partition)
     namespace(origin, covariance.a)
-    ratio = np.median(to_host(squares) / to_host(covariance.diagonal())) / max(n - 1, 1)
-    if n > 20 and not 1 / 4 < ratio < 4:  # by chance, less than once in a thousand
+    ratio = np.median(to_host(squares) / to_host(covariance.diagonal()))
+    # By chance, the ratio leaves this range less than once in a thousand.
+    if n > 20 and not 1 / 4 < (ratio := ratio / degrees_of_freedom(n, True)) < 4:
         warnings.warn(
             f"The data's variances are about {ratio:.3g} times those of covariance, so the tests "
             "do not hold. Pass a covariance in the units of the data, not a standardised fit.",
@@ -167,7 +171,7 @@ def _mean(
     return partition, n, origin, offset
 
 
-def _loadings(correlation: UBMatrix) -> Any:
+def _loadings(correlation: UBMatrix) -> NDArray[np.float64]:
     """The (K, k) loadings of one feature of each community, on the host."""
     part, total = correlation.partition, float(correlation.norm()) ** 2
     goal, largest_a = (_LEFT_OVER * part.n_features) ** 2, to_host(correlation.a).max()
@@ -189,10 +193,12 @@ def _loadings(correlation: UBMatrix) -> Any:
             "With so few features, FDP(t) is a rough estimate.",
             stacklevel=3,
         )
-    return vectors[:, :k] * np.sqrt(values[:k] / part.sizes[:, None])
+    return np.asarray(vectors[:, :k] * np.sqrt(values[:k]) / norms(part)[:, None])
 
 
-def _least_absolute_deviations(loadings: Any, codes: Any, z: Any) -> Any:
+def _least_absolute_deviations(
+    loadings: NDArray[np.float64], codes: NDArray[np.int32], z: NDArray[np.float64]
+) -> NDArray[np.float64]:
     """The w that minimises Σ_j |z_j - loadings[codes_j] · w|, by a primal-dual interior point.
 
     Each step is a weighted least squares over K rows, so it costs O(p + Kk²). SciPy's general

@@ -1,23 +1,36 @@
 """Pictures of a fit's estimates and of its checks."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._backend.arrays import to_host
 from ..._backend.checks import check_type
 from ..._estimators.bordered import BorderedFit
-from ..._estimators.result import Fitted
+from ..._estimators.result import Estimate, Fitted
+from ..._estimators.thresholded import ThresholdedFit
 from ..._estimators.uniform import Fit
 from ..._inference.diagnostics import Diagnostics
 from ..._matrix.packing import pairs
 from .axes import BLUE, GREY, LABELLED, RED, draw_image, label, label_both, new_axes, scale_name
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _ROWS = 120  # the most intervals or boxes in one picture
 
 
-def plot_blocks(fit: Any, *, level: float = 0.95, fdr: float | None = None, ax: Any = None) -> Any:
+def plot_blocks(
+    fit: Estimate | BorderedFit,
+    *,
+    level: float = 0.95,
+    fdr: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """B as a heat map, on `ax` (which is returned). O(K²).
 
     For a plain fit, "+" and "-" mark the significant entries, as in `Fit.summary(level, fdr=fdr)`;
@@ -32,14 +45,13 @@ def plot_blocks(fit: Any, *, level: float = 0.95, fdr: float | None = None, ax: 
     check_type(fit, "fit", Fitted, "the result of an estimator")
     fit = fit._of_blocks() if isinstance(fit, BorderedFit) else fit
     fit._require_single()
-    fit._require_parameters(30, "This plot")
     b, names = to_host(fit.covariance.b), fit.partition.names
     limit, title, signs = np.abs(b).max(), "B", None
     if isinstance(fit, Fit):
         signs = fit.summary(level, fdr=fdr).sign_table()
         title += ", signed where significant" if len(b) <= LABELLED else ", where significant"
         title += f" (p < {1 - level:.3g})" if fdr is None else f" (FDR {fdr})"
-    ax = new_axes(ax, (5.6, 4.8))
+    ax = cast("Axes", new_axes(ax, (5.6, 4.8)))
     ax.set(title=title, facecolor="0.85")
     masked = signs is not None and len(b) > LABELLED
     image = draw_image(ax, np.where(signs == "0", np.nan, b) if masked else b, limit)
@@ -52,9 +64,9 @@ def plot_blocks(fit: Any, *, level: float = 0.95, fdr: float | None = None, ax: 
     return ax
 
 
-def _rows_of(ax: Any, names: Sequence[str], total: int) -> Any:
+def _rows_of(ax: Axes | None, names: Sequence[str], total: int) -> Axes:
     """Axes with one named row for each item, from the top."""
-    ax = new_axes(ax, (6.4, 1.2 + 0.19 * len(names)))
+    ax = cast("Axes", new_axes(ax, (6.4, 1.2 + 0.19 * len(names))))
     label(ax.yaxis, range(len(names)), names, fontsize="small")
     ax.set_ylim(len(names) - 0.4, -0.6)
     ax.axvline(0, color="0.8", linewidth=0.8, zorder=0)
@@ -63,11 +75,11 @@ def _rows_of(ax: Any, names: Sequence[str], total: int) -> Any:
     return ax
 
 
-def _largest(values: Any) -> Any:
+def _largest(values: NDArray[np.float64]) -> NDArray[np.intp]:
     return np.sort(np.argsort(-np.abs(values), kind="stable")[:_ROWS])
 
 
-def plot_intervals(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
+def plot_intervals(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """Each estimate with its Wald interval, on `ax` (which is returned). O(K²).
 
     Of more than 120 parameters, the 120 largest in size are drawn.
@@ -95,7 +107,7 @@ def plot_intervals(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
     return ax
 
 
-def plot_risk(fit: Any, *, ax: Any = None) -> Any:
+def plot_risk(fit: ThresholdedFit, *, ax: Axes | None = None) -> Axes:
     """The resampled risk of each threshold and the chosen one, on `ax` (which is returned).
 
     Examples
@@ -107,7 +119,7 @@ def plot_risk(fit: Any, *, ax: Any = None) -> Any:
     if getattr(fit, "risk", None) is None:
         raise ValueError('Only fit_thresholded(..., threshold="cv") has a risk curve.')
     fit._require_single()
-    ax, chosen = new_axes(ax, (5.6, 3.8)), float(fit.threshold)
+    ax, chosen = cast("Axes", new_axes(ax, (5.6, 3.8))), float(fit.threshold)
     ax.plot(to_host(fit.thresholds), to_host(fit.risk), color=BLUE)
     ax.axvline(chosen, color=RED, linestyle="--", label=f"chosen: {chosen:.3g}")
     ax.set(title="Risk of each threshold", xlabel="threshold", ylabel="resampled squared error")
@@ -115,7 +127,7 @@ def plot_risk(fit: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def plot_spread(diagnostics: Diagnostics, *, ax: Any = None) -> Any:
+def plot_spread(diagnostics: Diagnostics, *, ax: Axes | None = None) -> Axes:
     """A box plot of the entries in each block, on `ax` (which is returned). O(K²).
 
     The whiskers span the range. Of more than 120 blocks, those with the largest medians are drawn.
