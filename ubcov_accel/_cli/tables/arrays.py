@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._backend.checks import import_extra
+from ..._backend.errors import InputError
 from .forms import MAX_COMPRESSION, require_claim, require_table
 
 _NUMERIC = {"double", "single", "logical", "sparse"} | {
@@ -41,7 +42,7 @@ def read_npy(path: Path) -> NDArray[Any]:
         shape, _, dtype = read(file)
         stored = path.stat().st_size - file.tell()
     if dtype.hasobject:
-        raise ValueError(
+        raise InputError(
             "It holds pickled Python objects, which are unsafe to load. Save the array again after "
             "array.astype(float), or array.astype(str) for labels."
         )
@@ -111,8 +112,8 @@ def hdf5_variables(path: Path, stack: ExitStack) -> dict[str, Variable]:
     return {name: variable(name) for name in file if not name.startswith("#")}
 
 
-def _unreadable(name: str, kind: str) -> ValueError:
-    return ValueError(
+def _unreadable(name: str, kind: str) -> InputError:
+    return InputError(
         f"The variable {name} ({kind}) is not a plain matrix. In MATLAB, save a full numeric "
         "matrix, or export a table with writetable."
     )

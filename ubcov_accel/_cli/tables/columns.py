@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._partition.labels import some
+from ..._backend.errors import InputError, some
 from .forms import Options, Table
 from .labels import Labels
 from .names import FEATURE_TITLE, ID_TITLE, SAMPLE_TITLE
@@ -45,17 +45,17 @@ def features_are_rows(table: Table, labels: Labels | None, options: Options) -> 
         j = column_of_features(table, labels.features)
         across = count_matches(table.header, labels.features)
         down = 0 if j is None else count_matches(table.text[j], labels.features)
-        if across == down > 0:  # both are numbered: the side with nothing left over has it
+        if across == down > 0:  # both are numbered: prefer the side with no names left over
             across, down = -abs(width - 1 - across), -abs(height - down)
             if SAMPLE_TITLE.fullmatch(corner) or FEATURE_TITLE.fullmatch(corner):
                 return not SAMPLE_TITLE.fullmatch(corner)
             if across == down:
                 refuse_symmetric(table.values[:, 1:])
-                raise ValueError(f"Both its rows and its columns match the labels. {_SAY_WHICH}")
+                raise InputError(f"Both its rows and its columns match the labels. {_SAY_WHICH}")
         if table.header or down:
             return down > across
     if FEATURE_TITLE.fullmatch(corner) and labels is None:
-        raise ValueError(
+        raise InputError(
             f"Its first column is called {corner!r}, which suggests features in rows, and there "
             f"are no labels to tell by. {_SAY_WHICH}"
         )
@@ -73,9 +73,9 @@ def _labels_count_rows(table: Table, count: int, options: Options) -> bool:
     width = table.values.shape[1] - len(others)
     if count == width:
         refuse_symmetric(table.values[:, -count:])
-        raise ValueError(f"It is square, so the labels fit both ways. {_SAY_WHICH}")
+        raise InputError(f"It is square, so the labels fit both ways. {_SAY_WHICH}")
     if options.labelled_only and count < width:
-        raise ValueError(f"The labels fit its rows, or some of its columns. {_SAY_WHICH}")
+        raise InputError(f"The labels fit its rows, or some of its columns. {_SAY_WHICH}")
     return True
 
 
@@ -86,7 +86,7 @@ def refuse_symmetric(values: NDArray[Any]) -> None:
     corner = np.asarray(values[:300, :300], dtype=float)
     same = np.isclose(corner, corner.T, rtol=1e-4, atol=1e-6 * np.nan_to_num(abs(corner[0, 0])))
     if (same | np.isnan(corner + corner.T)).all():
-        raise ValueError(
+        raise InputError(
             "It is square and symmetric, like a covariance or correlation matrix. Give the number "
             "of samples that it was computed from with --n."
         )
@@ -122,7 +122,7 @@ def measured_columns(
             measured = not _describes_rows(table, j, is_first, bool(labelled), options)
         (kept if measured else left_out).append(j)
     if not kept:
-        raise ValueError("It has no column of numbers. Check that this is the data file.")
+        raise InputError("It has no column of numbers. Check that this is the data file.")
     if names is None:
         # An ignored column of names still tells a row of totals, and the order of a matrix.
         ignored_text = (j for j in table.faults if header[j] in ignored)
@@ -158,7 +158,7 @@ def _describes_rows(
         return False
     if has_labels:
         return len(np.unique(column)) == len(column)
-    raise ValueError(
+    raise InputError(
         f"The whole numbers in {table.column(j)}, {', '.join(table.text[j][:3])}, ..., could name "
         "the rows or be measurements. Pass --first-column names or --first-column data."
     )

@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
-from ..._partition.labels import some
+from ..._backend.errors import InputError, some
 from .arrays import Variable
 from .columns import column_of_features, features_are_rows, measured_columns, refuse_symmetric
 from .files import about, opened
@@ -54,7 +55,7 @@ def _read_table(argument: str, options: Options, known: set[str]) -> Table:
     if isinstance(content, Table):
         return content
     if content.ndim != 2 or not content.size or content.dtype.kind not in "fiub":
-        raise ValueError(
+        raise InputError(
             f"It holds an array of shape {content.shape} and dtype {content.dtype}. Save a matrix "
             "of real numbers, with samples in rows and features in columns."
         )
@@ -64,14 +65,13 @@ def _read_table(argument: str, options: Options, known: set[str]) -> Table:
 def _refuse_idle_options(content: Sheet | Table | NDArray[Any], options: Options) -> None:
     """Refuse an option that would change the reading of a text file, but cannot act on this one."""
     if options.decimal == "comma" and not (isinstance(content, Sheet) and content.separator):
-        raise ValueError(
+        raise InputError(
             "--decimal is for text files. Store this file's cells as numbers, or save it as CSV."
         )
     if isinstance(content, Table) and options.header_row is not None:
-        raise ValueError("Its header is part of its format. Leave out --header-row.")
-    has_names = options.header_row or options.first_column == "names"
-    if has_names and not isinstance(content, Sheet | Table):
-        raise ValueError(
+        raise InputError("Its header is part of its format. Leave out --header-row.")
+    if isinstance(content, np.ndarray) and (options.header_row or options.first_column == "names"):
+        raise InputError(
             "An array has no names, so --header-row and --first-column do not apply. Save the "
             "measurements alone, or save it as CSV."
         )
@@ -119,9 +119,7 @@ def _arrange(table: Table, labels: Labels | None, options: Options) -> Data:
         refuse_summaries(values, samples, sample_place)
         if warning := size_warning(values, sample_place):
             options.note(warning)
-        if repeated := [
-            name for name, count in Counter(samples or ()).items() if name and count > 1
-        ]:
+        if repeated := [name for name, n in Counter(samples or ()).items() if name and n > 1]:
             options.note(f"Sample names are repeated: {some(repeated)}. Each counts as a sample.")
     if warning := date_warning(features):
         options.note(warning)
@@ -135,14 +133,14 @@ def _kept_rows(
     names = [] if name_column is None else table.text[name_column]
     ignored = options.ignored
     if absent := ignored.difference(table.header or (), names):
-        raise ValueError(f"--ignore names what is not in the table: {some(sorted(absent))}.")
+        raise InputError(f"--ignore names what is not in the table: {some(sorted(absent))}.")
     if options.n is None and (both := ignored.intersection(table.header or (), names)):
-        raise ValueError(
+        raise InputError(
             f"--ignore names both a row and a column: {some(sorted(both))}. Rename one of them."
         )
     rows = [i for i in range(len(table.values)) if not names or names[i] not in ignored]
     if not rows:
-        raise ValueError("--ignore leaves no rows.")
+        raise InputError("--ignore leaves no rows.")
     return rows, [names[i] for i in rows] if names else None
 
 
@@ -163,7 +161,7 @@ def _label(
         names = next((n for n in (numbers, from_zero) if set(n) == set(known)), None)
     if names is None or known is None:
         if len(labels.communities) != count:
-            raise ValueError(
+            raise InputError(
                 f"It has {count:,} features, but there are {len(labels.communities):,} labels. "
                 "Without names on both sides they are matched by position: give one for each."
             )
@@ -188,7 +186,7 @@ def _label(
     )
 
 
-def _unmatched(unlabelled: list[str], first_place: str, absent: list[str]) -> ValueError:
+def _unmatched(unlabelled: list[str], first_place: str, absent: list[str]) -> InputError:
     message = "Its features do not match the labels. "
     if unlabelled:
         message += f"Without a label: {some(unlabelled)} (the first is in {first_place}). "
@@ -197,4 +195,4 @@ def _unmatched(unlabelled: list[str], first_place: str, absent: list[str]) -> Va
         message += "Spell them alike in both files, or delete those labels. "
     else:
         message += "Label them, or leave them out with --ignore NAME or --labelled-only. "
-    return ValueError(message + date_warning(unlabelled + absent))
+    return InputError(message + date_warning(unlabelled + absent))

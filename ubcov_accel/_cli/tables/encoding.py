@@ -7,6 +7,7 @@ from typing import IO
 
 from charset_normalizer import from_bytes
 
+from ..._backend.errors import InputError
 from .forms import Options
 from .names import tidy
 
@@ -31,7 +32,7 @@ def find_encoding(file: IO[bytes], options: Options, known: Collection[str]) -> 
         if start[high::2].count(0) > len(start) / 4 > 10 * start[low::2].count(0):
             return encoding, False
     if len(re.findall(rb"[\x00-\x08\x0e-\x1a]", start)) > 4 + len(start) / 20:
-        raise ValueError(
+        raise InputError(
             "It is not a table in a known format: CSV or TSV (gzipped or not), xlsx, Parquet, npy "
             "or MATLAB. Save it as one of these."
         )
@@ -45,7 +46,7 @@ def find_encoding(file: IO[bytes], options: Options, known: Collection[str]) -> 
     cells = _foreign_cells(file)
     page = _guess(cells, known)
     if page is None or start.startswith(codecs.BOM_UTF8):
-        raise ValueError(
+        raise InputError(
             f"Line {line} is not UTF-8, and no one code page fits the whole file. Retype the "
             "accented letters there and save it as UTF-8, or name its code page with --encoding."
         )

@@ -8,12 +8,13 @@ from typing import Any, TypeVar
 
 from numpy.typing import NDArray
 
+from ..._backend.errors import InputError
 from . import arrays
 from .excel import open_sheets
 from .forms import Options, Sheet, Table
 from .text import open_text
 
-T = TypeVar("T")
+Part = TypeVar("Part", bound=Sheet | arrays.Variable)
 
 _FORMATS = {
     b"PK\x03\x04": "xlsx",
@@ -59,20 +60,18 @@ def opened(
     """The file's content. Without a name, the one sheet or variable that `suits` is chosen."""
     path, part = locate(argument)
     if not path.is_file():
-        raise ValueError(
+        raise InputError(
             "It is a folder or a pipe. Name a file." if path.exists() else "There is no such file."
         )
 
-    def choose(word: str, parts: Mapping[str, Any]) -> Any:
+    kind, start = _format(path)
+    if part is not None and kind not in ("xlsx", "MATLAB", "MATLAB 7.3"):
+        raise InputError(f"It is a {kind} file, which has no sheets or variables to name.")
+
+    def choose(word: str, parts: Mapping[str, Part]) -> Part:
         return _choose(word, parts, path, part, suits, options)
 
     with ExitStack() as stack:
-        try:
-            kind, start = _format(path)
-            if part is not None and kind not in ("xlsx", "MATLAB", "MATLAB 7.3"):
-                raise ValueError(f"It is a {kind} file, which has no sheets or variables to name.")
-        except OSError as error:
-            raise ValueError(f"It cannot be read: {error.strerror}.") from error
         try:
             if kind == "xlsx":
                 yield choose("sheet", open_sheets(path, stack))
@@ -88,56 +87,49 @@ def opened(
                 yield choose("variable", arrays.hdf5_variables(path, stack)).load()
             else:
                 yield open_text(path, start, options, known)
-        except (ImportError, MemoryError):
+        except (InputError, ImportError, MemoryError):
             raise
         except Exception as error:  # each library has its own errors for a damaged file
-            if type(error) is ValueError and _raised_here(error):
-                raise
-            raise ValueError(
+            raise InputError(
                 f"It cannot be read as {kind} ({type(error).__name__}: {error}). If it is damaged "
                 "or cut short, copy it again; if it is in another format, save it as CSV."
             ) from error
 
 
-def _raised_here(error: Exception) -> bool:
-    trace = error.__traceback__
-    while trace and trace.tb_next:
-        trace = trace.tb_next
-    return trace is not None and trace.tb_frame.f_globals.get("__package__") == __package__
-
-
 def _format(path: Path) -> tuple[str, bytes]:
-    with path.open("rb") as file:
-        start = file.read(128)
+    try:
+        with path.open("rb") as file:
+            start = file.read(128)
+    except OSError as error:
+        raise InputError(f"It cannot be read: {error.strerror}.") from error
     for magic, what in _UNSUPPORTED.items():
         if start.startswith(magic):
-            raise ValueError(f"It is {what}.")
+            raise InputError(f"It is {what}.")
     if path.suffix.lower() == ".mat" and 0 in start[:4]:  # version 4 has no signature
         return "MATLAB", start
-    return next(
-        (kind for magic, kind in _FORMATS.items() if start.startswith(magic)), "text"
-    ), start
+    kinds = (kind for magic, kind in _FORMATS.items() if start.startswith(magic))
+    return next(kinds, "text"), start
 
 
 def _choose(
     word: str,
-    parts: Mapping[str, T],
+    parts: Mapping[str, Part],
     path: Path,
     name: str | None,
-    suits: Callable[[T], bool],
+    suits: Callable[[Part], bool],
     options: Options,
-) -> T:
+) -> Part:
     if name is not None and name in parts:
         return parts[name]
     if not parts:
-        raise ValueError(f"It has no {word}s.")
+        raise InputError(f"It has no {word}s.")
     suitable = list(parts) if len(parts) == 1 else [key for key in parts if suits(parts[key])]
     if name is None and len(suitable) == 1:
         if len(parts) > 1:
             options.note(f"Read the {word} {suitable[0]!r}, the only one with a suitable table.")
         return parts[suitable[0]]
     problem = f"It has several {word}s" if name is None else f"It has no {word} {name!r}"
-    raise ValueError(
+    raise InputError(
         f"{problem}. Choose from {', '.join(map(repr, parts))} by writing the name after a colon, "
         f'as in "{path}:{(suitable or list(parts))[0]}".'
     )

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
+from ..._backend.errors import InputError
 from ..._backend.memory import require_memory
 from .names import tidy
 
@@ -116,7 +117,7 @@ def require_table(rows: int, columns: int) -> None:
 def require_claim(shape: Sequence[int], least_bytes: float, stored_bytes: int) -> None:
     """Refuse a file that is too small to hold the shape that it claims."""
     if least_bytes > stored_bytes:
-        raise ValueError(
+        raise InputError(
             f"It claims a shape of {' by '.join(f'{size:,}' for size in shape)}, but holds only "
             f"{stored_bytes:,} bytes of data. It is damaged or cut short: save or copy it again."
         )

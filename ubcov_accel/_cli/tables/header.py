@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 
+from ..._backend.errors import InputError
 from .forms import Options, Row, Sheet, Table, filled_width, name_columns, require_table
 from .names import ID_TITLE, tidy
 from .numbers import (
@@ -35,14 +36,14 @@ def to_table(sheet: Sheet, options: Options, known: Collection[str]) -> Table:
     """The sheet as numbers under a header. `known` are the features that have labels."""
     head = first_rows(sheet)
     if not head:
-        raise ValueError("It is empty.")
+        raise InputError("It is empty.")
     top, is_header = _find_top(sheet, head, options, known)
     if top.number > head[0].number:
         options.note(f"The table starts in {sheet.unit} {top.number}; what is above was skipped.")
     start = top.number + is_header
     below = [row for row in head if row.number >= start] or _from(sheet, start, count=5)
     if not below:
-        raise ValueError(f"It has no rows of data under the header in {sheet.unit} {top.number}.")
+        raise InputError(f"It has no rows of data under the header in {sheet.unit} {top.number}.")
     header = None
     width = max(filled_width(row.cells) for row in below)
     if is_header:
@@ -77,15 +78,16 @@ def _find_top(
         for row in _from(sheet, options.header_row, count=1):
             if row.number == options.header_row:
                 return row, True
-        raise ValueError(f"--header-row names {sheet.unit} {options.header_row}, which is empty.")
+        raise InputError(f"--header-row names {sheet.unit} {options.header_row}, which is empty.")
 
-    # Titles fill few cells, or are comments. Of the other rows, all before the numbers could be it.
+    # Titles fill few cells, or are comments. Any other row down to the first numbers may be it.
     filled = [sum(map(bool, map(str.strip, row.cells))) for row in head]
     rows = [row for row, count in zip(head, filled, strict=True) if 2 * count > max(filled)]
-    rows = (
-        list(itertools.dropwhile(lambda row: row.cells[0].startswith("# "), rows[:-1])) + rows[-1:]
+    while len(rows) > 1 and rows[0].cells[0].startswith("# "):
+        del rows[0]
+    first = next(
+        (i for i, row in enumerate(rows) if any(map(is_number, row.cells[:_GLANCE]))), None
     )
-    first = next((i for i, row in enumerate(rows) if _has_numbers(row)), None)
     if first is None:
         return rows[0], True
 
@@ -97,17 +99,13 @@ def _find_top(
     merits = [merit(row) for row in rows[: first + 1]]
     best, *rivals = (row for row, m in zip(rows, merits, strict=False) if m == max(merits))
     if rivals:
-        raise ValueError(
+        raise InputError(
             f"Both {sheet.unit} {best.number} and {sheet.unit} {rivals[0].number} could be the "
             "header. Name the right one with --header-row, and delete any other that is under it."
         )
     if best is not rows[first] or max(merits)[0]:
         return best, True
     return best, _numbers_are_names(sheet, best, rows[first + 1 :], options, known)
-
-
-def _has_numbers(row: Row) -> bool:
-    return any(map(is_number, row.cells[:_GLANCE]))
 
 
 def _numbers_are_names(
@@ -133,7 +131,7 @@ def _numbers_are_names(
         return True
     if not cells[0] and (is_word(under[0]) or cells[1:] == counts[:-2]):
         return True
-    raise ValueError(
+    raise InputError(
         f"{sheet.unit.capitalize()} {top.number} holds numbers ({', '.join(cells[:4])}, ...) where "
         f"a header of names was expected. Pass --header-row {top.number} if these are the names, "
         "or --header-row 0 if there is no header."
@@ -148,9 +146,8 @@ def lacks_corner(sheet: Sheet, header: Row, below: list[Row], known: Collection[
     names = [row.cells[0].strip() for row in below]
     if len(set(names)) < len(names) or any(is_number(n) and not n.isdigit() for n in names):
         return False
-    if sheet.separator and 2 * sum(len(row.cells) > len(header.cells) for row in below) > len(
-        below
-    ):
+    longer = sum(len(row.cells) > len(header.cells) for row in below)
+    if sheet.separator and 2 * longer > len(below):
         return True
     # A spreadsheet pads such a header, after which it could as well lack its last name.
     return tidy(header.cells[0]) in known and all(map(is_word, names))
@@ -168,7 +165,7 @@ def fitted(sheet: Sheet, row: Row, width: int) -> Row:
         remedy = "Complete it, or delete it if it is not data."
     else:
         return Row(row.number, row.cells[:width] + [""] * (width - count))
-    raise ValueError(
+    raise InputError(
         f"{sheet.unit.capitalize()} {row.number} (starting {row.cells[0][:40]!r}) has {count:,} "
         f"cell{'s' * (count > 1)}, but the table has {width:,} columns. {remedy}"
     )

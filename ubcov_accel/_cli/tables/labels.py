@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._partition.labels import UNASSIGNED
+from ..._backend.errors import InputError
 from .arrays import Variable
 from .files import about, opened
 from .forms import Options, Row, Sheet, Table, cell_text, filled_width
@@ -16,6 +16,7 @@ from .header import first_rows, fitted, lacks_corner
 from .names import FEATURE_TITLE, caseless, check_names, tidy
 from .numbers import is_number
 
+UNASSIGNED = "unassigned"
 _COMMUNITY_TITLE = re.compile(
     r"(communit(y|ie)|module|cluster|label|group|block|colou?r)s?([ _.]?(id|colou?rs?|labels?))?"
 )
@@ -55,7 +56,7 @@ def _suits(part: Sheet | Variable) -> bool:
 
 def _as_sheet(array: NDArray[Any]) -> Sheet:
     if array.size != max(array.shape, default=0) or array.dtype.kind not in "fiubUSO":
-        raise ValueError(
+        raise InputError(
             f"Labels in an array must be one number or text for each feature, but this array has "
             f"shape {array.shape} and dtype {array.dtype}."
         )
@@ -95,20 +96,20 @@ def _columns(names: list[str], title: str, synonyms: re.Pattern[str]) -> list[in
 def _read_rows(sheet: Sheet) -> tuple[list[Row], int | None, int]:
     head = first_rows(sheet)
     if not head:
-        raise ValueError("It is empty.")
+        raise InputError("It is empty.")
     if found := _find_header(sheet, head):
         header, width, feature, community = found
     elif all(filled_width(row.cells) == 1 and is_number(row.cells[0]) for row in head):
         header, width, feature, community = Row(0, []), 1, None, 0
     else:
-        raise ValueError(
+        raise InputError(
             "It needs a header with one column called feature and one called community, but "
             f"{sheet.unit} {head[0].number} has {', '.join(map(repr, head[0].cells[:6]))}. Add "
             "that header, or rename the columns."
         )
     rows = [fitted(sheet, row, width) for row in sheet.rows() if row.number > header.number]
     if not rows:
-        raise ValueError(f"It has no labels under the header in {sheet.unit} {header.number}.")
+        raise InputError(f"It has no labels under the header in {sheet.unit} {header.number}.")
     return rows, feature, community
 
 
@@ -126,7 +127,7 @@ def _communities(cells: list[str], places: Sequence[str], options: Options) -> l
         options.note(f"No feature has the label {options.singleton!r} that --singleton names.")
     for cell in _NO_LABEL[:1] if options.exact_labels else _NO_LABEL:
         if labels.get(cell) == cell:
-            raise ValueError(
+            raise InputError(
                 f"The feature in {first[cell]} has no community ({cell!r}). Give it one, or pass "
                 f'--singleton "{cell}" to leave such features unassigned.'
                 + (" If that is a community's name, pass --exact-labels." if cell else "")
@@ -149,7 +150,7 @@ def _refuse_lookalikes(places: dict[int | str, str], singleton: int | str | None
     for label in places:
         key = re.sub(r"^0+(?=\d)", "", caseless(str(label)).rstrip("."))
         if (other := seen.setdefault(key, label)) != label:
-            raise ValueError(
+            raise InputError(
                 f"The labels {str(label)!r} ({places[label]}) and {str(other)!r} ({places[other]}) "
                 "look like one community spelt in two ways. Spell them alike, or pass "
                 "--exact-labels if they are different."

@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 
-from ..._partition.labels import some
+from ..._backend.errors import InputError, some
 
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1b\x7f\u200b\ufeff]")
 _FORMULA = tuple("=+-@")
@@ -87,9 +87,9 @@ def check_names(names: Sequence[str], place: Callable[[int], str]) -> None:
     seen: dict[str, int] = {}
     for i, name in enumerate(names):
         if not name:
-            raise ValueError(f"The feature in {place(i)} has no name. Name it or delete it.")
+            raise InputError(f"The feature in {place(i)} has no name. Name it or delete it.")
         if seen.setdefault(name, i) != i:
-            raise ValueError(
+            raise InputError(
                 f"The feature name {name!r} is repeated, in {place(seen[name])} and {place(i)}. "
                 f"Give each feature its own name. {date_warning([name])}"
             )

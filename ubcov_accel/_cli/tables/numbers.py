@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from ..._backend.errors import InputError
 from .forms import Row, Sheet
 
 MISSING = ("", ".", "na", "n/a", "#n/a", "#nv", "<na>", "nan", "-nan", "null", "none")
@@ -40,18 +40,17 @@ def is_word(cell: str) -> bool:
     return not is_number(cell) and cell.strip().lower() not in MISSING
 
 
-def _are(cells: Any, pattern: str) -> NDArray[np.bool_]:
-    found = pc.match_substring_regex(cells, f"^(?:{pattern})$")
-    return np.asarray(found.to_numpy(zero_copy_only=False))
+def _are(cells: pa.Array, pattern: str) -> NDArray[np.bool_]:
+    return np.asarray(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
 
 
-def _trimmed(cells: Any) -> Any:
+def _trimmed(cells: pa.Array) -> pa.Array:
     return pc.replace_substring(pc.utf8_trim_whitespace(cells), "−", "-")
 
 
-def _floats(cells: Any, mark: str) -> Any:
+def _floats(cells: pa.Array, mark: str) -> NDArray[np.float64]:
     cells = cells if mark == "." else pc.replace_substring(cells, ",", ".")
-    return cells.cast(pa.float64()).to_numpy()
+    return np.asarray(cells.cast(pa.float64()))
 
 
 def parse(
@@ -101,7 +100,7 @@ def find_decimal_mark(sheet: Sheet, rows: Iterable[Row]) -> str:
     for numbers, cells in batches(rows):
         text, width = _trimmed(pa.array(cells, pa.large_string())), len(cells) // len(numbers)
         point, comma = (_are(text, f"{_plain(mark)}|{_grouped(mark)}") for mark in ".,")
-        # The first column may hold names such as 1.1, so it speaks last.
+        # The first column may hold names such as 1.1, so it counts only if no other does.
         inner = np.arange(len(cells)) % width > 0
         points, commas = (point & ~comma & inner).sum(), (comma & ~point & inner).sum()
         if points or commas:
@@ -121,10 +120,10 @@ def find_decimal_mark(sheet: Sheet, rows: Iterable[Row]) -> str:
     return "," if first_has_commas and not doubtful else "."
 
 
-def two_ways_error(cell: str, place: str) -> ValueError:
+def two_ways_error(cell: str, place: str) -> InputError:
     """The error for a cell like 1,234 whose meaning the file does not settle."""
     cell = cell.strip()
-    return ValueError(
+    return InputError(
         f"{cell!r} in {place} is ambiguous: it could have three decimals, or mean "
         f"{re.sub('[.,]', '', cell)}. Name the file's decimal mark with --decimal point or "
         "--decimal comma."

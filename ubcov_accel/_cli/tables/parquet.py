@@ -1,30 +1,30 @@
 """Parquet files."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ..._backend.errors import InputError
 from .forms import Row, Sheet, Table, cell_text, name_columns, require_table
 from .names import tidy
 from .numbers import parse
 
 
-def _read(path: Path) -> tuple[list[str], list[Any], int]:
+def _read(path: Path) -> tuple[list[str], list[pa.Array], int]:
     """The names, the columns, and how many of the first are a pandas index."""
     with pq.ParquetFile(path, thrift_container_size_limit=1 << 26) as file:
         schema, claimed = file.schema_arrow, file.metadata.num_rows
         groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
         if claimed != sum(group.num_rows for group in groups):
-            raise ValueError(
+            raise InputError(
                 f"It claims {claimed:,} rows, which its parts do not add up to. It is damaged: "
                 "save or copy it again."
             )
         require_table(2 * claimed, len(schema))  # Arrow's copy and ours
         if not claimed or not len(schema):
-            raise ValueError("It has no rows of data.")
+            raise InputError("It has no rows of data.")
         # By parts, because Ctrl-C waits for each read.
         table = pa.concat_tables([file.read_row_group(i) for i in range(file.num_row_groups)])
     index = (schema.pandas_metadata or {}).get("index_columns", [])
@@ -40,7 +40,7 @@ def _read(path: Path) -> tuple[list[str], list[Any], int]:
     return titles, columns, sum(name in index for name in names)
 
 
-def _text(column: Any) -> list[str]:
+def _text(column: pa.Array) -> list[str]:
     return [cell_text(value) for value in column.to_pylist()]
 
 
@@ -59,10 +59,8 @@ def parquet_table(path: Path) -> Table:
     table = Table(values, range(1, height + 1), header=names, index=index)
     for j, column in enumerate(columns):
         kind = column.type
-        if pa.types.is_floating(kind) or pa.types.is_integer(kind):
-            table.values[:, j] = column.to_numpy()
-        elif pa.types.is_boolean(kind):
-            table.values[:, j] = column.cast(pa.float64()).to_numpy()
+        if pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind):
+            table.values[:, j] = column.cast(pa.float64(), safe=False).to_numpy()
         else:
             cells = _text(column)
             table.values[:, j], faulty, _ = parse(cells, ".", grouping=False)

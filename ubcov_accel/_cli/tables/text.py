@@ -10,10 +10,14 @@ import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from ..._backend.errors import InputError
 from .encoding import find_encoding
 from .forms import Options, Row, Sheet
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 _COMPRESSED: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -36,10 +40,10 @@ def open_text(path: Path, start: bytes, options: Options, known: Collection[str]
             try:
                 while line := file.readline(_LONGEST_LINE):
                     if len(line) == _LONGEST_LINE:
-                        raise ValueError("A line is over 250 MB long. Save such data as .npy.")
+                        raise InputError("A line is over 250 MB long. Save such data as .npy.")
                     yield "\n" if line.startswith("sep=") and len(line.strip()) <= 5 else line
             except UnicodeError as error:
-                raise ValueError(
+                raise InputError(
                     f"It is not {encoding} throughout ({error}). Save it again as UTF-8, or name "
                     "its code page with --encoding."
                 ) from error
@@ -48,7 +52,7 @@ def open_text(path: Path, start: bytes, options: Options, known: Collection[str]
     return Sheet(lambda: _rows(lines(), separator), separator, guessed)
 
 
-def _split(lines: Iterable[str], separator: str, strict: bool) -> Any:
+def _split(lines: Iterable[str], separator: str, strict: bool) -> "Reader":
     if separator == " ":
         lines = (line.strip() + "\n" for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
@@ -64,7 +68,7 @@ def _rows(lines: Iterator[str], separator: str) -> Iterator[Row]:
                 yield Row(number, cells)
             number = reader.line_num + 1
     except csv.Error as error:
-        raise ValueError(
+        raise InputError(
             f"Line {number} has a quotation mark that is not closed at the end of its cell "
             f"({error}). Close it or delete it."
         ) from error

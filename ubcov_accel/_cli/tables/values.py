@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._partition.labels import some
+from ..._backend.errors import InputError, some
 from .forms import Options, Table, require_table
 from .names import match_names
 from .numbers import is_number
@@ -20,7 +20,9 @@ _SUMMARY = re.compile(
 _TILE = 1 << 22
 
 
-def check_cells(table: Table, rows: list[int], columns: list[int], options: Options) -> Any:
+def check_cells(
+    table: Table, rows: list[int], columns: list[int], options: Options
+) -> NDArray[Any]:
     """The values in these rows and columns. Each must be a number, or allowed to be missing."""
     faults = [(table.faults[j][0], j) for j in columns if j in table.faults]
     if faults:
@@ -45,20 +47,20 @@ def check_cells(table: Table, rows: list[int], columns: list[int], options: Opti
             i, j = divmod(int(bad.argmax()), len(columns))
             place = f"{table.row(rows[start + i])}, {table.column(columns[j])}"
             if np.isinf(tile[i, j]):
-                raise ValueError(f"The value in {place} is infinite. Correct it or delete it.")
+                raise InputError(f"The value in {place} is infinite. Correct it or delete it.")
             if np.isnan(values[:, j]).all():
-                raise ValueError(
+                raise InputError(
                     f"There are no values in {table.column(columns[j])}. Fill it in, or leave it "
                     "out with --ignore."
                 )
-            raise ValueError(
+            raise InputError(
                 f"The value in {place} is missing. Fill it in, or pass --missing pairwise, with "
                 "which the plain estimator uses the values that are there."
             )
     return values
 
 
-def _not_a_number(table: Table, i: int, j: int, others: int) -> ValueError:
+def _not_a_number(table: Table, i: int, j: int, others: int) -> InputError:
     cell = table.faults[j][1].strip()
     if is_number(cell) and table.unit == "line":
         remedy = "Its decimal mark is not that of the other cells: correct it, or see --decimal."
@@ -71,7 +73,7 @@ def _not_a_number(table: Table, i: int, j: int, others: int) -> ValueError:
         if j == 0:
             remedy += " If this column names the rows, pass --first-column names."
     more = f" {others:,} more column{'s have' if others > 1 else ' has'} such cells." * (others > 0)
-    return ValueError(
+    return InputError(
         f"{cell[:60]!r} in {table.row(i)}, {table.column(j)} is not a number. {remedy}{more}"
     )
 
@@ -90,7 +92,7 @@ def square_matrix(
 ) -> tuple[list[int], list[str] | None]:
     """The rows of a covariance matrix in the order of its `columns`, and the features' names."""
     if len(rows) != len(columns):
-        raise ValueError(
+        raise InputError(
             f"--n is for a covariance or correlation matrix, but this table has {len(rows):,} rows "
             f"and {len(columns):,} columns of numbers. Leave --n out if it holds samples."
         )
@@ -102,22 +104,24 @@ def square_matrix(
     if set(found) == {None} and all(map(str.isdigit, row_names)):  # the rows are only counted
         return rows, names
     absent = [name for name, i in zip(names, found, strict=True) if i is None]
-    raise ValueError(
+    raise InputError(
         f"The rows and the columns of a matrix must have the same names, but no row is called "
         f"{some(absent)}. Correct the names, or leave --n out if the rows are samples."
     )
 
 
-def _first_features(X: Any) -> Any:
+def _first_features(X: NDArray[Any]) -> NDArray[np.float64]:
     """A copy of enough features to judge the samples by, with zeros where values are missing."""
     return np.nan_to_num(np.asarray(X[:, :50], dtype=float))
 
 
-def refuse_summaries(X: Any, samples: list[str] | None, place: Callable[[int], str]) -> None:
+def refuse_summaries(
+    X: NDArray[Any], samples: list[str] | None, place: Callable[[int], str]
+) -> None:
     """Refuse totals and the like, which would otherwise pass for a sample."""
     for i, name in enumerate(samples or ()):
         if _SUMMARY.fullmatch(name):
-            raise ValueError(
+            raise InputError(
                 f"{name!r} in {place(i)} looks like a summary or an annotation, not a sample. "
                 "Leave it out with --ignore, or rename it if it is a sample."
             )
@@ -129,12 +133,12 @@ def refuse_summaries(X: Any, samples: list[str] | None, place: Callable[[int], s
         return
     for word, summary in (("sum", others.sum(axis=0)), ("mean", others.mean(axis=0))):
         if (abs(last - summary) <= 0.01 * np.minimum(others.std(axis=0), abs(summary))).all():
-            raise ValueError(
+            raise InputError(
                 f"The last sample, in {place(len(others))}, is the {word} of the others. Delete it."
             )
 
 
-def size_warning(X: Any, place: Callable[[int], str]) -> str:
+def size_warning(X: NDArray[Any], place: Callable[[int], str]) -> str:
     """A sentence about a sample far larger than the rest, as numbered annotations are."""
     sizes = abs(_first_features(X)).mean(axis=1)
     usual, i = float(np.median(sizes)), int(sizes.argmax())
