@@ -13,7 +13,7 @@ from sklearn.datasets import load_breast_cancer
 import ubcov_accel as ub
 from tests import oracle
 from tests.table_files import CODES, FEATURES, LABELS, NAMED, X, changed, transposed, write
-from ubcov_accel._cli import demo, main, parameters, results
+from ubcov_accel._cli import demo, fitting, main, results
 
 NUMBERS = ["estimate", "stderr", "lower", "upper", "p_value"]
 THETA = oracle.theta(*oracle.block_averages(np.cov(X.T), CODES))
@@ -204,7 +204,7 @@ def test_bordered(planted, drawn, data, capsys):
         ("planted.csv --standardize --robust", 20, ["12", "13", "23"]),
         ("S.npy --n 200", 20, ["12", "13", "23"]),
         ("planted.csv", 15, []),
-        ("planted.csv --estimator shrunk", 20, []),
+        ("planted.csv --estimator shrunk", 20, ["12", "13", "23"]),
         ("planted.csv --estimator thresholded --threshold 0.5", 20, ["12"]),
         ("planted.csv --estimator thresholded --threshold 0", 15, ["12"]),
     ],
@@ -213,8 +213,7 @@ def test_a_long_table_is_part_of_the_whole(planted, monkeypatch, capsys, options
     np.save("S.npy", np.cov(planted[0].T))
     data = f"{options} --labels truth.csv --singleton grey"
     whole = run(data=data, out="whole")
-    monkeypatch.setattr(parameters, "MAX_ROWS", limit)
-    monkeypatch.setattr(parameters, "_GROUP", 2)
+    monkeypatch.setattr(fitting, "MAX_ROWS", limit)
     rows = run(data=data)
     assert "Of 35 parameters, the table holds" in capsys.readouterr().out
     expected = [
@@ -265,7 +264,7 @@ def test_numbered_communities_sort_as_numbers():
         ("data.csv --split 0.01", "data.csv: --split 0.01 of 12 rows"),
         ("data.csv --split 0.9 --communities 2", "Check --features-in and --split"),
         ("holed.csv --n 12 --missing pairwise", "at feature 'TP53' and .*, or give --labels"),
-        ("huge.csv --labels labels.csv", "The squares of the table are too large"),
+        ("huge.csv --labels labels.csv", "The squares of the table overflow.* Rescale it"),
         ("data.csv --labels labels.csv --estimator bordered --threshold 1", "--singleton"),
         ("hollow.csv --n 12", "diagonal entry of 'TP53' is 0"),
         ("uneven.csv --n 12 --labels labels.csv", "symmetric"),

@@ -1,22 +1,19 @@
 """`ubcov demo`: a fit of real measurements, and a timed fit of a million features."""
 
 import time
-from typing import Any
 
 import numpy as np
 
+from .. import Partition, diagnose, fit
 from .._backend.checks import import_extra
 from .._backend.memory import require_memory
-from .._estimators.uniform import fit
-from .._inference.diagnostics import diagnose
-from .._partition.partition import Partition
 
 SAMPLES, COMMUNITIES, SIZE = 50, 100, 10_000
 
 
 def run_demo() -> None:
     """Print both parts."""
-    _real_data(import_extra("sklearn.datasets", "sklearn").load_breast_cancer())
+    _real_data()
     _million_features()
 
 
@@ -30,7 +27,8 @@ def community_of(feature: str) -> str:
     return "texture" if "texture" in feature else "roughness"
 
 
-def _real_data(cancer: Any) -> None:
+def _real_data() -> None:
+    cancer = import_extra("sklearn.datasets", "sklearn").load_breast_cancer()
     X, names = cancer.data, cancer.feature_names.tolist()
     labels = [community_of(name) for name in names]
     # The measurements differ in their units, and are skewed.

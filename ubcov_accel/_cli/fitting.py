@@ -3,29 +3,23 @@
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import fields, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+
+import ubcov_accel as ub
 
 from .._backend.memory import require_memory
-from .._detection.detect import detect, detect_from_matrix, split_rows
-from .._estimators.bordered import fit_bordered, fit_bordered_from_matrix
-from .._estimators.shrunk import fit_shrunk
-from .._estimators.summary import DETECTED_NOTE, Summary
-from .._estimators.thresholded import fit_thresholded
-from .._estimators.uniform import fit
-from .._estimators.uniform_from_matrix import fit_correlation, fit_covariance
-from .._partition.labels import UNASSIGNED
-from .._partition.partition import Partition, naming, new_partition
+from .errors import worded
 from .folder import staged
-from .messages import reworded
-from .parameters import check_size, parameter_table
-from .results import FILES, write_results
+from .results import FILES, AnyFit, write_results
 from .tables.data import Data, read_data
-from .tables.files import about, locate
+from .tables.files import locate
 from .tables.forms import Options
+from .tables.labels import UNASSIGNED
 
+MAX_ROWS = 1_000_000  # of the table of parameters, so that a spreadsheet can hold it
 _OPTIMISTIC = (
     "The communities were detected from the same samples, so intervals and p-values are optimistic."
 )
@@ -39,13 +33,13 @@ def run_fit(args: Namespace, note: Callable[[str], None]) -> str:
     inputs = [locate(argument)[0] for argument in (args.data, args.labels) if argument]
     with staged(args.out, FILES, inputs, args.force) as folder:
         data = read_data(args.data, args.labels, options)
-        with about(args.data, options, partial(reworded, features=data.features)):
+        with worded(args, data.features):
             result, values, summary = _analyse(data, args)
         write_results(folder, result, values, summary)
     return f"{summary}\nWrote {', '.join(FILES)} to {args.out}"
 
 
-def _analyse(data: Data, args: Namespace) -> tuple[Any, Any, Summary]:
+def _analyse(data: Data, args: Namespace) -> tuple[AnyFit, NDArray[Any], ub.Summary]:
     """The fit, the values that it is of, and its table."""
     values, correlation = data.values, args.standardize
     notes: list[str] = []
@@ -56,19 +50,19 @@ def _analyse(data: Data, args: Namespace) -> tuple[Any, Any, Summary]:
     else:
         labels = dict(zip(data.features, data.communities, strict=True))
         alone = UNASSIGNED if UNASSIGNED in labels.values() else None
-        partition = Partition.from_labels(labels, singleton=alone)
-    check_size(partition, args.fdr)
-
-    def estimate(values: Any, partition: Partition) -> Any:
-        return _estimate(values, partition, args, correlation)
-
-    result = estimate(values, partition)
-    summary = parameter_table(result, values, estimate, args.level or 0.95, args.fdr)
-    summary.notes = [reworded(line) for line in summary.notes if line != DETECTED_NOTE] + notes
+        partition = ub.Partition.from_labels(labels, singleton=alone)
+    result = _estimate(values, partition, args, correlation)
+    if isinstance(result, ub.Fit):
+        summary = result.summary(args.level or 0.95, fdr=args.fdr, max_rows=MAX_ROWS)
+    else:
+        summary = result.summary(max_rows=MAX_ROWS)
+    if result.partition.detected and isinstance(result, ub.Fit):
+        del summary.notes[-1]
+    summary.notes += notes
     return result, values, summary
 
 
-def _matrix(data: Data, args: Namespace, notes: list[str]) -> tuple[Any, bool]:
+def _matrix(data: Data, args: Namespace, notes: list[str]) -> tuple[NDArray[Any], bool]:
     """The matrix to fit, and whether it holds correlations."""
     S, variances = data.values, np.diagonal(data.values).astype(float)
     if not (variances > 0).all():
@@ -91,33 +85,29 @@ def _matrix(data: Data, args: Namespace, notes: list[str]) -> tuple[Any, bool]:
 
 
 def _detect(
-    values: Any, features: list[str], args: Namespace, notes: list[str]
-) -> tuple[Partition, Any]:
+    values: NDArray[Any], features: list[str], args: Namespace, notes: list[str]
+) -> tuple[ub.Partition, NDArray[Any]]:
     """The communities, and the values that are left to fit."""
     if args.n is not None:
-        found = detect_from_matrix(values, args.n, args.communities, seed=args.seed)
+        found = ub.detect_from_matrix(values, args.n, args.communities, seed=args.seed)
         advice = _OPTIMISTIC
     else:
         rows, advice = values, f"{_OPTIMISTIC} --split avoids that."
         if args.split:
-            rows, values = split_rows(values, args.split, seed=args.seed)
+            rows, values = ub.split_rows(values, args.split, seed=args.seed)
             advice = (
                 f"The communities were detected from {len(rows):,} of the samples, and fitted to "
                 f"the other {len(values):,}."
             )
-        found = detect(rows, args.communities, missing=args.missing, seed=args.seed)
+        found = ub.detect(rows, args.communities, missing=args.missing, seed=args.seed)
     named = found.n_communities - found.n_singletons
     notes.append(advice if named else "No communities were found: every feature is unassigned.")
-    names = naming(
-        found,
-        labels=tuple(range(1, named + 1)),
-        features=tuple(features),
-        detected=not args.split,
-    )
-    return new_partition(found.sizes, found.codes, **names), values
+    return found.rename(range(1, named + 1), features), values
 
 
-def _estimate(values: Any, partition: Partition, args: Namespace, correlation: bool) -> Any:
+def _estimate(
+    values: NDArray[Any], partition: ub.Partition, args: Namespace, correlation: bool
+) -> AnyFit:
     level = {} if args.threshold is None else {"threshold": args.threshold}
     if args.estimator == "bordered":
         if not 0 < partition.n_singletons < partition.n_communities:
@@ -126,14 +116,18 @@ def _estimate(values: Any, partition: Partition, args: Namespace, correlation: b
                 "label of the unassigned ones with --singleton, or choose another estimator."
             )
         if args.n is None:
-            return fit_bordered(values, partition, standardize=correlation, **level)
-        bordered = fit_bordered_from_matrix(values, partition, args.n, **level)
+            return ub.fit_bordered(values, partition, standardize=correlation, **level)
+        bordered = ub.fit_bordered_from_matrix(values, partition, args.n, **level)
         return replace(bordered, standardize=correlation)
     if args.n is not None:
-        from_matrix = fit_correlation if correlation else fit_covariance
+        from_matrix = ub.fit_correlation if correlation else ub.fit_covariance
         return from_matrix(values, partition, args.n, missing=args.missing)
     if args.estimator == "thresholded":
-        return fit_thresholded(values, partition, standardize=correlation, seed=args.seed, **level)
+        return ub.fit_thresholded(
+            values, partition, standardize=correlation, seed=args.seed, **level
+        )
     if args.estimator == "shrunk":
-        return fit_shrunk(values, partition, standardize=correlation)
-    return fit(values, partition, standardize=correlation, robust=args.robust, missing=args.missing)
+        return ub.fit_shrunk(values, partition, standardize=correlation)
+    return ub.fit(
+        values, partition, standardize=correlation, robust=args.robust, missing=args.missing
+    )

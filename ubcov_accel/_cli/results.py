@@ -4,21 +4,22 @@ import csv
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
-from .._estimators.summary import Summary
-from .._interop.plots.heatmaps import plot_heatmaps
-from .._partition.labels import UNASSIGNED
-from .._storage.archive import save
+import ubcov_accel as ub
+
+from .tables.labels import UNASSIGNED
 from .tables.names import as_text
 
+AnyFit: TypeAlias = ub.Fit | ub.ShrunkFit | ub.ThresholdedFit | ub.BorderedFit
 FILES = ("parameters.csv", "communities.csv", "fit.npz", "figure.png")
 _NUMBERS = ("estimate", "stderr", "lower", "upper", "p_value")
 
 
-def write_results(folder: Path, fit: Any, values: Any, summary: Summary) -> None:
+def write_results(folder: Path, fit: AnyFit, values: NDArray[Any], summary: ub.Summary) -> None:
     """Write `FILES` for a fit of `values`."""
     parameters, communities, saved, figure = (folder / name for name in FILES)
     _write_parameters(parameters, summary)
@@ -27,13 +28,13 @@ def write_results(folder: Path, fit: Any, values: Any, summary: Summary) -> None
     community = (labels[k] for k in part.codes.clip(max=len(labels) - 1).tolist())
     names = {"feature": map(as_text, part.features), "community": map(as_text, community)}
     _write_csv(communities, names)
-    save(saved, fit)
+    ub.save(saved, fit)
     _write_figure(figure, fit, values)
 
 
-def _write_parameters(path: Path, summary: Summary) -> None:
+def _write_parameters(path: Path, summary: ub.Summary) -> None:
     columns = summary.columns
-    table: dict[str, Iterable[Any]] = {"parameter": columns["parameter"].tolist()}
+    table: dict[str, Iterable[object]] = {"parameter": columns["parameter"].tolist()}
     for name in ("community_1", "community_2"):
         table[name] = map(as_text, columns[name])
     for name in _NUMBERS + ("q_value",) * ("q_value" in columns):
@@ -41,17 +42,17 @@ def _write_parameters(path: Path, summary: Summary) -> None:
     _write_csv(path, table)
 
 
-def _write_csv(path: Path, columns: dict[str, Any]) -> None:
+def _write_csv(path: Path, columns: dict[str, Iterable[object]]) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(columns)
         writer.writerows(zip(*columns.values(), strict=True))
 
 
-def _write_figure(path: Path, fit: Any, values: Any) -> None:
+def _write_figure(path: Path, fit: AnyFit, values: NDArray[Any]) -> None:
     # Without pyplot, no window system is involved.
     figure = Figure(figsize=(10, 5), layout="compressed")
-    plot_heatmaps(fit, values, axes=figure.subplots(1, 2))
+    ub.plot_heatmaps(fit, values, axes=figure.subplots(1, 2))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure.savefig(path, dpi=150)

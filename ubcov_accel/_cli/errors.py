@@ -1,0 +1,48 @@
+"""The library's errors, worded with the command's flags and files in place of Python's names."""
+
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from .. import UBError
+
+
+@contextmanager
+def worded(args: Namespace, features: Sequence[str]) -> Iterator[None]:
+    """Word the errors of the block, and put the name of the data file before them."""
+    try:
+        yield
+    except UBError as error:
+        # Detection sees no names, so it gives a feature by its position.
+        feature = features[error.feature] if isinstance(error.feature, int) else None
+        cause = error.cause(_argument(error.argument, args), feature)
+        message = f"{cause[:1].upper()}{cause[1:]} {_remedy(error, args)}".rstrip()
+        raise ValueError(f"{args.data}: {message}") from error
+    except (ValueError, MemoryError) as error:
+        raise ValueError(f"{args.data}: {str(error) or 'It does not fit in memory.'}") from error
+
+
+def _argument(name: str | None, args: Namespace) -> str:
+    flags = {"n_communities": "--communities", "fraction": "--split"}
+    return flags.get(name or "", "the table" if args.n is None else "the matrix")
+
+
+def _remedy(error: UBError, args: Namespace) -> str:
+    """The command's remedy, or the library's where that suits any caller."""
+    match error.fault:
+        case "constant feature":
+            flag = "--standardize" if args.standardize else "--communities"
+            return f"Leave it out with --ignore, or do not pass {flag}."
+        case "empty feature":
+            return "Leave it out with --ignore."
+        case "missing value":
+            return "Leave such features out with --ignore, or give --labels."
+        case "too few rows":
+            return "Check --features-in and --split."
+        case "overflow":
+            return "Rescale it."
+        case "memory" if args.estimator == "thresholded":
+            return "Raise --threshold, or use --estimator shrunk."
+        case "memory":
+            return "Fit fewer features, or with many communities use --estimator shrunk."
+    return error.remedy
