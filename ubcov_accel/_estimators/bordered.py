@@ -17,6 +17,7 @@ from .._backend.types import ArrayLike
 from .._inputs.opening import Data
 from .._inputs.source import InMemory, Source
 from .._inputs.square import open_square
+from .._inputs.stores import spans
 from .._inputs.tiles import stack_rows
 from .._inputs.validation import overflow_error
 from .._matrix.border import Border, sides
@@ -181,8 +182,8 @@ def _panels(source: Source, reduced: Reduced) -> Iterator[tuple[int, Array]]:
     grouped, scores = sides(part).grouped, scores_of(stats)
     entries = _PANEL_IN_MEMORY if isinstance(source, InMemory) else _PANEL_STREAMED
     width = max(part.n_singletons, entries // math.prod(scores.shape[:-1]))
-    spans = thresholding.spans(part.n_features, width)
-    for span in progress(spans, "Bordering", len(spans)):
+    parts = spans(part.n_features, width)
+    for span in progress(parts, "Bordering", len(parts)):
         first, last = np.searchsorted(grouped, [span.start, span.stop]).tolist()
         if first == last:
             continue
@@ -283,10 +284,10 @@ def _border_of_matrix(
         return Full(take(columns, grouped, -2)), DenseCore(corner)
     from scipy.sparse import triu
 
-    spans = thresholding.spans(p, max(1, _PANEL_IN_MEMORY // p))
+    parts = spans(p, max(1, _PANEL_IN_MEMORY // p))
     strips = (
         (rows.start, 0, cast(take(S[rows, :], alone), level.dtype))
-        for rows in progress(spans, "Bordering", len(spans))
+        for rows in progress(parts, "Bordering", len(parts))
     )
     columns = kept_entries(strips, (p, d), float(level), rule, mirror=False).tocsr()
     upper = triu(columns[alone], k=1)

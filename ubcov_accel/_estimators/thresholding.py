@@ -13,6 +13,7 @@ from .._backend.checks import check_choice
 from .._backend.memory import require_memory
 from .._backend.progress import progress
 from .._backend.sparse import from_scipy, is_concrete, large_entries
+from .._inputs.stores import spans
 from .._matrix.core import Core, DenseCore
 from .._matrix.sparse import SparseCore
 
@@ -63,11 +64,6 @@ def thresholded(values: Array, level: Array | float, rule: Rule) -> Array:
     return xp.where(xp.abs(values) <= level, 0.0, kept)
 
 
-def spans(length: int, side: int) -> list[slice]:
-    """Consecutive slices of at most `side` that cover `length`."""
-    return [slice(start, min(start + side, length)) for start in range(0, length, side)]
-
-
 def upper_spans(length: int, side: int) -> list[tuple[slice, slice]]:
     """The rows and columns of the tiles on and above the diagonal of a square matrix."""
     parts = spans(length, side)
@@ -114,7 +110,7 @@ def kept_entries(
         rows, columns, values = large_entries(tile, level)
         part = rows + first_row, columns + first_column, thresholded(values, level, rule)
         parts.append([x[part[0] < part[1]] for x in part] if mirror else list(part))
-        count += len(parts[-1][0])
+        count += parts[-1][0].size
         _require_room(count)
     if mirror:
         parts += [[columns, rows, values] for rows, columns, values in parts]

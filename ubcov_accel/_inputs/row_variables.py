@@ -74,7 +74,7 @@ def _columns(table: Any, argument: str) -> list[tuple[Hashable, Any]]:
 
 def _values(column: Any, name: Hashable, argument: str) -> NDArray[Any]:
     kind = str(getattr(column, "dtype", "")).lower()
-    values = np.asarray(
+    values: NDArray[Any] = np.asarray(
         to_host(column) if is_array(column) else column,
         object if isinstance(column, list | tuple) else None,
     )
@@ -85,7 +85,8 @@ def _values(column: Any, name: Hashable, argument: str) -> NDArray[Any]:
     categorical = kind.startswith(("categor", "enum"))
     if values.dtype.kind in "fiub" and not categorical:
         return np.where(masked, np.nan, values if values.dtype.kind == "f" else values * 1.0)
-    values = np.where(masked, None, np.array([_or_none(x) for x in values], object))
+    values = np.array([_or_none(x) for x in values], object)
+    values[masked] = None
     numbers = [isinstance(x, Real) for x in values if x is not None]
     if categorical or not any(numbers):
         return values

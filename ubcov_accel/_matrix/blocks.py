@@ -6,7 +6,6 @@ a merely scales.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import array_api_compat
 import numpy as np
@@ -26,6 +25,7 @@ from .._backend.arrays import (
 )
 from .._backend.autodiff import stop_gradient, without_rounding
 from .._backend.memory import require_memory
+from .._backend.types import ArrayLike
 from .._inputs.validation import all_finite, non_finite_error
 from .._kernels.dispatch import kernel_for
 from .._partition.basis import expand, placed, signed, size_products, sizes, to_features
@@ -92,18 +92,18 @@ def checked_a(a: Array, core: Core, partition: Partition, positive: bool) -> Arr
 
 
 def split(
-    rows: Array, name: str, partition: Partition, like: Array, mean: Any = None
+    rows: Array, name: str, partition: Partition, like: Array, mean: ArrayLike | None = None
 ) -> tuple[Array, Array]:
     """The scores and within-block squares of rows - mean, both (..., m, K), in the result dtype."""
     xp = namespace(rows, like)
-    if mean is not None:
-        mean = as_mean(mean, partition, like)
-        batch = np.broadcast_shapes(rows.shape[:-2], mean.shape[:-1])
+    shift = None if mean is None else as_mean(mean, partition, like)
+    if shift is not None:
+        batch = np.broadcast_shapes(rows.shape[:-2], shift.shape[:-1])
         rows = xp.broadcast_to(rows, batch + rows.shape[-2:])
-        mean = xp.broadcast_to(cast(mean, wide_float(rows)), batch + mean.shape[-1:])
+        shift = xp.broadcast_to(cast(shift, wide_float(rows)), batch + shift.shape[-1:])
     require_scores(rows, partition, copies=4)
     with quiet():
-        scores, within = kernel_for(rows).block_sums(rows, partition, mean, None, True)
+        scores, within = kernel_for(rows).block_sums(rows, partition, shift, None, True)
     if not all_finite(scores):
         raise non_finite_error(rows, partition, name, remedy="Remove or impute it.")
     dtype = xp.result_type(result_float(rows), like.dtype)

@@ -127,16 +127,17 @@ class Border:
     def is_positive_definite(self) -> Array:
         """Whether Σ★ is, to working precision. Shape (...,)."""
         xp, m = namespace(self.blocks.a), self.blocks
-        ok = m.is_positive_definite() & xp.all(self.corner.diagonal() > 0, axis=-1)
+        ok: Array = m.is_positive_definite() & xp.all(self.corner.diagonal() > 0, axis=-1)
         rounding = linalg.epsilon(m.a) ** 0.75
         if self._readable():
-            return self.lowest() > rounding if ok else ok
+            ok = self.lowest() > rounding if ok else ok
+            return ok
         # Members of a batch that have already failed become the identity, which raises nothing.
         kept = cast(ok, m.dtype)
         lift = 1 - kept[..., None]
         blocks = m._with(m.a * kept[..., None] + lift, m._core.scaled(kept).shifted(lift + 0 * m.a))
         safe = Border(blocks, self.cross, self.corner.scaled(kept).shifted(lift))
-        return ok & (safe.lowest() > rounding)
+        return xp.logical_and(ok, safe.lowest() > rounding)
 
     @cached
     def lowest(self) -> Array:

@@ -1,7 +1,7 @@
 """The public type of Σ★: uniform blocks, bordered by the covariances of singletons."""
 
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from .._backend.arrays import (
 from .._backend.checks import check_fraction
 from .._backend.memory import require_memory
 from .._backend.pytree import pytree, static
+from .._backend.types import ArrayLike
 from .._inputs.validation import all_finite, non_finite_error
 from .._partition.partition import Partition, derived, describe_feature
 from .arguments import as_vectors, is_vector, not_an_array
@@ -80,7 +81,7 @@ class BorderedMatrix:
         back = derived(part, "unside", lambda: np.argsort(np.hstack(sides(part)[1:])))
         return take(namespace(alone).concat([grouped, alone], axis=axis), back, axis)
 
-    def _map(self, function: Callable[..., tuple[Array, Array]], v: Any, axis: int) -> Array:
+    def _map(self, function: Callable[..., tuple[Array, Array]], v: ArrayLike, axis: int) -> Array:
         part, like = self.partition, self.blocks.a
         if isinstance(v, UBMatrix | BorderedMatrix):
             raise TypeError("A BorderedMatrix multiplies arrays. Apply the matrices in turn.")
@@ -92,19 +93,19 @@ class BorderedMatrix:
         rows = self._joined(*function(*(take(rows, side) for side in sides(part)[1:])))
         return rows[..., 0, :] if is_vector(v) else rows if axis == -1 else linalg.transpose(rows)
 
-    def __matmul__(self, other: Any) -> Array:
+    def __matmul__(self, other: ArrayLike) -> Array:
         return self._map(self._parts.apply, other, -2)
 
-    def __rmatmul__(self, other: Any) -> Array:
+    def __rmatmul__(self, other: ArrayLike) -> Array:
         return self._map(self._parts.apply, other, -1)
 
-    def matvec(self, v: Any) -> Array:
+    def matvec(self, v: ArrayLike) -> Array:
         """`m @ v`, which lets SciPy take the matrix as a LinearOperator."""
         return self @ v
 
     rmatvec = matvec
 
-    def solve(self, v: Any) -> Array:
+    def solve(self, v: ArrayLike) -> Array:
         """Solve m x = v, for v of shape (p,) or (..., p, m). `blocks` must have an inverse.
 
         It takes one sparse factorisation of side d + 2K, by SciPy on the host, and refuses if that

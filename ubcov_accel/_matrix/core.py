@@ -283,7 +283,7 @@ class DenseCore(Core):
 
     def is_positive_definite(self) -> Array:
         xp = namespace(self.matrix)
-        return xp.all(xp.isfinite(self._log_pivots()), axis=-1) & self._inverse()[1]
+        return xp.logical_and(xp.all(xp.isfinite(self._log_pivots()), axis=-1), self._inverse()[1])
 
     def logdet(self) -> Array:
         xp = namespace(self.matrix)

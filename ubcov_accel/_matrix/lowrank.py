@@ -33,7 +33,7 @@ class LowRankCore(Core):
     positive one; other diagonals go through the dense form, or give NaN under jit.
     """
 
-    d: Array
+    d: Any  # an Array or None; the private methods are called only where there is one
     factor: Array
     middle: Array
     symmetric: bool = static(default=True)
@@ -140,7 +140,8 @@ class LowRankCore(Core):
 
     def _keeps_digits(self, like: Array) -> Array:
         """Whether a third of the digits are left. It matters under jit, with no dense form."""
-        return self._imbalance() <= linalg.epsilon(like) ** (-1 / 3)
+        steady: Array = self._imbalance() <= linalg.epsilon(like) ** (-1 / 3)
+        return steady
 
     @cached
     def _wide(self) -> tuple[Array, Array, Array]:
@@ -214,7 +215,7 @@ class LowRankCore(Core):
         lowest = xp.linalg.eigvalsh(matmul(matmul(root, stop_gradient(self._wide()[2])), root))[
             ..., 0
         ]
-        return xp.all(self.d > 0, axis=-1) & (lowest > -1) & self._woodbury()[1]
+        return xp.logical_and(xp.all(self.d > 0, axis=-1), (lowest > -1) & self._woodbury()[1])
 
     def logdet(self) -> Array:
         xp = namespace(self.like)

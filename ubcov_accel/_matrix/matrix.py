@@ -1,17 +1,29 @@
 """The public matrix type, thin over `blocks` and the forms of the core."""
 
 import math
-from typing import Any, Literal, NoReturn
+from collections.abc import Callable
+from typing import Literal, NoReturn, overload
 
 import numpy as np
 
 from .._backend import linalg
-from .._backend.arrays import Array, DType, as_float, constant, guard, is_traced, namespace, quiet
+from .._backend.arrays import (
+    Array,
+    DType,
+    as_float,
+    constant,
+    guard,
+    is_traced,
+    namespace,
+    quiet,
+    take,
+)
 from .._backend.checks import check_choice, check_count, check_fraction
 from .._backend.pytree import assemble, pytree, static
 from .._backend.random import Random, Seed
+from .._backend.types import ArrayLike
 from .._partition.basis import expand, sizes
-from .._partition.partition import Partition, check_same, from_either
+from .._partition.partition import Labels, Partition, check_same, from_either
 from . import blocks, packing
 from .arguments import (
     as_mean,
@@ -64,7 +76,7 @@ class UBMatrix:
 
     __array_ufunc__ = None  # makes NumPy and CuPy leave `v @ m` and `c * m` to this class
 
-    def __init__(self, a: Any, b: Any, partition: Any) -> None:
+    def __init__(self, a: ArrayLike, b: ArrayLike, partition: Labels) -> None:
         partition = from_either(partition)
         a, b = checked_parameters(a, b, partition)
         core = DenseCore(blocks.core_from_b(a, b, partition))
@@ -129,7 +141,7 @@ class UBMatrix:
     def __neg__(self) -> "UBMatrix":
         return self * -1
 
-    def __mul__(self, factor: Any) -> "UBMatrix":
+    def __mul__(self, factor: ArrayLike) -> "UBMatrix":
         if isinstance(factor, UBMatrix):
             raise TypeError("* scales a UBMatrix by a number. Use @ for the matrix product.")
         factor = checked_factor(factor, self.a)
@@ -137,28 +149,32 @@ class UBMatrix:
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: Any) -> "UBMatrix":
+    def __truediv__(self, divisor: ArrayLike) -> "UBMatrix":
         with quiet():
             return self.__mul__(1 / checked_factor(divisor, self.a))
 
-    def __matmul__(self, other: Any) -> Any:
+    @overload
+    def __matmul__(self, other: "UBMatrix") -> "UBMatrix": ...  # type: ignore[overload-overlap]
+    @overload
+    def __matmul__(self, other: ArrayLike) -> Array: ...
+    def __matmul__(self, other: ArrayLike) -> "UBMatrix | Array":
         if not isinstance(other, UBMatrix):
             return self._on_columns(other, self.a, self._core.apply)
         self._check_operand(other)
         core = self._core.integer_power(2) if other is self else self._core.multiply(other._core)
         return self._with(self.a * other.a, core)
 
-    def __rmatmul__(self, other: Any) -> Array:
+    def __rmatmul__(self, other: ArrayLike) -> Array:
         return self._on_rows(other, "v")
 
-    def _on_rows(self, v: Any, name: str, mean: Any = None) -> Array:
+    def _on_rows(self, v: ArrayLike, name: str, mean: ArrayLike | None = None) -> Array:
         rows = as_vectors(v, name, self.partition, self.a, -1)
         if mean is not None:
             rows = blocks.centered(rows, as_mean(mean, self.partition, self.a), self.a)
         rows = blocks.transform(rows, name, self.partition, self.a, self._core.transposed().apply)
         return rows[..., 0, :] if is_vector(v) else rows
 
-    def _on_columns(self, v: Any, a: Array, core_map: Any) -> Array:
+    def _on_columns(self, v: ArrayLike, a: Array, core_map: Callable[[Array], Array]) -> Array:
         rows = as_vectors(v, "v", self.partition, self.a, -2)
         rows = blocks.transform(rows, "v", self.partition, a, core_map)
         return rows[..., 0, :] if is_vector(v) else linalg.transpose(rows)
@@ -184,7 +200,7 @@ class UBMatrix:
         message = "The matrix is not positive semidefinite: {community} has a = {value:.3g}."
         return blocks.guard_communities(a, a >= 0, self.partition, message)
 
-    def matvec(self, v: Any) -> Array:
+    def matvec(self, v: ArrayLike) -> Array:
         """`m @ v`. With `rmatvec`, it lets SciPy take the matrix as a LinearOperator. O(p + K²).
 
         Examples
@@ -193,13 +209,13 @@ class UBMatrix:
         >>> eigsh(ub.UBMatrix([1.0], [[2.0]], [0, 0, 0]), k=1)[0].round(6)
         array([7.])
         """
-        return self @ v
+        return self._on_columns(v, self.a, self._core.apply)
 
-    def rmatvec(self, v: Any) -> Array:
+    def rmatvec(self, v: ArrayLike) -> Array:
         """`m.T @ v`, as SciPy's LinearOperator needs it. See `matvec`."""
-        return self.T @ v
+        return self.T.matvec(v)
 
-    def solve(self, v: Any) -> Array:
+    def solve(self, v: ArrayLike) -> Array:
         """Solve m x = v, for v of shape (p,) or (..., p, m). O(K³) once, then O(p + K²) a vector.
 
         Examples
@@ -265,7 +281,7 @@ class UBMatrix:
         self._require_symmetric("eigvalsh")
         xp, part = namespace(self.a), self.partition
         owners = np.repeat(np.arange(part.n_communities), part.sizes - 1)
-        values = [self._core.eigvalsh(), packing.take(self.a, owners)]
+        values = [self._core.eigvalsh(), take(self.a, owners)]
         return xp.sort(xp.concat(values, axis=-1), axis=-1)
 
     def diagonal(self) -> Array:
@@ -317,7 +333,8 @@ class UBMatrix:
         """
         self._require_symmetric("is_positive_definite")
         ok = blocks.usable_a(self.a, self._core, self.partition) & (self.a >= 0)
-        return namespace(ok).all(ok, axis=-1) & self._core.is_positive_definite()
+        xp = namespace(ok)
+        return xp.logical_and(xp.all(ok, axis=-1), self._core.is_positive_definite())
 
     def make_positive_definite(self, floor: float = 0.01) -> "UBMatrix":
         """Shrink the links between communities just enough for definiteness. O(K³) at most.
@@ -369,7 +386,7 @@ class UBMatrix:
         negated = -self._with(a, self._core).inv().to_correlation()
         return self._with(negated.a + 2, negated._core.shifted(0 * a + 2))
 
-    def mahalanobis(self, X: Any, mean: Any = None) -> Array:
+    def mahalanobis(self, X: ArrayLike, mean: ArrayLike | None = None) -> Array:
         """Squared Mahalanobis distances from `mean` (..., p), by default zero.
 
         X of shape (..., n, p) gives (..., n), and (p,) gives (...,). O(K³) once, then one read of
@@ -387,7 +404,7 @@ class UBMatrix:
         total = linalg.matmul(within, 1 / a[..., None])[..., 0] + self._core.distances(scores)
         return total[..., 0] if is_vector(X) else total
 
-    def logpdf(self, X: Any, mean: Any = None) -> Array:
+    def logpdf(self, X: ArrayLike, mean: ArrayLike | None = None) -> Array:
         """The normal log-density with this covariance. Shapes and cost as in `mahalanobis`.
 
         Examples
@@ -399,7 +416,7 @@ class UBMatrix:
         offset = self.logdet() + self.partition.n_features * math.log(2 * math.pi)
         return -0.5 * (distances + (offset if is_vector(X) else offset[..., None]))
 
-    def whiten(self, X: Any, mean: Any = None) -> Array:
+    def whiten(self, X: ArrayLike, mean: ArrayLike | None = None) -> Array:
         """Rows X (..., n, p), less `mean` (..., p), times the inverse square root. O(K³ + np).
 
         Examples
@@ -450,7 +467,7 @@ class UBMatrix:
         return packing.to_unconstrained(self.a, self._core, self.partition)
 
     @staticmethod
-    def from_unconstrained(vector: Any, partition: Any) -> "UBMatrix":
+    def from_unconstrained(vector: ArrayLike, partition: Labels) -> "UBMatrix":
         """A positive definite matrix from any real vector, smoothly and one to one. O(K³).
 
         `vector` has shape (..., G + K(K + 1)/2), where G communities have several features: their

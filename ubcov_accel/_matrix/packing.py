@@ -20,7 +20,7 @@ def n_parameters(K: int) -> int:
     return K + K * (K + 1) // 2
 
 
-def require_parameters(K: int, copies: float, what: str, like: Array = None) -> None:
+def require_parameters(K: int, copies: float, what: str, like: Array | None = None) -> None:
     """Refuse `what` unless so many float64 vectors of length q fit in memory."""
     require_memory(
         8 * copies * n_parameters(K),

@@ -227,7 +227,7 @@ Labels: TypeAlias = Partition | Shaped | Iterable[Hashable]
 """A partition, or one label for each feature."""
 
 
-def _frozen(values: ArrayLike, dtype: type) -> NDArray[Any]:
+def _frozen(values: object, dtype: type) -> NDArray[Any]:
     array: NDArray[Any] = np.ascontiguousarray(values, dtype=dtype)
     array.flags.writeable = False
     return array

@@ -64,6 +64,11 @@ class Residuals(Source):
     `skip_nan`, each column is regressed on the rows that it has, and keeps its gaps.
     """
 
+    _origin: Array  # (..., p), some value of each column
+    _design: Array  # (n, c + 1), the intercept and the basis
+    _effects: Array  # (..., c + 1, p)
+    _grams: Array  # (..., p, (c + 1)²), the design's Gram matrix over the rows that a column has
+
     def __init__(self, source: Source, basis: Array, skip_nan: bool = False) -> None:
         source.require_second_pass("covariates=")
         self._source, self._skip_nan, self.basis = source, skip_nan, basis
@@ -89,7 +94,9 @@ class Residuals(Source):
     def magnitude(self) -> Array:
         """About the size (..., p) of what was subtracted, whose rounding the residuals hold."""
         xp, slopes = namespace(self._effects), self._effects[..., 1:, :]
-        return xp.abs(self.mean) + 16 * xp.max(xp.abs(slopes), axis=-2) / math.sqrt(self.shape[-2])
+        return xp.abs(self.mean) + xp.max(xp.abs(slopes), axis=-2) * (
+            16 / self.basis.shape[0] ** 0.5
+        )
 
     def chunks(self) -> Iterator[Array]:
         """The residuals of a few rows at a time."""
