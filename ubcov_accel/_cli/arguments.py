@@ -2,10 +2,11 @@
 
 import argparse
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+
+from .tables.flags import add_reading_flags, checked, count, reading_conflict
 
 # The options that only some estimators take.
 _TAKEN_BY = {
@@ -19,31 +20,11 @@ _TAKEN_BY = {
 _CONFLICTS = {
     ("n", "robust"): "sandwich errors need the samples themselves",
     ("n", "split"): "a matrix has no rows to split",
-    ("n", "features_in"): "a matrix has features on both sides",
     ("labels", "communities"): "the labels give the communities",
     ("labels", "split"): "with labels, no rows are needed to detect communities",
 }
-
-
-def _checked(convert: Callable[[str], Any], ok: Callable[[Any], Any], what: str) -> Any:
-    def check(text: str) -> Any:
-        try:
-            if ok(value := convert(text)):
-                return value
-        except (ValueError, LookupError):
-            pass
-        raise argparse.ArgumentTypeError(f"expected {what}, got {text!r}")
-
-    return check
-
-
-def _count(minimum: int) -> Any:
-    return _checked(int, lambda value: value >= minimum, f"a whole number of at least {minimum}")
-
-
-_FRACTION = _checked(float, lambda value: 0 < value < 1, "a fraction between 0 and 1")
-_LEVEL = _checked(float, lambda value: 0 <= value < math.inf, "a number of at least 0")
-_ENCODING = _checked(str, lambda name: "a".encode(name), "a code page such as cp1252")
+_FRACTION = checked(float, lambda value: 0 < value < 1, "a fraction between 0 and 1")
+_LEVEL = checked(float, lambda value: 0 <= value < math.inf, "a number of at least 0")
 
 
 def _add_fit_options(fit: argparse.ArgumentParser) -> None:
@@ -59,7 +40,7 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
     add("--force", action="store_true", help="replace the results that are in DIR")
 
     add = fit.add_argument_group("the fit").add_argument
-    add("--n", type=_count(2), help="DATA is a covariance or correlation matrix of N samples")
+    add("--n", type=count(2), help="DATA is a covariance or correlation matrix of N samples")
     add("--standardize", action="store_true", help="fit correlations instead of covariances")
     add("--robust", action="store_true", help="standard errors that do not assume normal data")
     add("--missing", choices=["raise", "pairwise"], help="refuse (default) or skip missing values")
@@ -73,15 +54,10 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
     add("--threshold", type=_LEVEL, help="for bordered, and thresholded (default: resample)")
     add("--level", type=_FRACTION, help="of the intervals (default: 0.95)")
     add("--fdr", type=_FRACTION, help="add q-values, and sign the links at this rate")
-    add("--seed", type=_count(0), default=0, help="for detection and resampling (default: 0)")
-
-    add = fit.add_argument_group("with --labels").add_argument
-    add("--singleton", metavar="LABEL", help="the label of unassigned features, such as grey")
-    add("--labelled-only", action="store_true", help="leave out the features that have no label")
-    add("--exact-labels", action="store_true", help="Red and red, 01 and 1 differ; NA is a name")
+    add("--seed", type=count(0), default=0, help="for detection and resampling (default: 0)")
 
     add = fit.add_argument_group("without --labels").add_argument
-    add("--communities", metavar="K", type=_count(1), help="how many to detect (default: choose)")
+    add("--communities", metavar="K", type=count(1), help="how many to detect (default: choose)")
     add(
         "--split",
         metavar="FRACTION",
@@ -91,14 +67,7 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
         help="detect on this share of the samples (0.5 if not given) and fit on the others, so "
         "that the intervals are not optimistic",
     )
-
-    add = fit.add_argument_group("reading DATA, where the file leaves it open").add_argument
-    add("--features-in", choices=["columns", "rows"], help="which way the table lies")
-    add("--header-row", metavar="ROW", type=_count(0), help="the header's line; 0 if there is none")
-    add("--first-column", choices=["names", "data"], help="whether it names the rows")
-    add("--ignore", metavar="NAME", action="append", default=[], help="leave out a column or row")
-    add("--decimal", choices=["point", "comma"], help="the decimal mark")
-    add("--encoding", type=_ENCODING, help="the code page of a file that is not Unicode")
+    add_reading_flags(fit)
 
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
@@ -140,7 +109,4 @@ def _conflict(args: argparse.Namespace) -> str | None:
     for (first, second), reason in _CONFLICTS.items():
         if {first, second} <= given:
             return f"{flag(second)} does not go with {flag(first)}: {reason}"
-    for name in ("singleton", "labelled_only", "exact_labels"):
-        if name in given and "labels" not in given:
-            return f"{flag(name)} needs --labels"
-    return None
+    return reading_conflict(args)

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from .folder import staged
 from .results import FILES, AnyFit, write_results
 from .tables.data import Data, read_data
 from .tables.files import locate
-from .tables.forms import Options
+from .tables.flags import Options
 from .tables.labels import UNASSIGNED
 
 MAX_ROWS = 1_000_000  # of the table of parameters, so that a spreadsheet can hold it
@@ -28,8 +28,7 @@ _OPTIMISTIC = (
 def run_fit(args: Namespace, note: Callable[[str], None]) -> str:
     """Write the results, and return the text to print."""
     args.missing = args.missing or "raise"
-    reading = {f.name: getattr(args, f.name) for f in fields(Options) if f.name != "note"}
-    options = Options(note=note, **reading)
+    options = Options.from_arguments(args, note)
     inputs = [locate(argument)[0] for argument in (args.data, args.labels) if argument]
     with staged(args.out, FILES, inputs, args.force) as folder:
         data = read_data(args.data, args.labels, options)
