@@ -95,9 +95,9 @@ def test_every_estimator_on_every_route(name, route):
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
-def test_batches_of_few_rows_on_every_backend(backend, name):
+def test_batches_of_few_rows_on_every_backend(quick_backend, name):
     for flags in FLAGS:
-        check(backend, name, backend, np.stack([X[:5], X[5:10]]), *flags)
+        check(quick_backend, name, quick_backend, np.stack([X[:5], X[5:10]]), *flags)
 
 
 @pytest.mark.parametrize("route", [route for route in ROUTES if route != "iterator"])

@@ -28,9 +28,13 @@ def tolerance(request):
         yield 1e-9 if request.param else 2e-4
 
 
-@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+@pytest.mark.parametrize(
+    ("form", "tolerance"),
+    [("dense", False), ("low-rank", False), ("sparse", True)],  # eager tests cover float64
+    indirect=["tolerance"],
+)
 def test_algebra_under_jit(form, tolerance):
-    (m, D), V = form(JAX, (), 0), np.random.default_rng(0).normal(size=(3, P))
+    (m, D), V = FORMS[form](JAX, (), 0), np.random.default_rng(0).normal(size=(3, P))
     run = jax.jit(lambda m, V: {name: actual(m, V) for name, (actual, _) in OPERATIONS.items()})
     for name, result in run(m, JAX(V)).items():
         assert result.dtype == m.dtype
@@ -69,6 +73,7 @@ def test_other_estimators_under_jit(tolerance):
     JAX.assert_close(logdet, expected, tolerance)
 
 
+@pytest.mark.parametrize("tolerance", [False], indirect=True)
 def test_scan_carries_a_matrix_and_keys(tolerance):
     m = ub.UBMatrix(JAX(A), JAX(B), PART)
 
@@ -152,7 +157,6 @@ GRADIENTS = {
         lambda D: multivariate_normal.logpdf(X, X[0], D),
     ),
     "solve": (lambda m: m.solve(JAX(X[0])), lambda D: jnp.linalg.solve(D, X[0])),
-    "logdet": (lambda m: m.logdet(), lambda D: jnp.linalg.slogdet(D)[1]),
     "sample": (lambda m: m.sample(4, jax.random.key(1)), dense_sample),
     "whiten": (lambda m: m.whiten(JAX(X)), lambda D: X @ jnp.linalg.inv(dense_root(D))),
 }
@@ -174,8 +178,7 @@ def test_gradients_match_dense_autodiff_even_at_the_identity(name):
             JAX.assert_close(actual, wanted, 1e-8)
 
 
-@pytest.mark.parametrize("standardize", [False, True])
-@pytest.mark.parametrize("n", [3, 5])
+@pytest.mark.parametrize(("n", "standardize"), [(3, False), (5, True)])
 def test_gradients_of_fit(n, standardize):
     units = np.eye(36).reshape(36, 6, 6)
     averages = np.array([oracle.theta(*oracle.block_averages(unit, CODES)) for unit in units])

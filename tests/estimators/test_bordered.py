@@ -46,17 +46,17 @@ def small_tiles(monkeypatch):
 
 
 @pytest.mark.parametrize(("rule", "keep"), [("soft", True), ("hard", True), ("soft", False)])
-def test_equals_the_definition(backend, small_tiles, rule, keep):
+def test_equals_the_definition(quick_backend, small_tiles, rule, keep):
     expected = definition(S, LABELS, 0.7, rule, keep)
     options = {"threshold": 0.7, "rule": rule, "keep_diagonal": keep}
     assert 0.1 < (expected[LABELS < 0] == 0).mean() < 0.9
     for fit in (
-        ub.fit_bordered(backend(X), PART, **options),
-        ub.fit_bordered_from_matrix(backend(S), PART, 12, **options),
+        ub.fit_bordered(quick_backend(X), PART, **options),
+        ub.fit_bordered_from_matrix(quick_backend(S), PART, 12, **options),
     ):
         assert fit.covariance.shape == (P, P)
-        backend.assert_close(fit.covariance.to_dense(), expected)
-        backend.assert_close(fit.covariance.diagonal(), expected.diagonal())
+        quick_backend.assert_close(fit.covariance.to_dense(), expected)
+        quick_backend.assert_close(fit.covariance.diagonal(), expected.diagonal())
 
 
 def test_centring_scaling_and_the_rate():

@@ -66,14 +66,14 @@ def test_equals_the_definition(backend, monkeypatch, rule, options):
     assert fit.risk is fit.thresholds is None
 
 
-def test_extreme_levels(backend):
-    plain = ub.fit_thresholded(backend(X), CODES, threshold=0).covariance
-    backend.assert_close(plain.to_dense(), expected_fit(X, 0))
-    empty = ub.fit_thresholded(backend(X), CODES, threshold=1e9).covariance
+def test_extreme_levels(quick_backend):
+    plain = ub.fit_thresholded(quick_backend(X), CODES, threshold=0).covariance
+    quick_backend.assert_close(plain.to_dense(), expected_fit(X, 0))
+    empty = ub.fit_thresholded(quick_backend(X), CODES, threshold=1e9).covariance
     variances = expected_fit(X, 1e9).diagonal()
-    backend.assert_close(empty.solve(backend(variances)), np.ones(len(CODES)))
-    paper = ub.fit_thresholded(backend(X), CODES, threshold=1e9, keep_a=False)
-    assert not backend.host(paper.covariance.to_dense()).any()
+    quick_backend.assert_close(empty.solve(quick_backend(variances)), np.ones(len(CODES)))
+    paper = ub.fit_thresholded(quick_backend(X), CODES, threshold=1e9, keep_a=False)
+    assert not quick_backend.host(paper.covariance.to_dense()).any()
     assert "not positive definite" in paper.summary().notes[0]
 
 
@@ -112,16 +112,18 @@ def dense_risk(X, levels, rule, keep_a, center, hold_a=True):
     ("rule", "keep_a", "center"),
     [("hard", True, True), ("soft", True, False), ("soft", False, True)],
 )
-def test_risk_curve_equals_the_dense_one(backend, monkeypatch, few_splits, rule, keep_a, center):
-    monkeypatch.setattr(threshold_choice, "_SIDE", 3 if backend.name == "jax" else 4)
-    fit = ub.fit_thresholded(backend(X), CODES, rule=rule, keep_a=keep_a, center=center)
-    levels = backend.host(fit.thresholds)
+def test_risk_curve_equals_the_dense_one(
+    quick_backend, monkeypatch, few_splits, rule, keep_a, center
+):
+    monkeypatch.setattr(threshold_choice, "_SIDE", 3 if quick_backend.name == "jax" else 4)
+    fit = ub.fit_thresholded(quick_backend(X), CODES, rule=rule, keep_a=keep_a, center=center)
+    levels = quick_backend.host(fit.thresholds)
     risk = dense_risk(X, levels, rule, keep_a, center)
-    backend.assert_close(fit.risk, risk)
+    quick_backend.assert_close(fit.risk, risk)
     level = float(fit.threshold)
     assert risk[levels == level] == pytest.approx(risk.min())
     expected = expected_fit(X, level, rule, keep_a, center=center)
-    backend.assert_close(fit.covariance.to_dense(), expected)
+    quick_backend.assert_close(fit.covariance.to_dense(), expected)
     last = expected_fit(X, levels[-1], rule, keep_a, center=center)
     assert levels[0] == 0
     assert np.array_equal(last, np.diag(last.diagonal()))

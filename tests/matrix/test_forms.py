@@ -52,18 +52,18 @@ def test_with_a_batch(form, other_form, batch):
 
 @forms
 @pytest.mark.parametrize("other_form", FORMS.values(), ids=FORMS)
-def test_sums_and_products(backend, form, other_form):
-    (m, D), (other, E) = form(backend, (), 0), other_form(backend, (), 1)
-    backend.assert_close((m + other).solve(backend(V.T)), np.linalg.solve(D + E, V.T))
-    backend.assert_close((m - other).eigvalsh(), np.linalg.eigvalsh(D - E))
-    backend.assert_close((m - other).norm(), np.linalg.norm(D - E))
+def test_sums_and_products(quick_backend, form, other_form):
+    (m, D), (other, E) = form(quick_backend, (), 0), other_form(quick_backend, (), 1)
+    quick_backend.assert_close((m + other).solve(quick_backend(V.T)), np.linalg.solve(D + E, V.T))
+    quick_backend.assert_close((m - other).eigvalsh(), np.linalg.eigvalsh(D - E))
+    quick_backend.assert_close((m - other).norm(), np.linalg.norm(D - E))
     product = m @ other
-    backend.assert_close(product.to_dense(), D @ E)
-    backend.assert_close(product.__rmatmul__(backend(V)), V @ D @ E)
-    backend.assert_close(product.solve(backend(V.T)), np.linalg.solve(D @ E, V.T))
-    backend.assert_close(product.logdet(), np.linalg.slogdet(D @ E)[1])
-    backend.assert_close(product.norm("spectral"), np.linalg.norm(D @ E, 2))
-    backend.assert_close(product.symmetrize().to_dense(), (D @ E + E @ D) / 2)
+    quick_backend.assert_close(product.to_dense(), D @ E)
+    quick_backend.assert_close(product.__rmatmul__(quick_backend(V)), V @ D @ E)
+    quick_backend.assert_close(product.solve(quick_backend(V.T)), np.linalg.solve(D @ E, V.T))
+    quick_backend.assert_close(product.logdet(), np.linalg.slogdet(D @ E)[1])
+    quick_backend.assert_close(product.norm("spectral"), np.linalg.norm(D @ E, 2))
+    quick_backend.assert_close(product.symmetrize().to_dense(), (D @ E + E @ D) / 2)
     with pytest.raises(ValueError, match="symmetric"):
         product.eigvalsh()
 

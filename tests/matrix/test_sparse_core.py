@@ -77,10 +77,10 @@ def test_bound_on_fill_in_holds_and_results_are_right(name):
     ],
     ids=["zero pivot", "tiny pivot", "random"],
 )
-def test_indefinite_matrices_are_solved(backend, core):
+def test_indefinite_matrices_are_solved(quick_backend, core):
     core = np.array(core)
-    m, v = matrix_of(core, backend), np.cos(np.arange(len(core)))
-    backend.assert_close(m.solve(backend(v)), np.linalg.solve(core, v))
+    m, v = matrix_of(core, quick_backend), np.cos(np.arange(len(core)))
+    quick_backend.assert_close(m.solve(quick_backend(v)), np.linalg.solve(core, v))
     assert not m.is_positive_definite()
     for call in m.logdet, lambda: m.sample(1):
         with pytest.raises(np.linalg.LinAlgError, match="not positive definite"):

@@ -59,10 +59,10 @@ def test_pickled_statistics_still_merge():
     assert_definition(ub.fit_statistics(stats.merge(ub.reduce(X[9:], CODES))), X, CODES)
 
 
-def test_batches_merge_member_by_member(backend):
+def test_batches_merge_member_by_member(quick_backend):
     X = table(n=2 * N).reshape(2, N, P)
-    stats = ub.reduce(backend(X[:, :24]), CODES).update(backend(X[:, 24:]))
-    backend.assert_close(ub.fit_statistics(stats).theta, [ub.fit(x, CODES).theta for x in X])
+    stats = ub.reduce(quick_backend(X[:, :24]), CODES).update(quick_backend(X[:, 24:]))
+    quick_backend.assert_close(ub.fit_statistics(stats).theta, [ub.fit(x, CODES).theta for x in X])
 
 
 def test_update_under_jit():
