@@ -50,6 +50,13 @@ def check(session):
     _pytest(session)
 
 
+@nox.session
+def docs(session):
+    """Build the manual into site/, and fail on a broken link. `-- serve` shows it instead."""
+    session.install("ruff", *nox.project.dependency_groups(PROJECT, "docs"))
+    session.run("mkdocs", *(session.posargs or ["build", "--strict"]))
+
+
 @nox.session(python=PYTHONS[-1])
 def newest(session):
     """Run the tests on the newest supported Python, with the newest dependencies."""
