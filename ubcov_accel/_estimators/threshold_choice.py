@@ -7,7 +7,7 @@ pair adds to the risk of just those levels that keep it, so one histogram scores
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from .._backend import linalg
 from .._backend.arrays import Array, constant, is_traced, namespace, quiet, take
 from .._backend.progress import progress
 from .._backend.sparse import bin_sums
+from .._statistics.design import degrees_of_freedom
 from .thresholding import Rule, thresholded, upper_spans
 
 SPLITS = 30
@@ -32,7 +33,7 @@ class _Communities(NamedTuple):
     weights: Array
 
 
-def splits(n: int, seed: int) -> Iterator[tuple[Any, Any]]:
+def splits(n: int, seed: int) -> Iterator[tuple[Array, Array]]:
     """The training rows and the ⌊n / log n⌋ test rows of each split."""
     rng, held_out = np.random.default_rng(seed), int(n / math.log(n))
     for _ in range(SPLITS):
@@ -48,21 +49,21 @@ def risk_curve(
     Both halves use the `a` of all rows: the scores do not hold it, and one pass must suffice.
     """
     xp, n = namespace(scores), scores.shape[-2]
-    variances = xp.sum(scores * scores, axis=-2) / (n - center)
+    variances = xp.sum(scores * scores, axis=-2) / degrees_of_freedom(n, center)
     # The loss is a fourth power of the data, so in their own units it could underflow.
     unit = xp.max(variances + a, axis=-1, keepdims=True)
     unit = xp.where(unit > 0, unit, 1.0)
     a, variances = a / unit, variances / unit
     levels = _levels(variances, a, counts, n, keep_a)
     everything = _Communities(scores, a, xp.broadcast_to(counts, a.shape), xp.ones_like(a))
-    rng, sums, own = np.random.default_rng([seed, 1]), 0, 0
+    rng, risk = np.random.default_rng([seed, 1]), 0 * levels
     for halves in progress(splits(n, seed), "Choosing the threshold", SPLITS):
         some = _sampled(everything, variances, rng)
         means = some.scores / xp.sqrt(some.counts * unit)[..., None, :]
         train, test = (_unit_rows(take(means, rows, -2), center) for rows in halves)
-        own += _own_blocks(train, test, some, levels, rule, keep_a)
-        sums += _between_blocks(train, test, some.counts * some.weights, levels, rule)
-    risk = (own + _risk(sums, levels, rule)) / SPLITS
+        own = _own_blocks(train, test, some, levels, rule, keep_a)
+        sums = _between_blocks(train, test, some.counts * some.weights, levels, rule)
+        risk = risk + (own + _risk(sums, levels, rule)) / SPLITS
     return levels * unit, risk * unit * unit, xp.argmin(risk, axis=-1, keepdims=True)
 
 
@@ -81,7 +82,7 @@ def _unit_rows(rows: Array, center: bool) -> Array:
     """Rows whose Gram matrix is their sample covariance."""
     if center:
         rows = rows - namespace(rows).mean(rows, axis=-2, keepdims=True)
-    return rows / math.sqrt(rows.shape[-2] - center)
+    return rows / math.sqrt(degrees_of_freedom(rows.shape[-2], center))
 
 
 def _sampled(everything: _Communities, variances: Array, rng: np.random.Generator) -> _Communities:
@@ -106,7 +107,7 @@ def _sampled(everything: _Communities, variances: Array, rng: np.random.Generato
 
 def _between_blocks(train: Array, test: Array, weights: Array, levels: Array, rule: Rule) -> Array:
     """The terms of `_risk` over all k ≠ l, summed by the number of levels that keep the pair."""
-    xp, K, total = namespace(train), train.shape[-1], 0
+    xp, K, total = namespace(train), train.shape[-1], constant(0, train)
     low = levels[..., 1:2, None]
     step = xp.log(levels[..., -1:, None] / low) / (LEVELS - 2)
     for rows, columns in upper_spans(K, K if is_traced(train) else _SIDE):
@@ -123,7 +124,7 @@ def _between_blocks(train: Array, test: Array, weights: Array, levels: Array, ru
         if rule == "soft":
             terms += [xp.sign(b) * weighted - weight * size, xp.broadcast_to(weight, b.shape)]
         bins, *terms = (xp.reshape(x, (*b.shape[:-2], -1)) for x in (bins, *terms))
-        total += bin_sums(bins, terms, LEVELS)
+        total = total + bin_sums(bins, terms, LEVELS)
     return total
 
 

@@ -3,22 +3,11 @@
 A dense matrix is held as a UBMatrix whose features are all singletons, so that one algebra serves.
 """
 
-from typing import Any
-
 from .._backend import linalg
-from .._backend.arrays import (
-    Array,
-    as_float,
-    cast,
-    device,
-    fails,
-    is_traced,
-    namespace,
-    quiet,
-    wide_float,
-)
+from .._backend.arrays import as_float, cast, device, fails, is_traced, namespace, quiet, wide_float
 from .._backend.loops import Record
 from .._backend.pytree import pytree, static
+from .._backend.types import Array, ArrayLike
 from .._matrix.blocks import usable_a, where_grouped
 from .._matrix.core import DenseCore
 from .._matrix.matrix import UBMatrix, from_core
@@ -36,7 +25,7 @@ class Truth:
     theta: Array
     partition: Partition = static()
     z: float = static()  # of the Wald intervals
-    rounding: float = static()  # of the estimates
+    rounding: float = static()  # the relative error that the estimates' dtype allows
 
 
 def masked(ok: Array, x: Array, fill: float) -> Array:
@@ -52,16 +41,16 @@ def widened(m: UBMatrix) -> UBMatrix:
     return from_core(cast(m.a, dtype), DenseCore(cast(core, dtype)), m.partition)
 
 
-def from_dense(S: Any) -> UBMatrix:
+def from_dense(S: ArrayLike) -> UBMatrix:
     """A (..., p, p) array as a matrix of p singletons."""
-    S = as_float(S, "The matrix")
-    a = namespace(S).zeros_like(S[..., 0])
-    return from_core(a, DenseCore(S), Partition.from_sizes([], singletons=S.shape[-1]))
+    core = as_float(S, "The matrix")
+    a = namespace(core).zeros_like(core[..., 0])
+    return from_core(a, DenseCore(core), Partition.from_sizes([], singletons=a.shape[-1]))
 
 
 def block_averages(m: UBMatrix, partition: Partition, name: str) -> Array:
     """The θ of `partition` that describes `m` best: its own, if it has those blocks."""
-    # Averaging also checks a dense matrix, so that one goes through it whatever its blocks are.
+    # A dense matrix is averaged even over its own singletons, which checks that it is symmetric.
     if not same_blocks(m.partition, partition) or m.a.shape[-1] == m.shape[-1]:
         a, core = square_sums(m.to_dense(), partition, name, skip_nan=False)
         m = from_core(a, DenseCore(core), partition)
@@ -79,7 +68,7 @@ def inverse_or_nan(m: UBMatrix) -> UBMatrix:
 
 
 def outcome(
-    estimate: UBMatrix, theta: Array, stderr: Array, truth: Truth, invertible: bool
+    estimate: UBMatrix, theta: Array, stderr: Array | None, truth: Truth, invertible: bool
 ) -> Record:
     """What is tallied of an estimate with this θ (..., q). NaN marks whatever it lacks."""
     xp, record = namespace(theta), missing(theta, truth)

@@ -3,6 +3,7 @@
 import warnings
 
 from .._backend.arrays import Array, DType, cast, fails, namespace, quiet, to_host
+from .._backend.errors import InputError
 from .._backend.loops import Record, compiled
 from .draws import FromData, FromStatistics
 from .study import Figures, Loss, Replicates, Study
@@ -19,7 +20,7 @@ def report(
     """The study of this (n, replicates, level), with its figures in `dtype`."""
     truth, (n, total, level) = draws.truth, design
     xp, notes = namespace(truth.theta), []
-    failures = total - tallies["theta"].count[..., 0]
+    failures = total - tallies["theta"].found[..., 0]
     if fails(failures == 0):
         notes.append(_account_for(int(to_host(failures).max()), total, draws.first_error))
     absent = set()
@@ -30,13 +31,13 @@ def report(
     if truth.precision is None:
         notes.append("No losses: they were not asked for.")
     else:
-        precision_failures = total - tallies["precision_loss"].count[..., 0]
+        precision_failures = total - tallies["precision_loss"].found[..., 0]
         if not draws.invertible or fails(xp.any(precision_failures < total - 1)):
             absent.add("precision_loss")
-            cause = (
+            what = (
                 "the truth or the estimates are" if draws.invertible else "with K > df, the fit is"
             )
-            notes.append(f"No precision loss: {cause} singular.")
+            notes.append(f"No precision loss: {what} singular.")
     present = {name: x for name, x in tallies.items() if name not in absent}
     figures, errors = compiled(_figures, truth.theta, static=(2, 3))(
         present, truth.theta, total, dtype
@@ -62,16 +63,14 @@ def report(
 
 def _account_for(failures: int, total: int, error: Exception | None) -> str:
     cause = f"{type(error).__name__}: {error}" if error else "the estimate had NaN or infinity."
+    failed = f"{failures:,} of {total:,} replicates failed"
     if total - failures < 2:
-        raise ValueError(
-            f"{failures:,} of {total:,} replicates failed, which leaves nothing to report. Check "
-            f"the estimator on one data set. The first cause: {cause}"
-        ) from error
-    note = (
-        f"Failures count as misses in the coverage, and enter no other figure. First cause: {cause}"
-    )
-    warnings.warn(f"{failures:,} of {total:,} replicates failed. {note}", stacklevel=4)
-    return note
+        remedy = f"Check the estimator on one data set. The first cause: {cause}"
+        nothing = f"{failed}, which leaves nothing to report."
+        raise InputError(nothing, remedy, fault="failed replicates") from error
+    note = "Failures count as misses in the coverage, and enter no other figure. First cause: "
+    warnings.warn(f"{failed}. {note}{cause}", stacklevel=4)
+    return note + cause
 
 
 def _figures(
@@ -84,7 +83,7 @@ def _figures(
         pairs["mcsd"] = tallies["theta"].sd()
         pairs["theta"] = pairs["theta"][0] - truth, pairs["theta"][1]
         if "covered" in tallies:
-            hits = xp.round(pairs["covered"][0] * cast(tallies["covered"].count, truth.dtype))
+            hits = xp.round(pairs["covered"][0] * cast(tallies["covered"].found, truth.dtype))
             share = hits / total + 0 * truth  # NaN under jit, if the truth was refused
             pairs["covered"] = share, xp.sqrt(share * (1 - share) / total)
 

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 from .._backend import linalg
 from .._backend.arrays import guard, namespace
@@ -11,13 +10,15 @@ from .._backend.checks import check_count, check_flag
 from .._backend.loops import Record, compiled, concatenate, fold
 from .._backend.memory import require_memory
 from .._backend.random import Random, Seed
+from .._backend.types import ArrayLike
+from .._estimators.result import Fitted
 from .._estimators.uncertainty import wald_quantile
 from .._estimators.uniform import fit
 from .._inputs.square import open_square
-from .._matrix.bordered import BorderedMatrix
 from .._matrix.matrix import UBMatrix
 from .._matrix.packing import require_parameters
-from .._partition.partition import Partition, as_partition
+from .._partition.partition import Labels, Partition, as_partition
+from .._statistics.design import degrees_of_freedom
 from . import tally
 from .draws import FromData, FromStatistics
 from .outcome import Truth, block_averages, from_dense, inverse_or_nan, widened
@@ -28,16 +29,16 @@ Tallies = dict[str, tally.Tally]
 
 
 def simulate(
-    m: Any,
+    m: UBMatrix | ArrayLike,
     n: int,
     replicates: int = 1000,
     *,
     seed: Seed = 0,
     level: float = 0.95,
     center: bool = True,
-    generator: Callable[[int, Any], Any] | None = None,
-    estimator: Callable[[Any, Partition], Any] | None = None,
-    partition: Any = None,
+    generator: Callable[[int, Seed], ArrayLike] | None = None,
+    estimator: Callable[..., Fitted | UBMatrix | ArrayLike] | None = None,
+    partition: Labels | None = None,
     losses: bool = True,
     keep_replicates: bool = False,
 ) -> Study:
@@ -96,23 +97,26 @@ def simulate(
     direct = generator is None and estimator is None and partition is None
     m, partition = _open_truth(m, partition)
     truth = _truth(m, partition, z, losses)
-    draws: FromStatistics | FromData
-    if direct:
-        draws = FromStatistics(truth, n - center)
-    else:
-        plain = functools.partial(fit, center=center)
-        draws = FromData(truth, n, generator or m.sample, estimator or plain)
+    df, estimator = (
+        degrees_of_freedom(n, center),
+        estimator or functools.partial(fit, center=center),
+    )
+    draws = (
+        FromStatistics(truth, df)
+        if direct
+        else FromData(truth, n, generator or m.sample, estimator)
+    )
     tallies, kept = _run(draws, replicates, seed, keep_replicates)
     return report(draws, tallies, kept, m.dtype, (n, replicates, float(level)))
 
 
-def _open_truth(m: Any, partition: Any) -> tuple[UBMatrix, Partition]:
+def _open_truth(m: UBMatrix | ArrayLike, partition: Labels | None) -> tuple[UBMatrix, Partition]:
     if isinstance(m, UBMatrix) and partition is None:
         return m, m.partition
     if hasattr(m, "covariance"):
         raise TypeError(f"m must be a matrix, got {m!r}. Pass its .covariance.")
-    if isinstance(m, BorderedMatrix):
-        raise TypeError("m is a BorderedMatrix. Pass m.to_dense(), with partition=m.partition.")
+    if hasattr(type(m), "logpdf") and not isinstance(m, UBMatrix):
+        raise TypeError(f"m is a {type(m).__name__}. Pass m.to_dense(), with its partition=.")
     if partition is None:
         raise TypeError("m is not a UBMatrix, so partition= must name the communities to fit.")
     if isinstance(m, UBMatrix):
@@ -144,12 +148,12 @@ def _run(
         require_memory(n_bytes, f"Keeping {replicates:,} replicates", remedy, like)
     add, random = compiled(tally.add, like), Random(seed, like)
 
-    def step(tallies: Any, seed: Seed, count: int = draws.batch_size) -> tuple[Tallies, Record]:
+    def step(tallies: Tallies, seed: Seed, count: int = draws.batch_size) -> tuple[Tallies, Record]:
         batch = draws(count, seed)
         return add(tallies, batch), {k: x for k, x in batch.items() if keep and k != "covered"}
 
     # The odd batch goes first, so that all the rest have one shape.
     full = (replicates - 1) // draws.batch_size
-    tallies, first = step(None, random.fork(), replicates - full * draws.batch_size)
+    tallies, first = step({}, random.fork(), replicates - full * draws.batch_size)
     tallies, rest = fold(step, tallies, full, random.fork(), like, "Batches of replicates")
     return tallies, concatenate([first, *rest]) if keep else None

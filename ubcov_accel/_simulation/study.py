@@ -1,11 +1,14 @@
 """The result of a simulation."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from .._backend.arrays import Array, is_array, is_traced, to_host
 from .._backend.pytree import pytree, static
 from .._estimators.summary import Summary
 from .._partition.partition import Partition
+
+if TYPE_CHECKING:
+    import pandas
 
 _COLUMNS = ("bias", "mcsd", "ase", "coverage")
 
@@ -22,8 +25,8 @@ class Figures(NamedTuple):
 
     bias: Array
     mcsd: Array
-    ase: Array
-    coverage: Array
+    ase: Array | None
+    coverage: Array | None
     covariance_loss: Loss | None
     precision_loss: Loss | None
 
@@ -32,7 +35,7 @@ class Replicates(NamedTuple):
     """Every replicate's results, with NaN where it failed."""
 
     theta: Array
-    stderr: Array
+    stderr: Array | None
     covariance_loss: Loss | None
     precision_loss: Loss | None
 
@@ -77,13 +80,13 @@ class Study:
     truth: Array
     bias: Array
     mcsd: Array
-    ase: Array
-    coverage: Array
+    ase: Array | None
+    coverage: Array | None
     covariance_loss: Loss | None
     precision_loss: Loss | None
     mc_error: Figures
     failures: Array
-    precision_failures: Array
+    precision_failures: Array | None
     replicates: Replicates | None
     partition: Partition = static()
     n: int = static()
@@ -91,7 +94,7 @@ class Study:
     level: float = static()
     notes: tuple[str, ...] = static()
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pandas.DataFrame":
         """The table as a pandas DataFrame, with a Monte Carlo error beside each figure. O(q).
 
         Examples
@@ -129,7 +132,7 @@ class Study:
         if self.coverage is not None:
             lines.append(f"Coverage is that of {100 * self.level:g}% Wald intervals.")
         lines.append(f"Failed replicates: {int(self.failures):,}.")
-        if self.precision_loss is not None:
+        if self.precision_loss is not None and self.precision_failures is not None:
             lines[-1] += f" Without a precision: {int(self.precision_failures):,}."
         return Summary(self.partition, self._title(), columns, [*lines, *self.notes])
 

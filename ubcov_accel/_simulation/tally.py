@@ -10,19 +10,19 @@ from .outcome import masked
 
 
 class Tally(NamedTuple):
-    """Sums of the powers of (x - pivot) / scale, over the `count` replicates that have an x.
+    """Sums of the powers of (x - pivot) / scale, over the `found` replicates that have an x.
 
     The pivot and scale come from the first replicates. They keep the sums from cancelling or
     overflowing, which float32 would do.
     """
 
-    count: Array  # (..., 1)
+    found: Array  # (..., 1)
     pivot: Array
     scale: Array
     sums: tuple[Array, ...]
 
     def _moments(self) -> tuple[Array, list[Array]]:
-        count = cast(self.count, self.pivot.dtype)
+        count = cast(self.found, self.pivot.dtype)
         return count, [total / count for total in self.sums]
 
     def mean(self) -> tuple[Array, Array]:
@@ -41,13 +41,10 @@ class Tally(NamedTuple):
         return self.scale * xp.sqrt(variance), self.scale * error
 
 
-def add(tallies: dict[str, Tally] | None, batch: Record) -> dict[str, Tally]:
+def add(tallies: dict[str, Tally], batch: Record) -> dict[str, Tally]:
     """The tallies with the rows of `batch` added. A row of NaN is left to be counted as missing."""
     with quiet():
-        return {
-            name: _add(tallies[name] if tallies else None, x, 4 if name == "theta" else 2)
-            for name, x in batch.items()
-        }
+        return {k: _add(tallies.get(k), x, 4 if k == "theta" else 2) for k, x in batch.items()}
 
 
 def _add(tally: Tally | None, x: Array, degree: int) -> Tally:
@@ -59,7 +56,7 @@ def _add(tally: Tally | None, x: Array, degree: int) -> Tally:
     # A product sums narrow columns several times faster than `sum` does.
     ones, shape = xp.ones_like(xp.reshape(x, (-1,))[: x.shape[0]]), x.shape[1:]
     sums = (xp.reshape(matmul(ones, xp.reshape(y, (x.shape[0], -1))), shape) for y in powers)
-    count = tally.count + xp.count_nonzero(ok, axis=0)
+    count = tally.found + xp.count_nonzero(ok, axis=0)
     return Tally(count, tally.pivot, tally.scale, tuple(map(operator.add, tally.sums, sums)))
 
 

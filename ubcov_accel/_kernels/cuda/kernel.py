@@ -15,8 +15,8 @@ from typing import Any
 
 import cupy
 import numpy as np
+from cupy import ndarray as Array
 
-from ..._backend.arrays import Array
 from ..._partition.partition import Partition, derived
 from . import plan as cuda_plan
 from .plan import RUN, THREADS, WARP, Plan, Tiling
@@ -31,7 +31,7 @@ Pair = tuple[Array, Array]
 
 
 def column_moments(X: Array) -> tuple[Array, Array, Array]:
-    """See `portable.column_moments`."""
+    """See `Kernel.column_moments`."""
     *batch, n, p = X.shape
     tiles, members = cuda_plan.tiling(X, run=1), math.prod(batch)
     groups = tiles.groups(members, n)
@@ -49,13 +49,13 @@ def column_moments(X: Array) -> tuple[Array, Array, Array]:
 
 
 def block_sums(X: Array, partition: Partition, shift: Array, weight: Array, by_row: bool) -> Pair:
-    """See `portable.block_sums`."""
+    """See `Kernel.block_sums`."""
     with X.device:
         return _sweep("Weighted", X, partition, shift=shift, weight=weight, by_row=by_row)[:2]
 
 
 def centered_sums(X: Array, partition: Partition) -> tuple[Array, Array, Array, Array]:
-    """See `portable.centered_sums`."""
+    """See `Kernel.centered_sums`."""
     n = X.shape[-2]
     with X.device:
         origin = _first_row(X)
@@ -67,7 +67,7 @@ def centered_sums(X: Array, partition: Partition) -> tuple[Array, Array, Array, 
 
 
 def matrix_sums(S: Array, partition: Partition, probe: Array) -> Pair:
-    """See `portable.matrix_sums`."""
+    """See `Kernel.matrix_sums`."""
     with S.device:
         half, forward, backward = _sweep("Probed", S, partition, probe=probe)
         core = _sweep("Weighted", half.swapaxes(-1, -2), partition)[0]

@@ -1,10 +1,10 @@
 """How the CUDA kernels cut an array into tiles, and a partition into pieces. All on the host."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from cupy import ndarray as Array
 
-from ..._backend.arrays import Array
 from ..._partition.partition import Partition, order
 
 # As in kernel.cu.
@@ -48,17 +48,17 @@ def _power_of_two(count: int) -> int:
 class Plan(NamedTuple):
     """The index arrays that `sum_pieces` and `merge_pieces` describe."""
 
-    columns: Any
-    places: Any
-    piece_at: Any
-    piece_starts: Any
-    inverses: Any
-    owned: Any
-    owned_starts: Any
-    sizes: Any
-    stored: Any  # the column at each place
-    by_thread: Any  # the communities of few pieces
-    by_warp: Any  # and the others
+    columns: Array
+    places: Array
+    piece_at: Array
+    piece_starts: Array
+    inverses: Array
+    owned: Array
+    owned_starts: Array
+    sizes: Array
+    stored: Array  # the column at each place
+    by_thread: Array  # the communities of few pieces
+    by_warp: Array  # and the others
 
 
 def plan(partition: Partition, tiles: Tiling) -> Plan:
