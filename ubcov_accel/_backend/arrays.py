@@ -1,17 +1,21 @@
 """Array namespaces, dtypes, devices, and checks that also work while JAX traces."""
 
+import contextlib
 import sys
 from collections.abc import Callable
 from typing import Any
 
-import array_api_compat as compat
 import numpy as np
+from numpy.typing import NDArray
 
+from .libraries import library_of
+from .libraries.numpy import NAMESPACE
 from .types import Array as Array
 from .types import DType as DType
 from .types import Namespace as Namespace
 
 _NUMPY = (np.ndarray, np.generic)
+_DEVICE_PACKAGES = ("cupy", "cupyx", "cupy_backends", "cuda", "rmm")
 
 
 def is_array(x: object) -> bool:
@@ -26,62 +30,43 @@ def is_masked_array(x: object) -> bool:
 
 def library(x: object) -> str:
     """Name the library of `x`: "numpy", "jax", "cupy", or else its top-level module."""
-    if isinstance(x, _NUMPY):
-        return "numpy"
-    if "jax" in sys.modules and isinstance(x, sys.modules["jax"].Array | _tracer_type()):
-        return "jax"
-    if "cupy" in sys.modules and isinstance(x, sys.modules["cupy"].ndarray):
-        return "cupy"
-    return type(x).__module__.partition(".")[0]
-
-
-def _tracer_type() -> Any:
-    return sys.modules["jax"].core.Tracer
+    return library_of(x).name
 
 
 def is_traced(x: object) -> bool:
     """Whether `x` stands for a value inside a JAX transformation."""
-    return "jax" in sys.modules and isinstance(x, _tracer_type())
+    return library_of(x).is_traced(x)
 
 
-def namespace(*arrays: Array) -> Namespace:
+def is_device_error(error: BaseException) -> bool:
+    """Whether a device or its driver failed. Numerical failures are LinAlgErrors or NaN instead."""
+    return any(
+        kind.__module__.partition(".")[0] in _DEVICE_PACKAGES or kind.__name__ == "JaxRuntimeError"
+        for kind in type(error).__mro__
+    )
+
+
+def namespace(*arrays: Array | None) -> Namespace:
     """The Array API namespace that all of `arrays` share. None is skipped."""
     if len(arrays) == 1 and isinstance(arrays[0], _NUMPY):  # a small fit asks this many times
-        return np
+        return NAMESPACE
     given = [x for x in arrays if x is not None]
-    names = {library(x) for x in given}
-    if len(names) > 1:
+    if len(names := {library_of(x).name for x in given}) > 1:
         raise TypeError(
             f"Cannot mix arrays from {' and '.join(sorted(names))}. Convert them to one library "
-            "first; jax.tree.map(jnp.asarray, m) converts a whole matrix or fit to JAX."
+            "first; m.to(jax.numpy), m.to(cupy) or m.to(numpy) converts a whole matrix or fit."
         )
-    if names == {"cupy"}:
-        _require_current_device(given)
-    # NumPy 2 follows the standard by itself, and its compat wrapper is slow to import and call.
-    return np if names == {"numpy"} else compat.array_namespace(given[0])
+    return library_of(given[0]).namespace(*given)
 
 
-def _require_current_device(arrays: list[Array]) -> None:
-    """CuPy computes and allocates on the current device, wherever its operands are."""
-    current = sys.modules["cupy"].cuda.runtime.getDevice()
-    for held in {x.device.id for x in arrays} - {current}:
-        raise ValueError(
-            f"An array is on GPU {held}, but the current device is GPU {current}. Work inside "
-            f"`with cupy.cuda.Device({held}):`, or copy the array here with cupy.asarray."
-        )
-
-
-def device(x: Array) -> Any:
+def device(x: Array) -> object:
     """The `device=` argument that puts a new array beside `x`."""
-    # JAX moves uncommitted arrays by itself, and a sharded array's device fits only its own shape.
-    return None if library(x) in ("numpy", "jax") else compat.device(x)
+    return library_of(x).device(x)
 
 
 def wide_float(like: Array) -> DType:
     """The dtype in which sums are kept: float64, or float32 in JAX without 64-bit mode."""
-    if library(like) == "jax":
-        return sys.modules["jax"].dtypes.canonicalize_dtype(np.float64)
-    return namespace(like).float64
+    return library_of(like).wide_float(like)
 
 
 def result_float(x: Array) -> DType:
@@ -95,7 +80,7 @@ def result_float(x: Array) -> DType:
 
 
 def _has_kind(x: Array, kinds: str) -> bool:
-    if library(x) == "numpy":
+    if isinstance(x, _NUMPY):
         return x.dtype.kind in kinds
     words = {"f": "real floating", "i": "signed integer", "u": "unsigned integer", "b": "bool"}
     return bool(namespace(x).isdtype(x.dtype, tuple(words[kind] for kind in kinds)))
@@ -103,40 +88,32 @@ def _has_kind(x: Array, kinds: str) -> bool:
 
 def cast(x: Array, dtype: DType) -> Array:
     """`x` in `dtype`, copied only if that differs."""
-    if library(x) == "numpy":
+    if isinstance(x, _NUMPY):
         return x.astype(dtype, copy=False)
     return namespace(x).astype(x, dtype, copy=False)
 
 
-def constant(values: Any, like: Array, dtype: DType = None) -> Array:
+def constant(values: object, like: Array, dtype: DType = None) -> Array:
     """Host `values` beside `like`: in its library, on its device, by default in its dtype."""
-    dtype = like.dtype if dtype is None else dtype
-    return namespace(like).asarray(values, dtype=dtype, device=device(like))
+    return library_of(like).constant(values, like, like.dtype if dtype is None else dtype)
 
 
-def indices(values: Any, like: Array) -> Array:
+def indices(values: object, like: Array) -> Array:
     """Host integers or booleans beside `like`, keeping their kind."""
-    return namespace(like).asarray(values, device=device(like))
+    return library_of(like).constant(values, like, None)
 
 
-def take(x: Array, positions: Any, axis: int = -1) -> Array:
+def take(x: Array, positions: object, axis: int = -1) -> Array:
     """The entries of `x` at host `positions` along `axis`."""
     return namespace(x).take(x, indices(positions, x), axis=axis % x.ndim)
 
 
-def to_host(x: Array) -> Any:
+def to_host(x: object) -> NDArray[Any]:
     """`x` as a NumPy array. For small results and messages, never for the data."""
-    name = library(x)
-    if is_traced(x):
-        raise TypeError("This step needs concrete values. Call it outside jax.jit, vmap and grad.")
-    if name == "cupy":
-        return x.get()
-    if name == "array_api_strict":
-        x = x.to_device(namespace(x).Device("CPU_DEVICE"))
-    return np.asarray(x)
+    return library_of(x).to_host(x)
 
 
-def as_real(x: Any, name: str, like: Array = None) -> Array:
+def as_real(x: Any, name: str, like: Array | None = None) -> Array:
     """Check that `x` holds real numbers, without copying an array or changing its dtype.
 
     Lists, numbers and data frames become arrays in the library of `like`, or else NumPy's.
@@ -180,7 +157,7 @@ def _from_frame(frame: Any, name: str) -> Array:
     return frame.to_numpy(dtype=float, na_value=np.nan) if values.dtype == object else values
 
 
-def as_float(x: Any, name: str, like: Array = None) -> Array:
+def as_float(x: Any, name: str, like: Array | None = None) -> Array:
     """`as_real`, then converted to the dtype of results. For arrays that are cheap to copy."""
     x = as_real(x, name, like)
     return cast(x, result_float(x))
@@ -215,6 +192,6 @@ def first_failure(ok: Array) -> tuple[int, ...]:
     return tuple(int(i) for i in np.unravel_index(np.argmin(flags), flags.shape))
 
 
-def quiet() -> Any:
+def quiet() -> contextlib.AbstractContextManager[object]:
     """Silence NumPy's floating-point warnings where the result is checked afterwards."""
     return np.errstate(all="ignore")

@@ -6,9 +6,10 @@ numbers from the same seed.
 
 import sys
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 from .arrays import Array, is_traced, library, namespace
+from .libraries import library_of
 from .progress import progress
 from .random import Random, Seed
 
@@ -16,11 +17,9 @@ T = TypeVar("T")
 Record: TypeAlias = dict[str, Array]
 
 
-def compiled(function: Callable[..., T], like: Array, static: tuple[int, ...] = ()) -> Any:
+def compiled(function: Callable[..., T], like: Array, static: tuple[int, ...] = ()) -> Callable[..., T]:
     """`function`, jitted if `like` is from JAX, which would otherwise compile each operation."""
-    if library(like) != "jax":
-        return function
-    return sys.modules["jax"].jit(function, static_argnums=static)
+    return library_of(like).compiled(function, static)
 
 
 def repeat(function: Callable[[Seed], Record], count: int, seed: Seed, like: Array) -> Record:

@@ -2,17 +2,17 @@
 
 import math
 import os
-import sys
 from pathlib import Path
 
-from .arrays import Array, is_traced, library
 from .errors import TooLargeError
+from .libraries import library_of
+from .types import Array
 
 # Asking the system costs more than a small fit, so modest requests are not checked.
 ALWAYS_FITS = 32 << 20
 
 
-def require_memory(n_bytes: float, what: str, remedy: str, like: Array = None) -> None:
+def require_memory(n_bytes: float, what: str, remedy: str, like: Array | None = None) -> None:
     """Raise MemoryError unless `n_bytes` are free on the device of `like` (by default the host)."""
     if n_bytes > ALWAYS_FITS and n_bytes > (free := free_memory(like)):
         raise TooLargeError(
@@ -22,18 +22,10 @@ def require_memory(n_bytes: float, what: str, remedy: str, like: Array = None) -
         )
 
 
-def free_memory(like: Array = None) -> float:
+def free_memory(like: Array | None = None) -> float:
     """Bytes that can still be allocated beside `like`; infinite where the system does not say."""
-    if library(like) == "cupy":
-        with like.device:
-            pool = sys.modules["cupy"].get_default_memory_pool()
-            return float(like.device.mem_info[0] + pool.free_bytes())
-    if library(like) == "jax":
-        devices = sys.modules["jax"].local_devices() if is_traced(like) else like.devices()
-        stats = next(iter(devices)).memory_stats()
-        if stats and "bytes_limit" in stats:
-            return float(stats["bytes_limit"] - stats["bytes_in_use"])
-    return max(0.0, min(_system_free(), _container_free(), _process_free()))
+    on_host = max(0.0, min(_system_free(), _container_free(), _process_free()))
+    return library_of(like).free_memory(like, on_host)
 
 
 def _field(path: str | Path, key: str = "") -> float:

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, dataclass_transform
 
-from .arrays import DType, cast, is_array, is_traced, namespace
+from .arrays import Array, DType, cast, is_array, is_traced, namespace
 
 T = TypeVar("T")
 
@@ -38,20 +38,32 @@ def assemble(cls: type[T], **fields: Any) -> T:
     return record
 
 
-def with_dtype(record: Any, dtype: DType) -> Any:
+def map_arrays(function: Callable[[Array], Array], record: T) -> T:
+    """A `pytree` with `function` applied to each array; the same object if none of them changes."""
+    node: Any = record
+    if is_array(node):
+        node = function(node)
+    elif isinstance(node, tuple) and hasattr(node, "_fields"):
+        node = type(node)(*(map_arrays(function, item) for item in node))
+    elif dataclasses.is_dataclass(node):
+        fields = dataclasses.fields(node)
+        old = {field.name: getattr(node, field.name) for field in fields}
+        leaves = (field.name for field in fields if not field.metadata.get("static"))
+        new = {name: map_arrays(function, old[name]) for name in leaves}
+        if any(new[name] is not old[name] for name in new):
+            node = assemble(type(record), **old | new)
+    result: T = node
+    return result
+
+
+def with_dtype(record: T, dtype: DType) -> T:
     """A `pytree` with all its float arrays in `dtype`; the same object if they already are."""
-    if is_array(record):
-        is_float = namespace(record).isdtype(record.dtype, "real floating")
-        return cast(record, dtype) if is_float and record.dtype != dtype else record
-    if not dataclasses.is_dataclass(record):
-        return record
-    old = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
-    new = old | {
-        field.name: with_dtype(old[field.name], dtype)
-        for field in dataclasses.fields(record)
-        if not field.metadata.get("static")
-    }
-    return record if all(new[name] is old[name] for name in old) else assemble(type(record), **new)
+
+    def convert(x: Array) -> Array:
+        is_float = namespace(x).isdtype(x.dtype, "real floating")
+        return cast(x, dtype) if is_float and x.dtype != dtype else x
+
+    return map_arrays(convert, record)
 
 
 def cached(method: Callable[[Any], T]) -> Callable[[Any], T]:

@@ -15,7 +15,7 @@ def row_slices(X: Array) -> Iterator[slice]:
     return (slice(start, min(start + step, n)) for start in range(0, n, step))
 
 
-def row_tiles(X: Array, shift: Array = None, weight: Array = None) -> Iterator[Array]:
+def row_tiles(X: Array, shift: Array | None = None, weight: Array | None = None) -> Iterator[Array]:
     """Tiles of (X - shift) * weight in the wide dtype."""
     for rows in row_slices(X):
         tile = cast(X[..., rows, :], wide_float(X))

@@ -3,15 +3,14 @@
 Products with vectors run there. Steps that change the pattern go through SciPy on the host.
 """
 
-import functools
-import math
-import sys
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from . import linalg
-from .arrays import Array, cast, constant, indices, is_traced, library, namespace, to_host
+from .arrays import Array, constant, indices, is_traced, namespace, to_host
+from .libraries import library_of
 from .pytree import cached, pytree, static
 
 
@@ -42,43 +41,24 @@ class Sparse:
 
     def apply(self, vectors: Array) -> Array:
         """The matrix times each row of `vectors`, shape (..., m, columns)."""
-        xp, name = namespace(vectors, self.values), library(vectors)
-        if name == "jax":
-            return _jax_apply(self.shape[0])(self.rows, self.columns, self.values, vectors)
-        flat = linalg.transpose(xp.reshape(vectors, (-1, self.shape[1])))
-        dtype = xp.result_type(vectors, self.values)
-        if name != "cupy":
-            product = constant(self._coordinates() @ to_host(flat), vectors, dtype)
-        elif self.values.size:
-            with vectors.device:
-                product = self._on_gpu() @ flat
-        else:
-            product = xp.zeros((self.shape[0], flat.shape[1]), dtype=dtype, device=vectors.device)
-        return xp.reshape(linalg.transpose(product), (*vectors.shape[:-1], self.shape[0]))
+        namespace(vectors, self.values)
+        return library_of(vectors).sparse_product(self, vectors)
 
     def entries(self) -> Array:
         """The dense array, with no check of memory."""
-        if library(self.values) == "jax":
-            return _jax_entries(self.shape)(self.rows, self.columns, self.values)
-        return constant(self._coordinates().toarray(), self.values)
+        return library_of(self.values).sparse_to_dense(self)
 
     def to_scipy(self) -> Any:
         """A float64 CSR array on the host."""
-        return self._coordinates().tocsr().astype(np.float64, copy=False)
+        return self.on_host().tocsr().astype(np.float64, copy=False)
 
     @cached
-    def _coordinates(self) -> Any:
+    def on_host(self) -> Any:
+        """A SciPy array of coordinates."""
         from scipy.sparse import coo_array
 
         positions = to_host(self.rows), to_host(self.columns)
         return coo_array((to_host(self.values), positions), shape=self.shape)
-
-    @cached
-    def _on_gpu(self) -> Any:
-        from cupyx.scipy.sparse import coo_matrix
-
-        positions = self.rows, self.columns
-        return coo_matrix((self.values, positions), shape=self.shape, copy=True).tocsr()
 
 
 @pytree
@@ -117,10 +97,9 @@ def is_concrete(*arrays: Array) -> bool:
     return not any(is_traced(x) or is_traced(namespace(x).zeros(1) + 1) for x in arrays)
 
 
-def large_entries(tile: Array, level: float) -> tuple[Any, Any, Any]:
+def large_entries(tile: Array, level: float) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
     """The rows, columns and values, on the host, of a matrix's entries above `level` in size."""
-    # JAX would compile each step anew for every count of entries.
-    tile = tile if library(tile) == "cupy" else to_host(tile)
+    tile = library_of(tile).for_search(tile)
     xp = namespace(tile)
     flat = xp.reshape(tile, (-1,))
     found = xp.nonzero((flat > level) | (flat < -level))[0]
@@ -133,42 +112,5 @@ def bin_sums(bins: Array, weights: list[Array], count: int) -> Array:
 
     The result has shape (len(weights), ..., count).
     """
-    xp, name, batch = namespace(bins), library(bins), bins.shape[:-1]
-    total = count * math.prod(batch)
-    if batch:
-        bins = bins + constant(np.arange(0, total, count).reshape(*batch, 1), bins)
-    flat = [
-        xp.reshape(x, (-1,))
-        for x in (cast(bins, xp.int32 if name == "jax" else xp.int64), *weights)
-    ]
-    if name == "jax":
-        sums = [xp.bincount(flat[0], x, length=total) for x in flat[1:]]
-    elif name == "cupy":
-        with bins.device:
-            sums = [sys.modules["cupy"].bincount(flat[0], x, total) for x in flat[1:]]
-    else:
-        sums = [constant(np.bincount(to_host(flat[0]), to_host(x), total), x) for x in flat[1:]]
-    return xp.reshape(xp.stack(sums), (len(weights), *batch, count))
-
-
-@functools.cache
-def _jax_apply(length: int) -> Any:
-    jax = sys.modules["jax"]
-
-    def apply(rows: Array, columns: Array, values: Array, vectors: Array) -> Array:
-        # A vector at a time, or the gathered entries would take m times the matrix's memory.
-        return jax.lax.map(
-            lambda v: jax.ops.segment_sum(values * v[columns], rows, length), vectors
-        )
-
-    return jax.jit(jax.numpy.vectorize(apply, signature="(z),(z),(z),(m,c)->(m,r)"))
-
-
-@functools.cache
-def _jax_entries(shape: tuple[int, int]) -> Any:
-    jax = sys.modules["jax"]
-
-    def entries(rows: Array, columns: Array, values: Array) -> Array:
-        return jax.numpy.zeros(shape, values.dtype).at[rows, columns].add(values)
-
-    return jax.jit(jax.numpy.vectorize(entries, signature="(z),(z),(z)->(r,c)"))
+    xp = namespace(bins)
+    return xp.moveaxis(library_of(bins).bin_sums(bins, xp.stack(weights, axis=-2), count), -2, 0)

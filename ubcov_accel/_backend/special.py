@@ -1,15 +1,14 @@
 """Tail probabilities from SciPy, for every array library."""
 
-import sys
 from typing import Any
 
 import numpy as np
 
-from .arrays import Array, constant, is_traced, to_host
-from .autodiff import stop_gradient
+from .libraries import library_of
+from .types import Array
 
 
-def special(name: str, *parameters: Any, at: Array) -> Array:
+def special(name: str, *parameters: object, at: Array) -> Array:
     """`scipy.special.<name>(*parameters, at)` beside `at`, for host parameters. Not differentiable.
 
     It always runs in float64 on the host, under jit too: degrees of freedom reach 10⁸ here, where
@@ -30,8 +29,4 @@ def special(name: str, *parameters: Any, at: Array) -> Array:
                 out[...] = function(*arguments)
         return result
 
-    if not is_traced(at):
-        return constant(evaluate(to_host(at)), at)
-    jax = sys.modules["jax"]
-    result = jax.ShapeDtypeStruct(at.shape, at.dtype)
-    return jax.pure_callback(evaluate, result, stop_gradient(at), vmap_method="broadcast_all")
+    return library_of(at).call_on_host(evaluate, at)

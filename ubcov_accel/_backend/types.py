@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any, Protocol, TypeAlias
 
 DType: TypeAlias = Any  # the libraries' dtypes have no base and no attribute in common
+Seed: TypeAlias = Any
+"""A non-negative integer, the array library's own Generator, or a JAX key."""
 
 
 class Array(Protocol):
@@ -58,6 +60,20 @@ class Shaped(Protocol):
 
 ArrayLike: TypeAlias = Shaped | Iterable[object] | float
 """An array, or what becomes one: a data frame, nested lists or a number."""
+
+
+class Entries(Protocol):
+    """A sparse matrix: the entries `values` at (`rows`, `columns`), each position at most once."""
+
+    @property
+    def rows(self) -> Array: ...
+    @property
+    def columns(self) -> Array: ...
+    @property
+    def values(self) -> Array: ...
+    @property
+    def shape(self) -> tuple[int, int]: ...
+    def on_host(self) -> Any: ...
 
 
 class _Function(Protocol):

@@ -1,0 +1,81 @@
+"""CuPy. It computes and allocates on the thread's current device and stream."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import cupy
+import cupyx
+import numpy as np
+from numpy.typing import NDArray
+
+from ..checks import check_count
+from ..types import Array, Entries, Namespace, Seed
+from .portable import Library
+
+
+class CuPy(Library):
+    """Arrays on a CUDA device."""
+
+    def namespace(self, *arrays: Any) -> Namespace:
+        current = cupy.cuda.runtime.getDevice()
+        for held in {x.device.id for x in arrays} - {current}:
+            raise ValueError(
+                f"An array is on GPU {held}, but the current device is GPU {current}. Work inside "
+                f"`with cupy.cuda.Device({held}):`, or copy the array here with cupy.asarray."
+            )
+        return super().namespace(*arrays)
+
+    def to_host(self, x: Any) -> NDArray[Any]:
+        return np.asarray(x.get())
+
+    def settle(self) -> None:
+        cupy.cuda.get_current_stream().synchronize()
+
+    def thread_initializer(self) -> Callable[[], None]:
+        device, stream = cupy.cuda.runtime.getDevice(), cupy.cuda.get_current_stream()
+        # The per-thread stream is another stream in each thread. The null stream waits for all.
+        stream = cupy.cuda.Stream.null if stream.ptr == cupy.cuda.Stream.ptds.ptr else stream
+
+        def initialize() -> None:
+            cupy.cuda.Device(device).use()
+            stream.use()
+
+        return initialize
+
+    def free_memory(self, like: Any, on_host: float) -> float:
+        with like.device:
+            free, total = like.device.mem_info
+            pool = getattr(cupy.cuda.get_allocator(), "__self__", None)
+            probe = cupy.cuda.alloc(1)
+            kind = cupy.cuda.runtime.pointerGetAttributes(probe.ptr).type
+            # Managed memory spills to the host.
+            spill = on_host if kind == cupy.cuda.runtime.memoryTypeManaged else 0
+            if not isinstance(pool, cupy.cuda.MemoryPool | cupy.cuda.MemoryAsyncPool):
+                # RMM's pool may hold the whole device, and does not say how much of it is unused.
+                return float(total + spill)
+            room, limit = free + pool.free_bytes() + spill, pool.get_limit()
+            return float(max(0, min(room, limit - pool.used_bytes())) if limit else room)
+
+    def linalg_errors(self) -> contextlib.AbstractContextManager[object]:
+        context: contextlib.AbstractContextManager[object] = cupyx.errstate(linalg="raise")
+        return context
+
+    def sparse_product(self, matrix: Entries, vectors: Array) -> Array:
+        from cupyx.scipy.sparse import coo_matrix
+
+        xp, shape = self.namespace(vectors), (*vectors.shape[:-1], matrix.shape[0])
+        if not matrix.values.size:
+            return xp.zeros(shape, dtype=xp.result_type(vectors, matrix.values))
+        if "_cached_csr" not in (kept := vars(matrix)):
+            entries = matrix.values, (matrix.rows, matrix.columns)
+            kept["_cached_csr"] = coo_matrix(entries, shape=matrix.shape, copy=True).tocsr()
+        columns = xp.matrix_transpose(xp.reshape(vectors, (-1, matrix.shape[1])))
+        return xp.reshape((kept["_cached_csr"] @ columns).T, shape)
+
+    def generator(self, seed: Seed) -> Seed:
+        given = isinstance(seed, cupy.random.Generator)
+        return seed if given else cupy.random.default_rng(check_count(seed, "seed", 0))
+
+    def gamma(self, source: Seed, a: Any, shape: tuple[int, ...], like: Array) -> Array:
+        return super().gamma(source, cupy.asarray(a), shape, like)

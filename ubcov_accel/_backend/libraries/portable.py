@@ -1,0 +1,132 @@
+"""All that differs between array libraries, with answers that suit any that follows the Array API.
+
+To add a library, subclass `Library` in a module beside this one, override what it does otherwise
+or faster, and recognise its arrays in `library_of`.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import array_api_compat as compat
+import numpy as np
+from numpy.typing import NDArray
+
+from ..checks import check_count
+from ..types import Array, DType, Entries, Namespace, Seed
+
+T = TypeVar("T")
+ONE_HOT_CELLS = 1 << 24
+
+
+@dataclasses.dataclass(frozen=True)
+class Library:
+    """The protocol. An argument called `like` gives a library, a device and a dtype."""
+
+    name: str
+
+    def namespace(self, *arrays: Array) -> Namespace:
+        """The functions for these arrays, which are all from this library."""
+        xp: Namespace = compat.array_namespace(arrays[0])
+        return xp
+
+    def device(self, like: Array) -> object:
+        """The `device=` argument that puts a new array beside `like`."""
+        return compat.device(like)
+
+    def wide_float(self, like: Array) -> DType:
+        """The dtype in which sums are kept."""
+        return self.namespace(like).float64
+
+    def constant(self, values: object, like: Array, dtype: DType) -> Array:
+        """Host `values` beside `like`. With no dtype, they keep their own."""
+        return self.namespace(like).asarray(values, dtype=dtype, device=self.device(like))
+
+    def to_host(self, x: Any) -> NDArray[Any]:
+        """`x` as a NumPy array."""
+        if self.name == "array_api_strict":
+            x = x.to_device(self.namespace(x).Device("CPU_DEVICE"))
+        return np.asarray(x)
+
+    def placement(self, like: Array) -> Hashable:
+        """A key under which arrays made beside `like` may be cached, or None if they may not."""
+        return self.name, str(self.device(like)), like.dtype
+
+    def settle(self) -> None:
+        """Wait until what has been sent to the device can be read from any thread."""
+
+    def thread_initializer(self) -> Callable[[], None] | None:
+        """A function that makes another thread compute where this one does, if one is needed."""
+        return None
+
+    def free_memory(self, like: Any, on_host: float) -> float:
+        """The bytes that can still be allocated beside `like`, if the host has `on_host` free."""
+        return on_host
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        """`left @ right` at the dtype's full precision."""
+        return left @ right
+
+    def linalg_errors(self) -> contextlib.AbstractContextManager[object]:
+        """A context in which a failed factorisation gives NaN or raises LinAlgError."""
+        return np.errstate(all="ignore")
+
+    def sparse_product(self, matrix: Entries, vectors: Array) -> Array:
+        """The matrix times each row of `vectors`, shape (..., m, columns)."""
+        product = matrix.on_host() @ self.to_host(vectors).reshape(-1, matrix.shape[1]).T
+        product = product.T.reshape(*vectors.shape[:-1], matrix.shape[0])
+        dtype = self.namespace(vectors).result_type(vectors, matrix.values)
+        return self.constant(product, vectors, dtype)
+
+    def sparse_to_dense(self, matrix: Entries) -> Array:
+        """The matrix with its zeros."""
+        return self.constant(matrix.on_host().toarray(), matrix.values, matrix.values.dtype)
+
+    def for_search(self, x: Array) -> Array:
+        """`x`, where its entries are best searched when their number is not known ahead."""
+        return x
+
+    def bin_sums(self, bins: Array, weights: Array, count: int) -> Array:
+        """Each row of `weights` (..., w, m) summed by the whole floats `bins` (..., m).
+
+        The result is (..., w, count). Products with indicators add in a fixed order, where a
+        GPU's `bincount` adds atomically and so differs from run to run.
+        """
+        xp, m = self.namespace(bins), bins.shape[-1]
+        levels = xp.arange(count, dtype=bins.dtype, device=self.device(bins))
+        step = max(1, ONE_HOT_CELLS * m // (count * bins.size))
+        total: Any = 0
+        for part in (slice(start, min(start + step, m)) for start in range(0, m, step)):
+            indicators = xp.astype(bins[..., part, None] == levels, weights.dtype)
+            total = total + self.matmul(weights[..., part], indicators)
+        return xp.asarray(total)
+
+    def generator(self, seed: Seed) -> Seed:
+        """The library's own source of draws, from an integer or from such a source."""
+        given = isinstance(seed, np.random.Generator)
+        return seed if given else np.random.default_rng(check_count(seed, "seed", 0))
+
+    def fork(self, source: Seed) -> tuple[Seed, Seed]:
+        """The source to go on with, and one for the next draws."""
+        return source, source
+
+    def normal(self, source: Seed, shape: tuple[int, ...], like: Array) -> Array:
+        """Standard normal draws."""
+        return self.constant(source.standard_normal(shape), like, like.dtype)
+
+    def gamma(self, source: Seed, a: NDArray[Any], shape: tuple[int, ...], like: Array) -> Array:
+        """Gamma draws of unit scale, with host parameters `a` that broadcast to `shape`."""
+        return self.constant(source.standard_gamma(a, shape), like, like.dtype)
+
+    def is_traced(self, x: object) -> bool:
+        """Whether `x` stands for a value that is not known yet."""
+        return False
+
+    def compiled(self, function: Callable[..., T], static: tuple[int, ...]) -> Callable[..., T]:
+        """`function` as one program. The arguments at the positions `static` are not arrays."""
+        return function
+
+    def call_on_host(self, function: Callable[[Any], NDArray[Any]], x: Array) -> Array:
+        """An elementwise NumPy function of `x`, without derivatives."""
+        return self.constant(function(self.to_host(x)), x, x.dtype)
