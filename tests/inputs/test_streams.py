@@ -232,7 +232,7 @@ def test_bad_chunks_are_refused(tmp_path):
         (TypeError, "real numbers", [X, X * 1j]),
         (TypeError, "real numbers", in_zarr(X * 1j, tmp_path, (9, 9))),
         (TypeError, "real numbers", "X.csv"),
-        (TypeError, "mixes chunks from numpy and jax", [X, jax.numpy.asarray(X)]),
+        (TypeError, "from jax and numpy. Convert the chunks", [X, jax.numpy.asarray(X)]),
         (TypeError, "must return an iterator", lambda: X),
         (ValueError, "must keep a chunk's shape", ub.stream(X, to=np.transpose)),
     ]:

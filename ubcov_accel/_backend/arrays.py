@@ -2,12 +2,13 @@
 
 import contextlib
 import sys
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .containers import dense_values, is_container
 from .libraries import library_of
 from .libraries.numpy import NAMESPACE
 from .types import Array as Array
@@ -15,27 +16,43 @@ from .types import DType as DType
 from .types import Namespace as Namespace
 
 _NUMPY = (np.ndarray, np.generic)
+_CONVERT = (
+    "Convert them to one library first; m.to(jax.numpy), m.to(cupy) or m.to(numpy) converts a "
+    "whole matrix or fit."
+)
 _DEVICE_PACKAGES = ("cupy", "cupyx", "cupy_backends", "cuda", "rmm")
 
 
-def is_array(x: object) -> bool:
+def is_array(x: object) -> TypeGuard[Array]:
     """Whether `x` belongs to an array library, unlike a list or a Python number."""
-    return isinstance(x, np.ndarray) or hasattr(x, "__array_namespace__") or library(x) == "cupy"
+    if isinstance(x, np.ndarray):
+        return True
+    return (name := library(x)) == "cupy" or (name != "torch" and hasattr(x, "__array_namespace__"))
 
 
-def is_masked_array(x: object) -> bool:
+def is_masked_array(x: object) -> TypeGuard["np.ma.MaskedArray[Any, Any]"]:
     """Whether `x` is a NumPy masked array. This does not import `numpy.ma`, which is slow."""
     return "numpy.ma" in sys.modules and isinstance(x, np.ma.MaskedArray)
 
 
+def is_sparse(x: object) -> bool:
+    """Whether `x` is a SciPy sparse matrix or array."""
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(x)
+
+
 def library(x: object) -> str:
     """Name the library of `x`: "numpy", "jax", "cupy", or else its top-level module."""
-    return library_of(x).name
+    return "numpy" if isinstance(x, _NUMPY) else library_of(x).name
 
 
 def is_traced(x: object) -> bool:
     """Whether `x` stands for a value inside a JAX transformation."""
-    return library_of(x).is_traced(x)
+    return not isinstance(x, _NUMPY) and library_of(x).is_traced(x)
+
+
+def is_on_gpu(x: Array) -> bool:
+    """Whether `x` is on an accelerator, where few large operations beat many small ones."""
+    return library_of(x).is_on_gpu(x)
 
 
 def is_device_error(error: BaseException) -> bool:
@@ -46,27 +63,24 @@ def is_device_error(error: BaseException) -> bool:
     )
 
 
-def namespace(*arrays: Array | None) -> Namespace:
+def namespace(*arrays: Array | None, remedy: str = _CONVERT) -> Namespace:
     """The Array API namespace that all of `arrays` share. None is skipped."""
     if len(arrays) == 1 and isinstance(arrays[0], _NUMPY):  # a small fit asks this many times
         return NAMESPACE
     given = [x for x in arrays if x is not None]
-    if len(names := {library_of(x).name for x in given}) > 1:
-        raise TypeError(
-            f"Cannot mix arrays from {' and '.join(sorted(names))}. Convert them to one library "
-            "first; m.to(jax.numpy), m.to(cupy) or m.to(numpy) converts a whole matrix or fit."
-        )
-    return library_of(given[0]).namespace(*given)
+    if len(names := set(map(library, given))) > 1:
+        raise TypeError(f"Cannot mix arrays from {' and '.join(sorted(names))}. {remedy}")
+    return NAMESPACE if names == {"numpy"} else library_of(given[0]).namespace(*given)
 
 
 def device(x: Array) -> object:
     """The `device=` argument that puts a new array beside `x`."""
-    return library_of(x).device(x)
+    return None if isinstance(x, _NUMPY) else library_of(x).device(x)
 
 
 def wide_float(like: Array) -> DType:
     """The dtype in which sums are kept: float64, or float32 in JAX without 64-bit mode."""
-    return library_of(like).wide_float(like)
+    return np.float64 if isinstance(like, _NUMPY) else library_of(like).wide_float(like)
 
 
 def result_float(x: Array) -> DType:
@@ -113,54 +127,68 @@ def to_host(x: object) -> NDArray[Any]:
     return library_of(x).to_host(x)
 
 
-def as_real(x: Any, name: str, like: Array | None = None) -> Array:
+def placement(like: Array) -> Hashable:
+    """A key under which arrays made beside `like` may be cached, or None if they may not."""
+    return ("numpy", like.dtype) if isinstance(like, _NUMPY) else library_of(like).placement(like)
+
+
+def settled(x: Array) -> Array:
+    """`x`, once its copy to the device has ended and any thread or stream can read it."""
+    library_of(x).settle()
+    return x
+
+
+def thread_initializer(like: Array) -> Callable[[], None] | None:
+    """A function that gives another thread this one's device and stream, if `like` needs them."""
+    return library_of(like).thread_initializer()
+
+
+def as_real(x: object, name: str, like: Array | None = None) -> Array:
     """Check that `x` holds real numbers, without copying an array or changing its dtype.
 
-    Lists, numbers and data frames become arrays in the library of `like`, or else NumPy's.
+    Lists, numbers, containers and tensors become arrays in the library of `like`, or else NumPy's.
     """
-    if is_masked_array(x) and np.ma.is_masked(x):
+    if type(x) is np.ndarray and x.dtype.kind in "fiub":
+        return x
+    foreign, kind = not is_array(x), type(x).__name__
+    if isinstance(x, list | tuple) and x and is_container(x[0]):
+        raise TypeError(
+            f"{name} is a list of {library(x[0])} objects, whose names would be lost. Join them "
+            "into one table, or convert each with to_numpy() to match by position."
+        )
+    given = dense_values(x, name) if is_container(x) else x
+    refuse_masked(given, name)
+    values = given if is_array(given) and library(given) != "numpy" else to_host(given)
+    if values.ndim == 0 and library(values) == "numpy" and values.dtype.kind in "OUS":
+        sparse = hasattr(x, "toarray")
+        raise TypeError(
+            f"{name} must be an array of real numbers in memory, but it is a {kind}. "
+            + (f"Pass {name}.toarray()." if sparse else "Check the order of the arguments.")
+        )
+    if not _has_kind(values, "fiub"):
+        raise TypeError(
+            f"{name} must hold real numbers, but its dtype is {values.dtype}. Convert text to "
+            "numbers, and take the real part or the modulus of complex values."
+        )
+    return constant(values, like, result_float(like)) if foreign and like is not None else values
+
+
+def refuse_masked(x: object, name: str) -> None:
+    """Refuse masked entries, in an array or in a list of rows, because NumPy would unmask them."""
+    if isinstance(x, list | tuple) and x and not isinstance(x[0], int | float | np.generic):
+        for row in x:
+            refuse_masked(row, name)
+    elif is_masked_array(x) and np.ma.is_masked(x):
         raise ValueError(
             f"{name} has masked entries. Fill them with NaN ({name}.filled(np.nan)) and fit with "
             'missing="pairwise".'
         )
-    if isinstance(x, list | tuple) and x and hasattr(x[0], "iloc"):
-        raise TypeError(
-            f"{name} is a list of pandas objects, whose names would be lost. Join them into one "
-            "data frame, or convert each with to_numpy() to match by position."
-        )
-    foreign = not is_array(x)
-    if foreign or library(x) == "numpy":
-        kind, sparse = type(x).__name__, hasattr(x, "toarray")
-        x = _from_frame(x, name) if hasattr(x, "columns") else np.asarray(x)
-        if x.ndim == 0 and x.dtype.kind in "OUS":
-            raise TypeError(
-                f"{name} must be an array of real numbers in memory, but it is a {kind}. "
-                + (f"Pass {name}.toarray()." if sparse else "Check the order of the arguments.")
-            )
-    if not _has_kind(x, "fiub"):
-        raise TypeError(
-            f"{name} must hold real numbers, but its dtype is {x.dtype}. Convert text to numbers, "
-            "and take the real part or the modulus of complex values."
-        )
-    return constant(x, like, result_float(like)) if foreign and like is not None else x
 
 
-def _from_frame(frame: Any, name: str) -> Array:
-    for column, dtype in zip(frame.columns, frame.dtypes, strict=True):
-        if getattr(dtype, "kind", "f") not in "fiub":
-            raise TypeError(
-                f"Column {column!r} of {name} has dtype {dtype}, not real numbers. Drop it, or "
-                "make it the index if it names the samples."
-            )
-    values = np.asarray(frame)
-    # Mixed and nullable columns come out as objects.
-    return frame.to_numpy(dtype=float, na_value=np.nan) if values.dtype == object else values
-
-
-def as_float(x: Any, name: str, like: Array | None = None) -> Array:
+def as_float(x: object, name: str, like: Array | None = None) -> Array:
     """`as_real`, then converted to the dtype of results. For arrays that are cheap to copy."""
-    x = as_real(x, name, like)
-    return cast(x, result_float(x))
+    values = as_real(x, name, like)
+    return cast(values, result_float(values))
 
 
 def fails(ok: Array) -> bool:

@@ -2,6 +2,7 @@
 
 import functools
 import sys
+from collections.abc import Callable
 from typing import Any
 
 from .arrays import Array, is_traced, namespace
@@ -31,7 +32,7 @@ def differentiable_root(matrix: Array, root: Array, values: Array, vectors: Arra
 def _root_rule() -> Any:
     jax = sys.modules["jax"]
     jnp = jax.numpy
-    product = functools.partial(jnp.matmul, precision="highest")
+    product: Callable[[Array, Array], Array] = functools.partial(jnp.matmul, precision="highest")
 
     def attach(matrix: Array, root: Array, values: Array, vectors: Array) -> Array:
         return root

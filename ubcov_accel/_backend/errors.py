@@ -1,5 +1,7 @@
 """Errors that carry their facts, so that a caller such as the command can word them for itself."""
 
+import sys
+import warnings
 from collections.abc import Hashable, Sequence
 
 
@@ -59,3 +61,11 @@ def some(names: Sequence[object]) -> str:
     """The first few of `names`, for a message."""
     rest = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
     return ", ".join(map(repr, names[:5])) + rest
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the user's line that called the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("ubcov_accel."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -17,7 +17,9 @@ T = TypeVar("T")
 Record: TypeAlias = dict[str, Array]
 
 
-def compiled(function: Callable[..., T], like: Array, static: tuple[int, ...] = ()) -> Callable[..., T]:
+def compiled(
+    function: Callable[..., T], like: Array, static: tuple[int, ...] = ()
+) -> Callable[..., T]:
     """`function`, jitted if `like` is from JAX, which would otherwise compile each operation."""
     return library_of(like).compiled(function, static)
 

@@ -14,12 +14,17 @@ T = TypeVar("T")
 _unregistered: list[type] = []
 
 
-def static(**options: Any) -> Any:
-    """Mark a field of a `pytree` as structure: hashable, and free of arrays."""
-    return dataclasses.field(metadata={"static": True}, **options)
+def static(*, is_dtype: bool = False, **options: Any) -> Any:
+    """Mark a field of a `pytree` as structure: hashable, and free of arrays.
+
+    A float dtype is marked with `is_dtype`, so that it follows the arrays to another library.
+    """
+    return dataclasses.field(metadata={"static": True, "is_dtype": is_dtype}, **options)
 
 
-@dataclass_transform(eq_default=False, frozen_default=True, field_specifiers=(static,))
+@dataclass_transform(
+    eq_default=False, frozen_default=True, field_specifiers=(static, dataclasses.field)
+)
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass whose fields, unless `static`, are JAX leaves."""
     own = vars(cls)

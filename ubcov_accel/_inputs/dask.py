@@ -2,15 +2,16 @@
 
 import itertools
 import math
-import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from .._backend.arrays import Array, library
+from .._backend.arrays import Array, thread_initializer
+from .._backend.checks import import_extra
 from .._backend.progress import progress
-from .source import Pass, Source
+from .source import Part, Pass, Result
 from .stores import TILE, Store, spans
-from .tiles import Transfer, as_tile, check_table, concatenate, csr_rows, is_sparse
+from .tiles import Transfer, as_dense, as_tile, check_table, concatenate, csr_rows, is_sparse
 
 FAN_IN = 4
 
@@ -26,10 +27,10 @@ class DaskArray(Store):
         check_table(X.shape, X.dtype)
         super().__init__(X, X.chunksize[-2:])
 
-    def run(self, job: Pass) -> Any:
+    def run(self, job: Pass[Part, Result]) -> Result:
         """One pass, on Dask's current scheduler. No block leaves its worker."""
         # As one key of the graph, the partition and the shifts go to each worker once.
-        shared = sys.modules["dask"].delayed(job, traverse=False)
+        shared = import_extra("dask", "dask").delayed(job, traverse=False)
         bands = []
         for row, _, blocks in self._bands():
             parts = [_task(_tile, shared, X, self.to, row, column) for column, X in blocks]
@@ -37,11 +38,22 @@ class DaskArray(Store):
                 bands.append(_task(_whole_rows, shared, blocks[0][1], self.to, row))
             else:
                 bands.append(_task(_band, shared, _tree(_across, shared, parts)))
-        return _tree(_down, shared, bands).compute()
+        result: Result = self._compute(_tree(_down, shared, bands))[0]
+        return result
+
+    def _compute(self, *tasks: Any) -> Any:
+        """Run tasks. Dask's own threads would use GPU 0 and its null stream, not the caller's."""
+        dask = import_extra("dask", "dask")
+        threaded = dask.base.get_scheduler(collections=tasks) is dask.threaded.get
+        if not threaded or (initialize := thread_initializer(self.like)) is None:
+            return dask.compute(*tasks)
+        workers = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
+        with ThreadPoolExecutor(workers, initializer=initialize) as pool:
+            return dask.compute(*tasks, pool=pool)
 
     def read(self, rows: slice, columns: slice) -> Any:
         """These entries, brought to this process."""
-        return super().read(rows, columns).compute()
+        return self._compute(super().read(rows, columns))[0]
 
     def chunks(self) -> Iterator[Array]:
         """Whole rows, brought to this process about a block's worth of dense entries at a time."""
@@ -50,9 +62,8 @@ class DaskArray(Store):
         most = self.rows or max(1, max(TILE, dense * math.prod(self.array.chunksize)) // width)
         parts = [(rows, blocks) for _, m, blocks in self._bands() for rows in spans(m, most)]
         for rows, blocks in progress(parts, "Reading X", len(parts)):
-            pieces = sys.modules["dask"].compute(*(_task(_cut, X, rows) for _, X in blocks))
-            tiles = (as_tile(piece, self.to) for piece in pieces)
-            yield concatenate((X.toarray() if is_sparse(X) else X for X in tiles), -1)
+            pieces = self._compute(*(_task(_cut, X, rows) for _, X in blocks))
+            yield concatenate((as_dense(as_tile(piece, self.to)) for piece in pieces), -1)
 
     def _bands(self) -> Iterator[tuple[int, int, list[tuple[int, Any]]]]:
         """Each band's first row and height, and its blocks with their first columns."""
@@ -71,33 +82,33 @@ def _filled(lengths: tuple[int, ...]) -> list[tuple[int, int, int]]:
     return [(i, start, m) for i, (m, start) in enumerate(zip(lengths, starts, strict=False)) if m]
 
 
-def _task(function: Any, *arguments: Any) -> Any:
-    return sys.modules["dask"].delayed(function)(*arguments)
+def _task(function: Callable[..., object], *arguments: Any) -> Any:
+    return import_extra("dask", "dask").delayed(function)(*arguments)
 
 
-def _tree(merge: Any, job: Any, parts: list[Any]) -> Any:
+def _tree(merge: Callable[..., object], job: Any, parts: list[Any]) -> Any:
     while len(parts) > 1:
         parts = [_task(merge, job, *parts[group]) for group in spans(len(parts), FAN_IN)]
     return parts[0]
 
 
-def _tile(job: Pass, block: Any, to: Transfer, row: int, column: int) -> Any:
+def _tile(job: Pass[Any, Any], block: Any, to: Transfer, row: int, column: int) -> Any:
     return job.tile(as_tile(block, to), row, column)
 
 
-def _across(job: Pass, *parts: Any) -> Any:
+def _across(job: Pass[Any, Any], *parts: Any) -> Any:
     return job.across(parts)
 
 
-def _band(job: Pass, part: Any) -> Any:
+def _band(job: Pass[Any, Any], part: Any) -> Any:
     return job.down([job.band(part)])
 
 
-def _whole_rows(job: Pass, block: Any, to: Transfer, row: int) -> Any:
+def _whole_rows(job: Pass[Any, Any], block: Any, to: Transfer, row: int) -> Any:
     return _band(job, _tile(job, block, to, row, 0))
 
 
-def _down(job: Pass, *bands: Any) -> Any:
+def _down(job: Pass[Any, Any], *bands: Any) -> Any:
     return job.down(bands)
 
 
@@ -106,9 +117,9 @@ def _cut(block: Any, rows: slice) -> Any:
     return csr_rows(block, rows.start, rows.stop) if is_sparse(block) else block[..., rows, :]
 
 
-def open_dask(X: Any) -> Source | None:
+def open_dask(X: Any) -> Store | None:
     """The source for a Dask array."""
-    if not hasattr(type(X), "__dask_graph__") or library(X) not in ("dask", "dask_expr"):
+    if not hasattr(type(X), "__dask_graph__") or not type(X).__module__.startswith("dask"):
         return None
     if hasattr(type(X), "to_dask_array"):
         raise TypeError(

@@ -6,15 +6,20 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._backend.arrays import Array, is_array, take
 from .._backend.checks import check_count
-from .._backend.types import Array, Shaped
+from .._backend.containers import is_container, shape_of, with_layer, wrapped
+from .._backend.errors import InputError
+from .._backend.types import Shaped
+from .._partition.labels import feature_names, match, must_match
 from .._partition.partition import Labels, Partition, as_partition
+from .annotations import aligned
 from .dask import open_dask
 from .source import InMemory, Source
 from .stores import Store, open_store
 from .streams import Chunks, Stream, is_chunks, refuse_one_shot
-from .tiles import Transfer, refuse_other_sparse
-from .validation import warn_if_symmetric
+from .tiles import Transfer, as_tile, concatenate, is_sparse, refuse_other_sparse
+from .validation import as_table, in_feature_order, non_finite_error, warn_if_symmetric
 
 Data: TypeAlias = Shaped | Iterable[object] | Callable[[], Iterable[object]] | Stream
 """What may stand for X: a table in memory or on disk, or its chunks of rows."""
@@ -29,40 +34,78 @@ def open_data(X: Data, partition: Labels, rereader: str | None = None) -> tuple[
     if rereader:
         refuse_one_shot(X, rereader)
     source = open_source(X)
-    if isinstance(source, InMemory):
+    if isinstance(source, InMemory) and source.shape[-2] == source.shape[-1]:
         warn_if_symmetric(source.array, "fit_covariance or fit_correlation")
-    return source, as_partition(partition, source.shape, source.features)
+    if isinstance(partition, Partition) and source.features is None:
+        return source, as_partition(partition, source.shape, None)
+    return source, aligned(partition, X, source.shape, source.features)
 
 
 def open_source(X: Any, rows: int | None = None, to: Transfer = None) -> Source:
     """The source that reads `X`. `rows` and `to` are those of `stream`."""
+    if type(X) is np.ndarray and X.dtype.kind == "f" and X.ndim > 1 and X.size and not (rows or to):
+        return InMemory(X)  # the usual case, in which a small fit would feel each further question
     if isinstance(X, Stream):
         return open_source(X.data, rows or X.rows, to or X.to)
-    source: Source
-    if type(X) is np.ndarray:
-        source = InMemory(X)
-    elif Source in type(X).__mro__:
-        source = X
-    elif found := open_dask(X) or open_store(X):
-        source = found
-    elif is_chunks(X):
+    if Source in type(X).__mro__:
+        source: Source = X
+        return source
+    if not is_container(X) and is_chunks(X):
         return Chunks(X, functools.partial(open_source, rows=rows, to=to))
-    elif hasattr(type(X), "var_names"):
-        raise TypeError("X is an AnnData object. Pass its .X, or one of its .layers.")
-    else:
-        refuse_other_sparse(X)
-        source = InMemory(X)
-    if rows or to:
-        if isinstance(source, InMemory):
-            features, source = source.features, Store(source.array)
-            source.features = features
-        if isinstance(source, Store):
-            source.rows, source.to = rows, to
+    values = wrapped(X, "X")
+    store, features = open_dask(values) or open_store(values), feature_names(X)
+    if store is None:
+        refuse_other_sparse(values)
+    source = store or (Store if rows or to else InMemory)(as_table(values))
+    if isinstance(source, Store):
+        source.rows, source.to = rows, to
+    source.features, source.container = features, X
     return source
 
 
-def stream(X: Data, *, rows: int | None = None, to: Callable[[Any], Array] | None = None) -> Stream:
-    """Choose how `X` is read: how many rows at a time, and on which device they are reduced.
+def open_chunk(X: Any, partition: Partition) -> tuple[Array, Partition]:
+    """Rows as one tile, dense or sparse, in the partition's order; and it with any new names."""
+    X = in_feature_order(X, partition)
+    features, values = feature_names(X), wrapped(X, "X")
+    values = values.to_memory() if hasattr(values, "to_memory") else values
+    rows = as_tile(values) if is_sparse(values) else as_table(X)
+    return rows, as_partition(partition, rows.shape, features)
+
+
+def map_rows(
+    X: Any, partition: Partition, function: Callable[[Any], Array], axis: int = -1
+) -> Array:
+    """`function(X)`, where `function` gives results for each row, which run along `axis`.
+
+    Data that are sparse or on disk are handed over a few dense rows at a time.
+    """
+    values = X if is_array(X) else wrapped(X, "X")
+    lazy = len(shape_of(values)) > 1 and not is_container(values) and open_store(values)
+    if not (isinstance(X, Stream) or open_dask(values) or (lazy and not is_array(values))):
+        return function(X)
+    source, known, parts = open_source(X), partition.features, []
+    order = None
+    if known and source.features and must_match(known, source.features):
+        order = np.argsort(match(known, source.features))
+    for first_row, chunk in source.numbered_chunks():
+        rows = chunk if order is None else take(chunk, order)
+        try:
+            parts.append(function(rows))
+        except InputError as error:  # whose row would be counted from the top of the chunk
+            if error.argument != "X" or error.feature is None:
+                raise
+            raise non_finite_error(rows, partition, "X", first_row, error.remedy) from None
+    return concatenate(parts, axis)
+
+
+def stream(
+    X: Data,
+    *,
+    rows: int | None = None,
+    to: Callable[[Array], Array] | None = None,
+    layer: str | None = None,
+) -> Data:
+    """Choose how `X` is read: how many rows at a time, on which device, and from which layer.
 
     The result stands for `X` in `fit`, `reduce` and the other estimators, and nothing is read until
     then. Without `stream`, they read what is not in memory about four million entries at a time.
@@ -75,6 +118,9 @@ def stream(X: Data, *, rows: int | None = None, to: Callable[[Any], Array] | Non
     to : callable, optional
         Takes each dense chunk to a device, as `cupy.asarray` and `jax.device_put` do. The results
         are in its library. For a Dask array it runs on the workers.
+    layer : str, optional
+        The layer of an AnnData object to use in place of its X. With no other option, the result
+        is an AnnData object, which every function takes.
 
     Examples
     --------
@@ -86,5 +132,8 @@ def stream(X: Data, *, rows: int | None = None, to: Callable[[Any], Array] | Non
         raise TypeError(f"to must be a function, such as cupy.asarray; got {to!r}.")
     rows = None if rows is None else check_count(rows, "rows")
     if isinstance(X, Stream):
-        return Stream(X.data, rows or X.rows, to or X.to)
-    return Stream(X, rows, to)
+        X, rows, to = X.data, rows or X.rows, to or X.to
+    if layer is None:
+        return Stream(X, rows, to)
+    chosen: Data = with_layer(X, layer)
+    return Stream(chosen, rows, to) if rows or to else chosen

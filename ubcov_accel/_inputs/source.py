@@ -3,12 +3,12 @@
 import itertools
 import operator
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 from .._backend.arrays import Array, DType, result_float
-from .._partition.labels import Names, axis_names
+from .._partition.labels import Names, sample_names
 from .._partition.partition import Partition
-from .validation import as_table
 
 Tile = tuple[int, int, Array]  # the first row, the first column, and the entries from there
 Part = TypeVar("Part")
@@ -47,6 +47,12 @@ class Source(Protocol):
 
     shape: tuple[Any, ...]  # (..., n, p); n is None until a pass has counted the rows
     features: Names | None = None
+    container: object = None  # what the user passed, if it has names
+
+    @cached_property
+    def samples(self) -> Names | None:
+        """The names of the rows, which may repeat. A range if pandas merely numbered them."""
+        return sample_names(self.container)
 
     @property
     def dtype(self) -> DType:
@@ -83,14 +89,12 @@ class Source(Protocol):
 
 
 class InMemory(Source):
-    """An array or a data frame, as a single chunk."""
+    """A dense array, as a single chunk."""
 
     dtype: DType = None
 
-    def __init__(self, X: object) -> None:
-        self.features = axis_names(getattr(X, "columns", None))
-        self.array = as_table(X)
-        self.shape, self.dtype = self.array.shape, result_float(self.array)
+    def __init__(self, array: Array) -> None:
+        self.array, self.shape, self.dtype = array, array.shape, result_float(array)
 
     def chunks(self) -> Iterator[Array]:
         """The array itself."""

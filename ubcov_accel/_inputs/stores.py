@@ -9,15 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Array, DType, device, is_array, library, namespace
+from .._backend.arrays import Array, DType, device, is_array, namespace
 from .._backend.memory import free_memory
 from .._backend.progress import progress
 from .source import Source, Tile
-from .tiles import Transfer, as_csr, as_tile, check_table, csr_rows, is_sparse, result_dtype
+from .tiles import (
+    Transfer,
+    as_csr,
+    as_dense,
+    as_tile,
+    check_table,
+    csr_rows,
+    is_sparse,
+    result_dtype,
+)
 
 TILE = 1 << 22  # entries that are read at a time, and scores that they may give
 VIEW = 1 << 25  # entries of a memory map for one tile, which is only a view
-FEWEST_ROWS = 8  # and four times that where they fit, because each merge costs O(p)
+FEWEST_ROWS = 8  # in a tile, because merging it costs O(p) however few rows it has
 COLUMN_RUN = 1 << 14  # entries that make a read from one column worth its seek
 
 
@@ -40,11 +49,17 @@ class Store(Source):
         self.unit = min(unit[0], self.shape[-2]), min(unit[1], self.shape[-1])
 
     @cached_property
+    def like(self) -> Array:
+        """A tile of one zero, with the library and the dtype that real tiles have after `to`."""
+        held = getattr(self.array, "_meta", self.array)  # Dask keeps an empty block for this
+        like = held if is_array(held) else np.empty(0, self.array.dtype)
+        probe = namespace(like).zeros((1, 1), dtype=self.array.dtype, device=device(like))
+        return as_tile(probe, self.to)
+
+    @property
     def dtype(self) -> DType:
-        """The dtype of the results, which `to` has a say in."""
-        like = self.array if is_array(self.array) else np.empty(0, self.array.dtype)
-        probe = namespace(like).zeros((1, 1), dtype=like.dtype, device=device(like))
-        return result_dtype(as_tile(probe, self.to))
+        """The dtype of the results."""
+        return result_dtype(self.like)
 
     def read(self, rows: slice, columns: slice) -> Any:
         """These entries, in memory."""
@@ -54,8 +69,7 @@ class Store(Source):
         """Whole rows, even if that means reading a tall unit many times."""
         height = self._height(self._per_member(TILE) // self.shape[-1])
         for rows in progress(parts := spans(self.shape[-2], height), "Reading X", len(parts)):
-            chunk = as_tile(self.read(rows, slice(0, self.shape[-1])), self.to)
-            yield chunk.toarray() if is_sparse(chunk) else chunk
+            yield as_dense(as_tile(self.read(rows, slice(0, self.shape[-1])), self.to))
 
     def tiles(self, n_communities: int) -> Iterator[Tile]:
         """Whole units, so that each is read once."""
@@ -124,7 +138,7 @@ def _density(n_stored: int, shape: tuple[int, ...]) -> float:
     return min(1, max(n_stored, 1) / math.prod(shape))
 
 
-def open_store(X: Any) -> Source | None:
+def open_store(X: Any) -> Store | None:
     """The source for whatever has a shape, a NumPy dtype and slices, but is no array in memory."""
     if is_sparse(X):
         return SparseRows(X)
@@ -134,7 +148,7 @@ def open_store(X: Any) -> Source | None:
     check_table(X.shape or (), X.dtype)
     if mapped:
         return MemoryMap(X)
-    if library(X) == "anndata" and hasattr(X, "group"):
+    if hasattr(X, "group") and hasattr(X, "format"):  # AnnData's sparse matrix in a file
         unit = (X.shape[0] if X.format == "csc" else 1, 1)
         return Store(X, unit, _density(X.group["data"].shape[0], X.shape))
     # Wrappers of Dask arrays list every chunk's length.

@@ -3,13 +3,16 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Array, DType, as_real, is_array, library, namespace
+from .._backend.arrays import Array, DType, as_real, device, is_array, namespace
+from .._backend.containers import is_container
+from .._backend.errors import some
 from .._backend.progress import progress
-from .._partition.labels import must_match, some
+from .._partition.labels import Names, in_order, must_match
 from .source import InMemory, Source, Tile
 from .stores import Store
 from .tiles import Transfer, result_dtype, stored
@@ -48,7 +51,17 @@ class Chunks(Source):
         self.dtype, self.features = first.dtype, first.features
         # The first pass goes on from here. An iterator over the list lets go of it when done.
         self._started: Iterator[Source] | None = itertools.chain(iter([first]), sources)
-        self._library: str | None = None
+        self._like: Array | None = None
+        self._named_rows = isinstance(first.samples, tuple)
+
+    @cached_property
+    def samples(self) -> Names | None:
+        """The rows' names, if every chunk has them. Gathering them takes a pass."""
+        if not self._named_rows:
+            return None
+        self.require_second_pass("Matching rows by name")
+        names = [source.samples or () for source in self._open_all()]
+        return tuple(itertools.chain(*names)) if all(names) else None
 
     def require_second_pass(self, option: str) -> None:
         """Refuse an iterator."""
@@ -74,7 +87,7 @@ class Chunks(Source):
             )
         first: tuple[Any, Any] | None = None
         for index, chunk in enumerate(chunks):
-            if not (hasattr(chunk, "shape") or isinstance(chunk, Stream)):
+            if not (is_container(chunk) or hasattr(chunk, "shape") or isinstance(chunk, Stream)):
                 chunk = as_real(chunk, f"Chunk {index} of X")
             if (shape := getattr(chunk, "shape", None)) is not None:
                 if has_no_rows(shape):
@@ -114,23 +127,21 @@ class Chunks(Source):
 
     def _noted(self, X: Array) -> Array:
         """Hold the chunks to one library, and widen the dtype of the results to suit them all."""
-        name = library(stored(X))
-        self._library = self._library or name
-        if name != self._library:
-            raise TypeError(
-                f"X mixes chunks from {self._library} and {name}. Convert them to one library, "
-                "for example with stream(X, to=...)."
-            )
-        self.dtype = namespace(stored(X)).result_type(self.dtype, result_dtype(X))
+        entries = stored(X)
+        if self._like is None:
+            self._like = namespace(entries).zeros(0, device=device(entries))
+        remedy = "Convert the chunks of X to one library, for example with stream(X, to=...)."
+        xp = namespace(self._like, entries, remedy=remedy)
+        self.dtype = xp.result_type(self.dtype, result_dtype(X))
         return X
 
 
 def _is_buffer(array: Any) -> bool:
-    return is_array(array) and library(array) != "dask" and not isinstance(array, np.memmap)
+    return is_array(array) and not hasattr(array, "compute") and not isinstance(array, np.memmap)
 
 
 def _in_order(chunk: Any, source: Source, features: Any, index: int) -> Any:
-    """A data frame whose columns are the first chunk's, in its order."""
+    """A container whose columns are the first chunk's, in its order."""
     if features is None:
         raise ValueError(
             f"Chunk {index} of X names its columns, but the first chunk does not, so they cannot "
@@ -142,8 +153,8 @@ def _in_order(chunk: Any, source: Source, features: Any, index: int) -> Any:
             "every chunk the same columns, in any order."
         )
     if isinstance(chunk, Stream):
-        return dataclasses.replace(chunk, data=chunk.data[list(features)])
-    return chunk[list(features)]
+        return dataclasses.replace(chunk, data=in_order(chunk.data, features))
+    return in_order(chunk, features)
 
 
 def _check_shape(shape: tuple[Any, ...], first: tuple[Any, ...], index: int) -> None:

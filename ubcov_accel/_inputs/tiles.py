@@ -1,27 +1,23 @@
 """Tiles: the rectangles of X that are in memory at one time, dense in any library or sparse."""
 
-import sys
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Array, DType, as_real, library, namespace, result_float
+from .._backend.arrays import Array, DType, as_real, namespace, result_float
+from .._backend.arrays import is_sparse as is_sparse
 from .._backend.memory import require_memory
 from .._partition.partition import Partition, new_partition
-from .validation import non_finite_error, overflow_error
+from .validation import check_shape, non_finite_error, overflow_error
 
 Transfer = Callable[[Any], Array] | None
 
 
-def is_sparse(X: Any) -> bool:
-    """Whether `X` is a SciPy sparse matrix or array."""
-    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(X)
-
-
-def stored(X: Array) -> Array:
+def stored(X: Any) -> Array:
     """An array with the tile's dtype, library and device: itself, or its stored entries."""
-    return X.data if is_sparse(X) else X
+    entries: Array = X.data if is_sparse(X) else X
+    return entries
 
 
 def result_dtype(X: Array) -> DType:
@@ -32,10 +28,7 @@ def result_dtype(X: Array) -> DType:
 def check_table(shape: tuple[int, ...], dtype: DType) -> None:
     """Refuse, without reading them, data that are not a table of real numbers."""
     as_real(np.empty(0, dtype), "X")
-    if len(shape) < 2 or 0 in shape:
-        raise ValueError(
-            f"X must have samples in rows and features in columns, but its shape is {shape}."
-        )
+    check_shape(shape)
 
 
 def as_csr(X: Any) -> Any:
@@ -51,12 +44,30 @@ def as_csr(X: Any) -> Any:
 
 def csr_rows(X: Any, start: int, stop: int) -> Any:
     """Rows of a CSR table as a new `csr_array`, which may share its buffers but not its flags."""
+    from scipy.sparse import csr_array
+
     entries = slice(X.indptr[start], X.indptr[stop])
     parts = X.data[entries], X.indices[entries], X.indptr[start : stop + 1] - X.indptr[start]
-    return sys.modules["scipy.sparse"].csr_array(parts, shape=(stop - start, X.shape[1]))
+    return csr_array(parts, shape=(stop - start, X.shape[1]))
 
 
-def as_tile(X: Any, to: Transfer = None) -> Array:
+def _canonical(X: Any) -> Array:
+    X = csr_rows(as_csr(X), 0, X.shape[0])
+    X.check_format()  # the compiled loops trust the indices
+    if not X.has_canonical_format:
+        X = X.copy()
+        X.sum_duplicates()
+    tile: Array = X
+    return tile
+
+
+def as_dense(tile: Any) -> Array:
+    """A tile with its zeros."""
+    dense: Array = tile.toarray() if is_sparse(tile) else tile
+    return dense
+
+
+def as_tile(X: object, to: Transfer = None) -> Array:
     """`X` as a real array, passed through `to`, or as a `csr_array` with no duplicate entry."""
     if is_sparse(X):
         if to is not None:
@@ -64,34 +75,28 @@ def as_tile(X: Any, to: Transfer = None) -> Array:
                 "Sparse data are reduced on the host, at a cost that follows the stored entries. "
                 "Leave out `to`, or pass dense chunks."
             )
-        X = csr_rows(as_csr(X), 0, X.shape[0])
-        X.check_format()  # the compiled loops trust the indices
-        if not X.has_canonical_format:
-            X = X.copy()
-            X.sum_duplicates()
-        return X
+        return _canonical(X)
     refuse_other_sparse(X)
-    X = as_real(X, "X")
+    tile = as_real(X, "X")
     if to is None:
-        return X
-    if library(X) == "numpy":  # device libraries take only the machine's own byte order
-        X = X.astype(X.dtype.newbyteorder("="), copy=False)
-    moved = as_real(to(X), "The result of `to`")
-    if moved.shape != X.shape:
-        raise ValueError(f"`to` must keep a chunk's shape, but turned {X.shape} to {moved.shape}.")
+        return tile
+    if isinstance(tile, np.ndarray):  # device libraries take only the machine's own byte order
+        tile = tile.astype(tile.dtype.newbyteorder("="), copy=False)
+    if (moved := as_real(to(tile), "The result of `to`")).shape != tile.shape:
+        raise ValueError(f"`to` must keep a chunk's shape, but made {tile.shape} {moved.shape}.")
     return moved
 
 
-def refuse_other_sparse(X: Any) -> None:
+def refuse_other_sparse(X: object) -> None:
     """Refuse the sparse arrays of libraries other than SciPy."""
     if hasattr(type(X), "nnz"):
         raise TypeError(
-            f"Sparse X must be SciPy's, but it is from {library(X)}. Convert it, with .get() "
-            "from CuPy or .to_scipy_sparse() from pydata's sparse."
+            f"Sparse X must be SciPy's, but it is from {type(X).__module__}. Convert it, with "
+            ".get() from CuPy or .to_scipy_sparse() from pydata's sparse."
         )
 
 
-def tile_error(X: Array, partition: Partition, row: int = 0, column: int = 0) -> ValueError:
+def tile_error(X: Any, partition: Partition, row: int = 0, column: int = 0) -> ValueError:
     """The error for a tile whose sums are not finite. It begins at this row and column of X."""
     if is_sparse(X):
         finite = np.isfinite(X.data)

@@ -1,6 +1,5 @@
 """Checks of the data. The search for a bad entry runs only after a sum has come out wrong."""
 
-import warnings
 from numbers import Integral
 from typing import Any
 
@@ -17,7 +16,7 @@ from .._backend.arrays import (
     namespace,
     to_host,
 )
-from .._backend.errors import InputError
+from .._backend.errors import InputError, warn
 from .._backend.row_tiles import row_slices, row_tiles
 from .._partition.labels import in_order
 from .._partition.partition import Partition, feature_name
@@ -25,14 +24,19 @@ from .._partition.partition import Partition, feature_name
 USE_PAIRS = 'Remove or impute it. Only the plain fit can skip it, with missing="pairwise".'
 
 
-def as_table(X: Any) -> Array:
+def as_table(X: object) -> Array:
     """`X` as a real array of shape (..., n, p) that has some rows."""
-    X = as_real(X, "X")
-    if X.ndim < 2 or 0 in X.shape:
+    table = as_real(X, "X")
+    check_shape(table.shape)
+    return table
+
+
+def check_shape(shape: tuple[int, ...]) -> None:
+    """Refuse data that have no rows, no columns or too few axes."""
+    if len(shape) < 2 or 0 in shape:
         raise ValueError(
-            f"X must have samples in rows and features in columns, but its shape is {X.shape}."
+            f"X must have samples in rows and features in columns, but its shape is {shape}."
         )
-    return X
 
 
 def warn_if_symmetric(X: Array, instead: str) -> None:
@@ -40,16 +44,15 @@ def warn_if_symmetric(X: Array, instead: str) -> None:
     if X.ndim == 2 and X.shape[0] == X.shape[1] > 3 and not is_traced(X):
         rows, columns = (to_host(x) * 1.0 for x in (X[0, :], X[:, 0]))
         if rows[0] > 0 and np.allclose(rows, columns, atol=0) and len(np.unique(rows)) > 2:
-            warnings.warn(
+            warn(
                 f"X looks like a covariance or correlation matrix, but is taken as samples in "
-                f"rows. If it is one, use {instead}.",
-                stacklevel=4,
+                f"rows. If it is one, use {instead}."
             )
 
 
-def in_feature_order(X: Any, partition: Partition) -> Any:
-    """A data frame or Series with its features in the partition's order; anything else as it is."""
-    return in_order(X, partition.features)
+def in_feature_order(X: Any, partition: Partition, axis: int = -1) -> Any:
+    """A container with its features in the partition's order; anything else as it is."""
+    return in_order(X, partition.features, axis)
 
 
 def has_no_rows(shape: Any) -> bool:
@@ -98,7 +101,7 @@ def overflow_error(name: str = "X") -> ValueError:
     )
 
 
-def unit_weights(variance: Array, mean: Array, dtype: DType, partition: Partition) -> Array:
+def unit_weights(variance: Array, mean: Array | None, dtype: DType, partition: Partition) -> Array:
     """1 / sd of each feature. One whose spread is only the rounding of its values is refused."""
     xp = namespace(variance)
     scale = xp.sqrt(variance)

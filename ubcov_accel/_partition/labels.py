@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backend.arrays import is_array, is_masked_array, to_host
+from .._backend.containers import is_container, names_of, select, shape_of
 from .._backend.errors import some as some
 
 Names = tuple[Hashable, ...] | range
@@ -29,6 +30,16 @@ def axis_names(axis: Any) -> Names | None:
         repeated = [name for name, count in Counter(names).items() if count > 1]
         raise ValueError(f"Feature names are repeated: {some(repeated)}. Make them unique.")
     return compact(names)
+
+
+def feature_names(x: object, axis: int = -1) -> Names | None:
+    """The names along an axis of a data frame or another container; None for a bare array."""
+    return axis_names(names_of(x, axis))
+
+
+def sample_names(x: object) -> Names | None:
+    """The names of the rows of a container, which may repeat; a range if they count from 0."""
+    return None if (names := names_of(x, -2)) is None else compact(tuple(names.tolist()))
 
 
 def compact(names: Names) -> Names:
@@ -82,36 +93,37 @@ def match(known: Sequence[Hashable], wanted: Sequence[Hashable]) -> NDArray[np.i
     return np.array([position[name] for name in wanted], dtype=np.intp)
 
 
-def in_order(x: Any, known: Names | None) -> Any:
-    """A data frame's columns, or a Series, in the order of `known`; anything else as it is."""
-    names = axis_names(getattr(x, "columns", getattr(x, "index", None)))
-    if known is None or names is None or not must_match(known, names):
+def in_order(x: Any, known: Names | None, axis: int = -1) -> Any:
+    """A container with this axis, or its only one, in the order of `known`; an array as it is."""
+    if known is None or not is_container(x):
         return x
-    match(known, names)
-    return x[list(known)]
+    axis = axis if axis == -1 or len(shape_of(x)) > 1 else -1
+    if (names := feature_names(x, axis)) is None or not must_match(known, names):
+        return x
+    return select(x, np.argsort(match(known, names)), axis)
 
 
 def square_by_name(S: Any) -> tuple[Any, Names | None]:
-    """A square data frame with its rows in the order of its columns, and the names of either."""
-    columns, rows = (axis_names(getattr(S, axis, None)) for axis in ("columns", "index"))
+    """A square container with its rows in the order of its columns, and the names of either."""
+    columns, rows = feature_names(S), feature_names(S, -2)
     if columns and rows and rows != columns and set(rows) == set(columns):
-        return S.loc[list(columns)], columns
-    only_rows = isinstance(columns, range) and isinstance(rows, tuple) and len(rows) == len(columns)
-    return S, rows if only_rows else columns
+        return select(S, match(rows, columns), -2), columns
+    unnamed = not isinstance(columns, tuple) and isinstance(rows, tuple)
+    return S, rows if unnamed and rows and len(rows) == shape_of(S)[-1] else columns
 
 
 def factorize(labels: Any) -> tuple[list[Any], NDArray[np.integer[Any]], Names | None]:
     """The distinct labels in sorted order, each feature's index into them, and feature names."""
     if isinstance(labels, Mapping):
         features, labels = axis_names(labels.keys()), list(labels.values())
-    elif hasattr(labels, "columns"):
+    elif is_container(labels) and len(shape_of(labels)) > 1:
         raise ValueError(
             "labels must hold one label for each feature, not a table. Pass its column of labels, "
             'indexed by the names: labels.set_index("feature")["community"]. Or check the order '
             "of the arguments."
         )
     else:
-        features = axis_names(getattr(labels, "index", None))
+        features = feature_names(labels)
     categorical = getattr(labels, "cat", labels)
     categories = getattr(categorical, "categories", None)
     values = _as_vector(labels if categories is None else categorical.codes)
@@ -179,6 +191,7 @@ def _refuse_missing(missing: NDArray[np.bool_], features: Names | None) -> None:
     if missing.any():
         where = [features[j] if features else j for j in np.flatnonzero(missing).tolist()]
         raise ValueError(
-            f"These features have a missing label: {some(where)}. Give unassigned features a "
-            "label of their own, and name it in Partition.from_labels(labels, singleton=...)."
+            f"These features have a missing label: {some(where)}. NaN and None cannot be labels, "
+            'even of singletons. Fill the gaps, as labels.fillna("grey") does, and pass '
+            'Partition.from_labels(labels, singleton="grey").'
         )

@@ -8,7 +8,9 @@ from typing import Any, TypeAlias
 
 Fields: TypeAlias = dict[str, Any]
 
-_ADDED_IN_2: dict[str, Fields] = {"partition": {"signs": None}}
+_ADDED_IN_2: dict[str, Fields] = {"partition": {"signs": None}} | {
+    kind: {"design": None} for kind in ("fit", "shrunk fit", "thresholded fit", "bordered fit")
+}
 
 
 def _to_version_2(kind: str, fields: Fields) -> Fields:

@@ -37,7 +37,11 @@ def _kind(cls: type, same: str, **renamed: str) -> Kind:
     return Kind(cls, {name: name for name in same.split()} | renamed)
 
 
-_FIT = "covariance mean scale n center standardize"
+def _fit(cls: type, same: str, **renamed: str) -> Kind:
+    common = "covariance mean scale n center standardize"
+    return _kind(cls, f"{common} {same}", design="_design", **renamed)
+
+
 PUBLIC = {
     "partition": _kind(
         Partition, "sizes codes labels singleton n_singletons features detected signs"
@@ -54,10 +58,10 @@ PUBLIC = {
     ),
     "matrix": _kind(UBMatrix, "partition a", core="_core"),
     "bordered matrix": _kind(BorderedMatrix, "partition", parts="_parts"),
-    "fit": _kind(Fit, f"{_FIT} pairwise", rows="_rows"),
-    "shrunk fit": _kind(ShrunkFit, f"{_FIT} shrinkage"),
-    "thresholded fit": _kind(ThresholdedFit, f"{_FIT} threshold thresholds risk rule"),
-    "bordered fit": _kind(BorderedFit, f"{_FIT} threshold rule"),
+    "fit": _fit(Fit, "pairwise", rows="_rows"),
+    "shrunk fit": _fit(ShrunkFit, "shrinkage"),
+    "thresholded fit": _fit(ThresholdedFit, "threshold thresholds risk rule"),
+    "bordered fit": _fit(BorderedFit, "threshold rule"),
 }
 KINDS = PUBLIC | {
     "dense core": _kind(DenseCore, "matrix symmetric"),

@@ -6,6 +6,7 @@ import numpy as np
 
 from .numpy import NumPy
 from .portable import Library
+from .torch import Torch
 
 _BY_TYPE: dict[type, Library] = {}
 
@@ -29,4 +30,6 @@ def _identify(x: object) -> Library:
         from .cupy import CuPy
 
         return CuPy("cupy")
+    if (torch := sys.modules.get("torch")) and isinstance(x, torch.Tensor):
+        return Torch("torch")
     return Library(type(x).__module__.partition(".")[0])

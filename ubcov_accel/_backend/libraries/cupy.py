@@ -1,6 +1,7 @@
 """CuPy. It computes and allocates on the thread's current device and stream."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -25,6 +26,9 @@ class CuPy(Library):
                 f"`with cupy.cuda.Device({held}):`, or copy the array here with cupy.asarray."
             )
         return super().namespace(*arrays)
+
+    def is_on_gpu(self, x: Any) -> bool:
+        return True
 
     def to_host(self, x: Any) -> NDArray[Any]:
         return np.asarray(x.get())
@@ -72,6 +76,20 @@ class CuPy(Library):
             kept["_cached_csr"] = coo_matrix(entries, shape=matrix.shape, copy=True).tocsr()
         columns = xp.matrix_transpose(xp.reshape(vectors, (-1, matrix.shape[1])))
         return xp.reshape((kept["_cached_csr"] @ columns).T, shape)
+
+    def bin_sums(self, bins: Any, weights: Any, count: int) -> Array:
+        # `bincount` adds floats atomically, in an order that changes from run to run. Sums of
+        # integers do not depend on the order, so each term is counted in 2⁻⁶² of its row's size.
+        size = cupy.abs(weights).sum(axis=-1, keepdims=True, dtype=np.float64)
+        size = cupy.where(size == 0, 1.0, size)
+        terms = cupy.rint(weights / size * 2.0**62).astype(np.int64)
+        shape = (*weights.shape[:-1], count)
+        firsts = cupy.arange(0, math.prod(shape), count).reshape(*shape[:-1], 1)
+        places = bins.astype(np.int64)[..., None, :] + firsts
+        sums = cupy.zeros(math.prod(shape), np.uint64)  # atomic additions take no signed 64 bits
+        cupy.add.at(sums, places.ravel(), terms.ravel().view(np.uint64))
+        result: Array = (sums.view(np.int64).reshape(shape) * 2.0**-62 * size).astype(weights.dtype)
+        return result
 
     def generator(self, seed: Seed) -> Seed:
         given = isinstance(seed, cupy.random.Generator)

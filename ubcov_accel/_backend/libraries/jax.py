@@ -26,6 +26,12 @@ class Jax(Library):
         # JAX moves uncommitted arrays by itself, and a sharded array's device fits only its shape.
         return None
 
+    def is_on_gpu(self, x: Any) -> bool:
+        return bool(self._first_device(x).platform != "cpu")
+
+    def _first_device(self, x: Any) -> Any:
+        return next(iter(jax.local_devices() if self.is_traced(x) else x.devices()))
+
     def wide_float(self, like: Array) -> DType:
         return jax.dtypes.canonicalize_dtype(np.float64)
 
@@ -40,8 +46,7 @@ class Jax(Library):
         return None  # what is made during a trace belongs to that trace
 
     def free_memory(self, like: Any, on_host: float) -> float:
-        devices = jax.local_devices() if self.is_traced(like) else like.devices()
-        stats = next(iter(devices)).memory_stats() or {}
+        stats = self._first_device(like).memory_stats() or {}
         return stats["bytes_limit"] - stats["bytes_in_use"] if "bytes_limit" in stats else on_host
 
     def matmul(self, left: Array, right: Array) -> Array:

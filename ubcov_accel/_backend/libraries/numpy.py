@@ -19,10 +19,3 @@ class NumPy(Library):
 
     def device(self, like: Array) -> None:
         return None
-
-    def bin_sums(self, bins: Array, weights: Array, count: int) -> Array:
-        whole, terms = np.asarray(bins, np.intp), np.asarray(weights)
-        sums = np.empty((*terms.shape[:-1], count), terms.dtype)
-        for index in np.ndindex(terms.shape[:-1]):
-            sums[index] = np.bincount(whole[index[:-1]], terms[index], count)
-        return sums

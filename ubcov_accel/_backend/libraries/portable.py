@@ -17,7 +17,6 @@ from ..checks import check_count
 from ..types import Array, DType, Entries, Namespace, Seed
 
 T = TypeVar("T")
-ONE_HOT_CELLS = 1 << 24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +33,10 @@ class Library:
     def device(self, like: Array) -> object:
         """The `device=` argument that puts a new array beside `like`."""
         return compat.device(like)
+
+    def is_on_gpu(self, x: Any) -> bool:
+        """Whether `x` is on an accelerator, where each operation costs a launch."""
+        return False
 
     def wide_float(self, like: Array) -> DType:
         """The dtype in which sums are kept."""
@@ -90,17 +93,13 @@ class Library:
     def bin_sums(self, bins: Array, weights: Array, count: int) -> Array:
         """Each row of `weights` (..., w, m) summed by the whole floats `bins` (..., m).
 
-        The result is (..., w, count). Products with indicators add in a fixed order, where a
-        GPU's `bincount` adds atomically and so differs from run to run.
+        The result is (..., w, count).
         """
-        xp, m = self.namespace(bins), bins.shape[-1]
-        levels = xp.arange(count, dtype=bins.dtype, device=self.device(bins))
-        step = max(1, ONE_HOT_CELLS * m // (count * bins.size))
-        total: Any = 0
-        for part in (slice(start, min(start + step, m)) for start in range(0, m, step)):
-            indicators = xp.astype(bins[..., part, None] == levels, weights.dtype)
-            total = total + self.matmul(weights[..., part], indicators)
-        return xp.asarray(total)
+        whole, terms = self.to_host(bins).astype(np.intp), self.to_host(weights)
+        sums = np.empty((*terms.shape[:-1], count))
+        for index in np.ndindex(terms.shape[:-1]):
+            sums[index] = np.bincount(whole[index[:-1]], terms[index], count)
+        return self.constant(sums, weights, weights.dtype)
 
     def generator(self, seed: Seed) -> Seed:
         """The library's own source of draws, from an integer or from such a source."""

@@ -1,0 +1,20 @@
+"""PyTorch. Its tensors are only read: they become NumPy arrays, and so do the results."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .portable import Library
+
+
+class Torch(Library):
+    """Tensors on any device, with or without gradients."""
+
+    def to_host(self, x: Any) -> NDArray[Any]:
+        if str(x.layout) != "torch.strided":
+            raise TypeError(
+                "A sparse tensor cannot be read. Pass its .to_dense(), or SciPy's form."
+            )
+        narrow = x.is_floating_point() and x.element_size() < 4  # NumPy has no bfloat16
+        return np.asarray((x.float() if narrow else x).numpy(force=True))
