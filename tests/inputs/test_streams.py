@@ -216,7 +216,7 @@ def test_a_bad_value_is_named_by_its_place_in_the_whole(route, tmp_path):
         with pytest.raises(ValueError, match="NaN in feature 22, row 41"):
             ub.fit(data, CODES, **options)
     with pytest.raises(ValueError, match="NaN in feature 'g22', row 41"):
-        ub.fit(data, pd.Series(CODES, NAMES))
+        ub.fit(data, ub.Partition.from_labels(pd.Series(CODES, NAMES)))
 
 
 def test_bad_chunks_are_refused(tmp_path):
@@ -321,5 +321,9 @@ def test_only_long_runs_show_progress(monkeypatch, capsys, tmp_path):
         ub.fit(ragged(X), CODES)
         assert capsys.readouterr().err == ""
         monkeypatch.setattr(progress, "DELAY_SECONDS", -1)
-        assert_definition(ub.fit(data, CODES), X, CODES)
+        ub.fit(ragged(X), CODES)
+        assert capsys.readouterr().err == ""  # a log gets no bar
+        with monkeypatch.context() as patch:
+            patch.setattr("sys.stderr.isatty", lambda: True)
+            assert_definition(ub.fit(data, CODES), X, CODES)
         assert "Reading" in capsys.readouterr().err

@@ -159,7 +159,7 @@ def as_real(x: object, name: str, like: Array | None = None) -> Array:
     given = dense_values(x, name) if is_container(x) else x
     refuse_masked(given, name)
     values = given if is_array(given) and library(given) != "numpy" else to_host(given)
-    if values.ndim == 0 and library(values) == "numpy" and values.dtype.kind in "OUS":
+    if library(values) == "numpy" and values.ndim == 0 and values.dtype.kind in "OUS":
         sparse = hasattr(x, "toarray")
         raise TypeError(
             f"{name} must be an array of real numbers in memory, but it is a {kind}. "

@@ -45,10 +45,10 @@ class Movable:
         return moved
 
 
-def _probe(xp: Any) -> Array:
+def _probe(module: Any) -> Array:
     """An empty array of this library."""
-    name = getattr(xp, "__name__", xp)
-    xp = xp.numpy if name == "jax" and isinstance(xp, ModuleType) else xp
-    if is_array(like := xp.zeros(0) if hasattr(xp, "zeros") else None) and library(like) != "dask":
+    name = getattr(module, "__name__", module)
+    zeros = getattr(getattr(module, "numpy", module), "zeros", None)  # jax stands for jax.numpy
+    if zeros and is_array(like := zeros(0)) and library(like) != "dask":
         return like
     raise TypeError(f"xp must be the module numpy, cupy or jax.numpy; got {name!r}.")

@@ -119,7 +119,7 @@ def _cut(block: Any, rows: slice) -> Any:
 
 def open_dask(X: Any) -> Store | None:
     """The source for a Dask array."""
-    if not hasattr(type(X), "__dask_graph__") or not type(X).__module__.startswith("dask"):
+    if not hasattr(type(X), "__dask_graph__") or hasattr(type(X), "dims"):  # xarray has both
         return None
     if hasattr(type(X), "to_dask_array"):
         raise TypeError(
