@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 from .._backend.arrays import Array, cast, namespace
+from .._backend.moving import Movable
 from .._backend.pytree import pytree, static
 from .._matrix.bordered import BorderedMatrix
 from .._matrix.matrix import UBMatrix
@@ -17,7 +18,7 @@ from .summary import Summary, positions
 
 
 @pytree
-class Fitted:
+class Fitted(Movable):
     """The base of all fits.
 
     Attributes

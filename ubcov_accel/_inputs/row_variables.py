@@ -29,7 +29,7 @@ def row_variables(table: Any, argument: str, source: Source) -> Variables:
         values = _values(column, name, argument)
         index = getattr(column, "index", None)
         if index is not None and not callable(index):
-            values = values[_positions(tuple(index), getattr(source, "samples", None), argument)]
+            values = values[_positions(tuple(index), source.samples, argument)]
         check_length(len(values), source.shape[-2], argument)
         variables[name] = values
     if len({len(values) for values in variables.values()}) != 1:

@@ -8,18 +8,19 @@ import numpy as np
 from .._backend import linalg
 from .._backend.arrays import Array, as_float, as_real, cast, guard, is_array, namespace
 from .._backend.autodiff import stop_gradient
+from .._backend.containers import select, shape_of
 from .._backend.memory import require_memory
 from .._inputs.validation import all_finite, in_feature_order
-from .._partition.labels import axis_names, match, some, square_by_name
+from .._partition.labels import feature_names, match, some, square_by_name
 from .._partition.partition import Partition
 
 
 def _by_community(x: Any, name: str, partition: Partition) -> Any:
     """A Series or frame that is labelled by the communities' names, in their order."""
     x = square_by_name(x)[0] if name == "b" else x
-    axes = ("columns",) if name == "a" and hasattr(x, "columns") else ("columns", "index")
+    axes = (-1,) if name == "a" or len(shape_of(x)) < 2 else (-1, -2)
     # A file's header is read as text, so the names may show on one side only.
-    sides = (axis_names(getattr(x, side, None)) for side in axes)
+    sides = (feature_names(x, axis) for axis in axes)
     named = [s for s in sides if isinstance(s, tuple) and not set(s).isdisjoint(partition.names)]
     if not named:
         return x
@@ -29,8 +30,9 @@ def _by_community(x: Any, name: str, partition: Partition) -> Any:
             f"{name} is labelled {some(labels)}, but the communities are {some(partition.names)}. "
             "Label it alike, or pass a plain array in their order."
         )
-    at = match(labels, partition.names)
-    return x.iloc[at, at] if name == "b" else x.take(at, axis=x.ndim - 1)
+    for axis in axes:
+        x = select(x, match(labels, partition.names), axis)
+    return x
 
 
 def checked_parameters(a: Any, b: Any, partition: Partition) -> tuple[Array, Array]:
@@ -75,11 +77,7 @@ def checked_factor(factor: Any, like: Array) -> Array:
 
 def as_vectors(x: Any, name: str, partition: Partition, like: Array, axis: int) -> Array:
     """`x` as rows (..., m, p), from one vector or from vectors that run along `axis` (-1 or -2)."""
-    if axis == -2 and hasattr(x, "columns"):
-        x = in_feature_order(x.T, partition).T
-    else:
-        x = in_feature_order(x, partition)
-    x = as_real(x, name, like)
+    x = as_real(in_feature_order(x, partition, axis), name, like)
     namespace(x, like)
     if x.ndim == 0 or 0 in x.shape or x.shape[max(axis, -x.ndim)] != partition.n_features:
         layout = "(..., n, p)" if axis == -1 else "(..., p, m)"
@@ -109,4 +107,4 @@ def not_an_array(matrix: object) -> TypeError:
 
 def is_vector(x: Any) -> bool:
     """Whether `x`, an array or a list, has one axis."""
-    return bool((x.ndim if hasattr(x, "ndim") else np.ndim(x)) == 1)
+    return (np.ndim(x) if isinstance(x, list | tuple | range) else len(shape_of(x))) == 1

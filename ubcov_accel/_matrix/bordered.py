@@ -18,6 +18,7 @@ from .._backend.arrays import (
 )
 from .._backend.checks import check_fraction
 from .._backend.memory import require_memory
+from .._backend.moving import Movable
 from .._backend.pytree import pytree, static
 from .._backend.types import ArrayLike
 from .._inputs.validation import all_finite, non_finite_error
@@ -29,7 +30,7 @@ from .matrix import UBMatrix
 
 
 @pytree
-class BorderedMatrix:
+class BorderedMatrix(Movable):
     """A symmetric p×p matrix with uniform blocks for communities, and free entries for singletons.
 
     `fit_bordered` and `fit_bordered_from_matrix` make one. The d singletons' entries are held

@@ -19,9 +19,11 @@ from .._backend.arrays import (
     take,
 )
 from .._backend.checks import check_choice, check_count, check_fraction
+from .._backend.moving import Movable
 from .._backend.pytree import assemble, pytree, static
 from .._backend.random import Random, Seed
 from .._backend.types import ArrayLike
+from .._inputs.opening import Data, map_rows
 from .._partition.basis import expand, sizes
 from .._partition.partition import Labels, Partition, check_same, from_either
 from . import blocks, packing
@@ -38,7 +40,7 @@ from .core import Core, DenseCore, indefinite_error
 
 
 @pytree
-class UBMatrix:
+class UBMatrix(Movable):
     """A p×p matrix with uniform blocks, held in O(K²) memory or less. Immutable.
 
     It has a_k + b_kk on its diagonal, b_kk elsewhere inside community k, and b_kl between
@@ -386,7 +388,7 @@ class UBMatrix:
         negated = -self._with(a, self._core).inv().to_correlation()
         return self._with(negated.a + 2, negated._core.shifted(0 * a + 2))
 
-    def mahalanobis(self, X: ArrayLike, mean: ArrayLike | None = None) -> Array:
+    def mahalanobis(self, X: Data, mean: ArrayLike | None = None) -> Array:
         """Squared Mahalanobis distances from `mean` (..., p), by default zero.
 
         X of shape (..., n, p) gives (..., n), and (p,) gives (...,). O(K³) once, then one read of
@@ -399,12 +401,16 @@ class UBMatrix:
         """
         self._require_symmetric("A distance or density")
         a = guard(self._checked_a(True), self._core.is_positive_definite(), indefinite_error)
-        rows = as_vectors(X, "X", self.partition, a, -1)
-        scores, within = blocks.split(rows, "X", self.partition, a, mean)
-        total = linalg.matmul(within, 1 / a[..., None])[..., 0] + self._core.distances(scores)
-        return total[..., 0] if is_vector(X) else total
 
-    def logpdf(self, X: ArrayLike, mean: ArrayLike | None = None) -> Array:
+        def distances(X: ArrayLike) -> Array:
+            rows = as_vectors(X, "X", self.partition, a, -1)
+            scores, within = blocks.split(rows, "X", self.partition, a, mean)
+            total = linalg.matmul(within, 1 / a[..., None])[..., 0] + self._core.distances(scores)
+            return total[..., 0] if is_vector(X) else total
+
+        return map_rows(X, self.partition, distances)
+
+    def logpdf(self, X: Data, mean: ArrayLike | None = None) -> Array:
         """The normal log-density with this covariance. Shapes and cost as in `mahalanobis`.
 
         Examples
@@ -416,7 +422,7 @@ class UBMatrix:
         offset = self.logdet() + self.partition.n_features * math.log(2 * math.pi)
         return -0.5 * (distances + (offset if is_vector(X) else offset[..., None]))
 
-    def whiten(self, X: ArrayLike, mean: ArrayLike | None = None) -> Array:
+    def whiten(self, X: Data, mean: ArrayLike | None = None) -> Array:
         """Rows X (..., n, p), less `mean` (..., p), times the inverse square root. O(K³ + np).
 
         Examples
@@ -424,7 +430,8 @@ class UBMatrix:
         >>> ub.UBMatrix([1.0], [[4.0]], [0, 0]).whiten([[3.0, 3.0]])
         array([[1., 1.]])
         """
-        return (self**-0.5)._on_rows(X, "X", mean)
+        root = self**-0.5
+        return map_rows(X, self.partition, lambda rows: root._on_rows(rows, "X", mean), axis=-2)
 
     def sample(self, n: int, seed: Seed = 0) -> Array:
         """Zero-mean normal rows with this covariance, shape (..., n, p). O(K³ + np + nK²).

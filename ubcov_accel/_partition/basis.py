@@ -3,14 +3,13 @@
 A row's *scores* are the row times U. No other folder knows the weights of U.
 """
 
-import sys
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backend.arrays import Array, constant, device, indices, library, namespace
+from .._backend.arrays import Array, constant, indices, namespace, placement, settled
 from .partition import Partition, derived, is_signed, order, starts
 
 
@@ -46,15 +45,10 @@ def placed(partition: Partition, key: Hashable, build: Callable[[], Any], like: 
 
     def send() -> Array:
         values = derived(partition, key, build)
-        sent = constant(values, like) if values.dtype.kind == "f" else indices(values, like)
-        if library(like) == "cupy":  # the copy is asynchronous, and other streams will read it
-            sys.modules["cupy"].cuda.get_current_stream().synchronize()
-        return sent
+        return settled((constant if values.dtype.kind == "f" else indices)(values, like))
 
-    # What JAX makes during a trace belongs to that trace, so only the host array is kept.
-    if library(like) == "jax":
-        return send()
-    return derived(partition, (key, library(like), str(device(like)), like.dtype), send)
+    place = placement(like)
+    return send() if place is None else derived(partition, (key, place), send)
 
 
 def sizes(partition: Partition, like: Array) -> Array:

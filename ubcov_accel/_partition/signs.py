@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backend.arrays import is_array, to_host
-from .labels import Names, axis_names, match, must_match, some
+from .labels import Names, axis_names, feature_names, match, must_match, some
 
 
 def checked_signs(signs: Any, features: Names | None, p: int) -> NDArray[Any]:
     """The signs as a vector in the order of the labels."""
-    names = axis_names(signs.keys() if hasattr(signs, "keys") else None)
+    names = axis_names(signs.keys()) if isinstance(signs, Mapping) else feature_names(signs)
     signs = list(signs.values()) if isinstance(signs, Mapping) else signs
     values = np.asarray(to_host(signs) if is_array(signs) else signs)
     if values.shape != (p,):

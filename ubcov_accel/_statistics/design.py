@@ -67,7 +67,7 @@ def _numeric_columns(variables: Variables, source: Source) -> tuple[Array, list[
     categories = {}
     for name, values in variables.items():
         if (bad := gaps(values) if values.dtype == object else ~np.isfinite(values)).any():
-            samples = getattr(source, "samples", None) or range(len(values))
+            samples = source.samples or range(len(values))
             raise InputError(
                 f"Column {name!r} of {{argument}} has a gap or an infinite value for the samples "
                 f"{some([samples[i] for i in np.flatnonzero(bad)])}.",

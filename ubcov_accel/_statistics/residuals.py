@@ -26,10 +26,12 @@ from .._backend.errors import InputError
 from .._backend.linalg import matmul, outer, transpose
 from .._backend.memory import require_memory
 from .._backend.types import ArrayLike
+from .._inputs.annotations import from_rows
 from .._inputs.opening import Data, open_data
 from .._inputs.row_variables import check_length
 from .._inputs.source import Source
 from .._inputs.validation import all_finite, non_finite_error
+from .._partition.labels import Names
 from .._partition.partition import Labels, Partition, feature_name, new_partition
 from .design import covariate_basis
 
@@ -54,7 +56,8 @@ def open_adjusted(
             "center=False."
         )
     source, partition = open_data(X, partition, "covariates=")
-    return Residuals(source, covariate_basis(covariates, source), skip_nan), partition
+    basis = covariate_basis(from_rows(X, covariates, "covariates"), source)
+    return Residuals(source, basis, skip_nan), partition
 
 
 class Residuals(Source):
@@ -72,7 +75,7 @@ class Residuals(Source):
     def __init__(self, source: Source, basis: Array, skip_nan: bool = False) -> None:
         source.require_second_pass("covariates=")
         self._source, self._skip_nan, self.basis = source, skip_nan, basis
-        self.features, self.samples = source.features, getattr(source, "samples", None)
+        self.features = source.features
         (n, c), p = basis.shape, source.shape[-1]
         self.shape = (*source.shape[:-2], n, p)
         self._names = new_partition(np.array([p]), features=self.features)
@@ -85,6 +88,11 @@ class Residuals(Source):
     def dtype(self) -> DType:
         """That of the data's results, though the residuals themselves are in the wide float."""
         return self._source.dtype
+
+    @property
+    def samples(self) -> Names | None:
+        """The names of the data's rows."""
+        return self._source.samples
 
     @property
     def mean(self) -> Array:

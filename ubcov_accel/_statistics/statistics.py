@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 from .._backend.arrays import Array, DType, device, namespace, quiet
 from .._backend.linalg import gram
 from .._backend.memory import ALWAYS_FITS, require_memory
+from .._backend.moving import Movable
 from .._backend.pytree import pytree, static
 from .._backend.types import ArrayLike
+from .._inputs.opening import open_chunk
 from .._inputs.streams import Stream
-from .._inputs.tiles import as_tile, is_sparse, result_dtype, tile_error
-from .._inputs.validation import all_finite, as_table, has_no_rows, in_feature_order
+from .._inputs.tiles import result_dtype, tile_error
+from .._inputs.validation import all_finite, has_no_rows
 from .._kernels.dispatch import kernel_for
-from .._partition.labels import adds_names, axis_names
-from .._partition.partition import Partition, as_partition, check_same
+from .._partition.labels import adds_names
+from .._partition.partition import Partition, check_same
 from .design import check_rows, degrees_of_freedom
 
 
@@ -37,7 +39,7 @@ def merge_moments(first: Moments, second: Moments) -> Moments:
 
 
 @pytree
-class Statistics:
+class Statistics(Movable):
     """All that a plain fit needs from some rows of data, in O(p + K min(n, K)) memory.
 
     `reduce` makes them, `merge` joins them exactly, and `fit_statistics` gives the fit.
@@ -63,7 +65,7 @@ class Statistics:
     partition: Partition = static()
     n: int = static()
     center: bool = static()
-    _dtype: DType = static()  # of the results; the sums themselves are in the wide float
+    _dtype: DType = static(is_dtype=True)  # of the results; the sums are in the wide float
     # The mean (..., p) is origin + offset. Both are None unless the rows were centred.
     _origin: Array | None
     _offset: Array | None
@@ -104,10 +106,7 @@ class Statistics:
             return self
         if isinstance(X, Iterator | Stream) or callable(X):
             raise TypeError("update takes one chunk. Use merge(reduce(X, partition)) for a stream.")
-        X = in_feature_order(X, self.partition)
-        rows = as_tile(X) if is_sparse(X) else as_table(X)
-        names = axis_names(getattr(X, "columns", None))
-        partition = as_partition(self.partition, rows.shape, names)
+        rows, partition = open_chunk(X, self.partition)
         return self.merge(reduce_array(rows, partition, self.center))
 
     def __repr__(self) -> str:
