@@ -3,7 +3,7 @@ import pytest
 
 import ubcov_accel as ub
 from tests import oracle
-from ubcov_accel._inference import diagnostics
+from ubcov_accel._inference import spread
 
 SIZES = [150, 1, 2, 120, 2]
 CODES = oracle.shuffled_codes(SIZES)
@@ -26,7 +26,7 @@ def check(backend, result, S):
 
 @pytest.mark.parametrize(("n", "standardize"), [(300, False), (20, True)])
 def test_from_data(backend, n, standardize, monkeypatch):
-    monkeypatch.setattr(diagnostics, "TILE_ELEMENTS", 1)
+    monkeypatch.setattr(spread, "TILE_ELEMENTS", 1)
     fit = ub.fit(backend(X[:n]), CODES, standardize=standardize)
     S = (np.corrcoef if standardize else np.cov)(X[:n].T)
     check(backend, ub.diagnose(fit, backend(X[:n])), S)
@@ -69,4 +69,4 @@ def test_refusals():
     with pytest.raises(TypeError, match="plain fit"):
         ub.diagnose(ub.fit_shrunk(X, CODES), X)
     with pytest.raises(ValueError, match="complete"):
-        ub.diagnose(ub.fit(X, CODES, missing="pairwise"), X)
+        ub.diagnose(ub.fit_covariance(np.cov(X.T), CODES, 300, missing="pairwise"), np.cov(X.T))

@@ -13,13 +13,17 @@ from .._backend.row_tiles import TILE_ELEMENTS
 from .._matrix.core import Core
 from .._matrix.lowrank import LowRankCore
 from .._matrix.matrix import UBMatrix
-from .._matrix.packing import upper
+from .._matrix.packing import pairs, upper
 from .._matrix.sparse import SparseCore
 from .._partition.basis import norms_beside, sizes
 
 
 class Entries:
     """Every entry (k, l), as an array of shape (..., K, K)."""
+
+    def positions(self, K: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """The k and the l of each entry, in the order of θ."""
+        return pairs(K)
 
     def sides(self, values: Array) -> tuple[Array, Array]:
         """values[k] and values[l], from values (..., K)."""
@@ -60,6 +64,9 @@ class Chosen(Entries):
 
     def __init__(self, first: NDArray[np.intp], second: NDArray[np.intp]) -> None:
         self.first, self.second = first, second
+
+    def positions(self, K: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        return self.first, self.second
 
     def sides(self, values: Array) -> tuple[Array, Array]:
         return take(values, self.first), take(values, self.second)

@@ -4,12 +4,15 @@ Every estimate is a sum over rows of products, divided by a count of pairs. A ro
 its products less their share of the total, and the variance is the sum of squared influences.
 """
 
+import math
+from collections.abc import Iterator
+
 from .._backend import linalg
 from .._backend.arrays import Array, first_failure, guard, indices, namespace, take
 from .._backend.errors import InputError
 from .._backend.linalg import gram, matmul, transpose
+from .._backend.row_tiles import TILE_ELEMENTS
 from .._matrix.blocks import where_grouped
-from .._matrix.packing import pairs, upper
 from .._partition.basis import sizes
 from .._partition.partition import Partition
 from .._statistics.missing import Rows
@@ -50,13 +53,17 @@ class RowErrors:
         totals, weights = at.products(self.sums, self.sums), at.products(self.counts, self.counts)
         self.divisor, self.share = weights * kept, totals / weights
         self.b = at.with_own(totals / self.divisor, own)
+        # Residuals on covariates vary less than the errors that they stand for.
+        n = counts.shape[-2]
+        self.inflation = math.sqrt((n - min(rank, 1)) / (n - rank))
+        self.a_rows, self.own_rows = self.inflation * self.a_rows, self.inflation * self.own_rows
 
     def _influences(self, correlation: bool) -> tuple[Array, list[tuple[Array, Array, Array]]]:
         """Influences on a, and on b_kl for k ≠ l as terms coefficient_kl × left_k × right_l."""
         xp = namespace(self.a)
         terms = [
-            (1 / self.divisor, self.sums, self.sums),
-            (-self.share / self.divisor, self.counts, self.counts),
+            (self.inflation / self.divisor, self.sums, self.sums),
+            (-self.inflation * self.share / self.divisor, self.counts, self.counts),
         ]
         if not correlation:
             return self.a_rows, terms
@@ -78,16 +85,23 @@ class RowErrors:
         inside = var_a if correlation else xp.sum(self.own_rows**2, axis=-2)
         return safe_sqrt(var_a), safe_sqrt(self.at.with_own(between, inside))
 
+    def influences(self, correlation: bool) -> Iterator[Array]:
+        """Each row's influence on each parameter in the order of θ, in panels (..., n, m)."""
+        xp, (a_rows, terms) = namespace(self.a), self._influences(correlation)
+        yield a_rows
+        own = -a_rows if correlation else self.own_rows
+        terms = [(self.at.flat(c)[..., None, :], left, right) for c, left, right in terms]
+        first, second = self.at.positions(self.a.shape[-1])
+        width = max(1, TILE_ELEMENTS // math.prod(own.shape[:-1]))
+        for start in range(0, len(first), width):
+            span = slice(start, min(start + width, len(first)))
+            k, l = first[span], second[span]
+            between = sum(c[..., span] * take(left, k) * take(right, l) for c, left, right in terms)
+            yield xp.where(indices(k == l, own), take(own, k), between)
+
     def vcov(self) -> Array:
         """The (..., q, q) covariance of θ on the covariance scale."""
-        xp = namespace(self.a)
-        rows, columns = pairs(self.a.shape[-1])
-        between = sum(
-            upper(coefficient)[..., None, :] * take(left, rows) * take(right, columns)
-            for coefficient, left, right in self._influences(correlation=False)[1]
-        )
-        b_rows = xp.where(indices(rows == columns, self.a), take(self.own_rows, rows), between)
-        return gram(xp.concat([self.a_rows, b_rows], axis=-1))
+        return gram(namespace(self.a).concat(list(self.influences(correlation=False)), axis=-1))
 
     def contrast_variance(self, on_a: Array, on_b: Array) -> Array:
         """var(Σ on_a â + Σ on_b B̂) for weights (..., m, K) and symmetric (..., m, K, K)."""

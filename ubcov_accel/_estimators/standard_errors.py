@@ -33,7 +33,7 @@ class Errors:
         rows: Rows | None,
         at: Entries = ALL,
     ) -> None:
-        self.dtype, self.correlation = m.dtype, correlation
+        self.dtype, self.correlation, self.at = m.dtype, correlation, at
         m = with_dtype(m, wide_float(m.a))
         self.unit_a = linalg.unit(variances(m.a, m._core, m.partition))
         sd = namespace(m.a).sqrt(self.unit_a)
@@ -45,12 +45,30 @@ class Errors:
         else:
             means, within = rows.means / sd[..., None, :], rows.within / self.unit_a[..., None, :]
             rank = means.shape[-2] - df
-            self.model = RowErrors(Rows(means, within, rows.counts), m.partition, rank, at)
+            self.sandwich = RowErrors(Rows(means, within, rows.counts), m.partition, rank, at)
+            self.model = self.sandwich
 
     def stderr(self) -> tuple[Array, Array]:
         """Standard errors of a (..., K) and of the entries of B."""
         a, b = self.model.stderr(self.correlation)
         return cast(a * self.unit_a, self.dtype), cast(b * self.unit_b, self.dtype)
+
+    def influences(self) -> Array:
+        """What each row adds to each estimate, shape (n, q), in the wide dtype. It needs rows."""
+        xp = namespace(self.unit_a)
+        table = xp.concat(list(self.sandwich.influences(self.correlation)), axis=-1)
+        return table * xp.concat([self.unit_a, self.at.flat(self.unit_b)])
+
+    def shapes(self) -> tuple[Array, Array]:
+        """Σψ³ / (Σψ²)^1.5 and (Σψ²)² / Σψ⁴ of the influences ψ, each (..., q). It needs rows."""
+        xp, third, fourth = namespace(self.unit_a), [], []
+        for panel in self.sandwich.influences(self.correlation):
+            panel = panel / linalg.unit(xp.sqrt(xp.sum(panel * panel, axis=-2, keepdims=True)))
+            squares = panel * panel
+            third.append(xp.sum(squares * panel, axis=-2))
+            fourth.append(xp.sum(squares * squares, axis=-2))
+        evenness = 1 / linalg.unit(xp.concat(fourth, axis=-1))
+        return cast(xp.concat(third, axis=-1), self.dtype), cast(evenness, self.dtype)
 
     def vcov(self) -> Array:
         """The (..., q, q) covariance of θ."""

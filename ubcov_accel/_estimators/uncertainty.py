@@ -8,26 +8,28 @@ import numpy as np
 
 from .._backend import linalg
 from .._backend.arrays import Array, as_float, cast, guard, namespace, quiet, to_host
-from .._backend.checks import check_fraction, check_type
+from .._backend.checks import check_flag, check_fraction, check_type
 from .._backend.memory import require_memory
 from .._backend.pytree import pytree, static
 from .._backend.special import special
 from .._backend.types import ArrayLike
+from .._inputs.opening import Data
 from .._matrix.blocks import usable_a
 from .._matrix.matrix import UBMatrix
 from .._matrix.packing import n_parameters, pack, unpack
 from .._partition.labels import in_order
 from .._statistics.design import check_rows
 from .._statistics.missing import Rows
-from . import likelihood
+from . import intervals, likelihood, row_checks
 from .entries import ALL, Entries
 from .normal_theory import exact_limits, exact_p_values
 from .result import Estimate
 from .selection import Links, select
 from .standard_errors import Errors, representable
-from .summary import DETECTED_NOTE, Summary, positions
+from .summary import Summary, detected_caution, positions
+from .table import Table
 
-PAIRWISE_NOTE = "Missing values: the available pairs were used."
+_PAIRWISE_NOTE = "Missing values: the available pairs were used."
 _SKIPPED_NOTE = (
     "NaN entries were skipped. The standard errors take the matrix as complete, so they are too "
     "small if many were."
@@ -83,10 +85,14 @@ class Uncertainty(Estimate):
         self._require_parameters(24 if self.robust else 14, "The standard errors")
         return StandardErrors(*self._errors().stderr())
 
-    def conf_int(self, level: float = 0.95, *, exact: bool = False) -> Array:
+    def conf_int(
+        self, level: float = 0.95, *, exact: bool = False, corrected: bool = False
+    ) -> Array:
         """Lower and upper limits for θ, shape (..., q, 2). Cost as for `stderr`.
 
         They are Wald intervals. With `exact`, those for a are χ² intervals, exact for normal data.
+        With `corrected`, a variance stays above 0 and a correlation within ±1, and those of a
+        robust fit also widen where the errors rest on few rows, which does not run under jit.
 
         Examples
         --------
@@ -94,11 +100,21 @@ class Uncertainty(Estimate):
         array([[0.804, 1.196],
                [1.5  , 2.5  ]])
         """
-        return self._limits(pack(*self.stderr()), self.theta, level, exact)
+        return self._limits(self.theta, pack(*self.stderr()), ALL, level, exact, corrected)
 
-    def _limits(self, stderr: Array, theta: Array, level: float, exact: bool) -> Array:
-        xp, margin = namespace(theta), wald_quantile(level) * stderr
-        limits = xp.stack([theta - margin, theta + margin], axis=-1)
+    def _limits(
+        self, theta: Array, stderr: Array, at: Entries, level: float, exact: bool, corrected: bool
+    ) -> Array:
+        xp, z = namespace(theta), wald_quantile(level)
+        if check_flag(corrected, "corrected"):
+            down, up = z * stderr, z * stderr
+            if self.robust:
+                quantiles = intervals.sandwich_quantiles(*self._errors(at).shapes(), level)
+                down, up = (x * stderr for x in quantiles)
+            ranges = intervals.ranges(self.covariance, at, self.standardize)
+            limits = xp.stack([intervals.moved(theta, x, *ranges) for x in (-down, up)], axis=-1)
+        else:
+            limits = xp.stack([theta - z * stderr, theta + z * stderr], axis=-1)
         if not exact:
             return limits
         self._require_plain("The exact interval")
@@ -123,7 +139,7 @@ class Uncertainty(Estimate):
 
     def _p_values(self, at: Entries) -> Array:
         xp, m = namespace(self.covariance.a), self.covariance
-        check_rows(self.n, self.center, df=2)
+        check_rows(self.n, self.center, 2, self.n_covariates)
         if self.robust:
             error, size = self._errors(at).stderr()[1], xp.abs(at.of_b(m))
             z = xp.where(error > 0, size / xp.where(error > 0, error, 1.0), xp.inf)
@@ -247,12 +263,14 @@ class Uncertainty(Estimate):
         fdr: float | None = None,
         links: Links | None = None,
         max_rows: int | None = None,
+        corrected: bool = False,
     ) -> Summary:
         """A table of estimates, standard errors, intervals and tests. Cost as for `stderr`.
 
-        `level` and `exact` are those of `conf_int`. The sign is "+" or "-" where the p-value is
-        below 1 - level. With `fdr`, the pairs of different communities get Benjamini-Hochberg
-        q-values, and their signs hold the false discovery rate to `fdr` instead.
+        `level`, `exact` and `corrected` are those of `conf_int`. The sign is "+" or "-" where the
+        p-value is below 1 - level. With `fdr`, the pairs of different communities get
+        Benjamini-Hochberg q-values, and their signs hold the false discovery rate to `fdr` instead.
+        If X is still in memory, the first summary reads it again to report any `error_factor`.
 
         For large K, `links` names the pairs of communities to show beside each community's a and
         own b, at O(n) a row; `fdr` then holds over those pairs. `max_rows` chooses for you: every
@@ -268,8 +286,8 @@ class Uncertainty(Estimate):
         xp, m = namespace(self.covariance.a), self.covariance
         at, notes = select(m, links, max_rows, zeros=False)
         estimate, stderr = xp.concat([m.a, at.of_b(m)]), xp.concat(self._errors(at).stderr())
-        limits, theta = to_host(self._limits(stderr, estimate, level, exact)), to_host(estimate)
-        p_values = to_host(self._p_values(at))
+        limits = to_host(self._limits(estimate, stderr, at, level, exact, corrected))
+        theta, p_values = to_host(estimate), to_host(self._p_values(at))
         columns = {"estimate": theta, "stderr": stderr}
         columns |= {"lower": limits[:, 0], "upper": limits[:, 1], "p_value": p_values}
         significant = p_values < 1 - level
@@ -281,20 +299,68 @@ class Uncertainty(Estimate):
             q_values[between] = false_discovery_control(p_values[between])
             significant[between] = q_values[between] <= check_fraction(fdr, "fdr")
         columns["sign"] = np.where(significant, np.where(theta > 0, "+", "-"), "0")
-        notes, rows = self._notes(level, exact, fdr) + notes, positions(m.a.shape[-1], at)
-        return Summary(self.partition, self._title(), columns, notes, rows)
+        notes = self._notes(level, exact, corrected, fdr) + notes
+        rows = positions(self.partition.n_communities, at)
+        return Summary(self.partition, self._title(), columns, notes, rows, self._cautions())
 
-    def _notes(self, level: float, exact: bool, fdr: float | None) -> list[str]:
-        intervals = f"{100 * level:g}% Wald intervals{', exact for a' if exact else ''}."
+    def error_factor(self, X: Data) -> float | None:
+        """How many times too small the standard errors are, or None if they seem to hold. O(np).
+
+        It compares the sandwich errors of each a and own b with the default ones, and is the
+        median of the ratios that are clearly above 1. X is what was fitted, and is read twice. A
+        robust fit gives None.
+
+        Examples
+        --------
+        >>> X = np.random.default_rng(0).laplace(size=(2000, 1)) * np.arange(1, 5)
+        >>> round(ub.fit(X, [0, 0, 0, 0]).error_factor(X))
+        2
+        """
+        if self.robust:
+            return None
+        source = row_checks.open_fitted(self, X, self.pairwise)
+        return row_checks.error_factor(self, row_checks.rows_of(self, source, self.pairwise))
+
+    def dominant_samples(self, X: Data | None = None) -> Table:
+        """The samples that give over half of the sandwich variance of an a or an own b.
+
+        Without such a sample, the estimate moves by more than the standard error that is left.
+        The columns are sample (its name, or its position), parameter, community, share and effect.
+        A robust fit takes O(nK). Any other needs the X that was fitted, and reads it twice.
+
+        Examples
+        --------
+        >>> X = np.random.default_rng(0).normal(size=(200, 8))
+        >>> X[7] *= 10
+        >>> set(ub.fit(X, [0] * 8, robust=True).dominant_samples().columns["sample"])
+        {7}
+        """
+        self._require_single()
+        if X is not None:
+            source = row_checks.open_fitted(self, X, self.pairwise)
+            rows = row_checks.rows_of(self, source, self.pairwise)
+            return row_checks.dominant_samples(self, rows, getattr(source, "samples", None))
+        if self._rows is None:
+            raise ValueError("Only a robust fit keeps its rows. Pass the X that was fitted.")
+        return row_checks.dominant_samples(self, self._rows, row_checks.trace_of(self).samples)
+
+    def _cautions(self) -> dict[str, str]:
+        cautions = detected_caution(self.partition)
+        if self.robust:
+            return cautions | row_checks.dominance_caution(self.dominant_samples())
+        return cautions | ({} if self.mean is None else row_checks.trace_of(self).check(self))
+
+    def _notes(self, level: float, exact: bool, corrected: bool, fdr: float | None) -> list[str]:
+        kind = f"{'corrected' if corrected else 'Wald'} intervals{', exact for a' if exact else ''}"
         basis = (
             "Sandwich errors and Wald tests." if self.robust else "Normal theory; t and F tests."
         )
-        notes = [f"{intervals} {basis}"]
+        notes = [f"{100 * level:g}% {kind}. {basis}"]
         if fdr is not None:
             notes.append(f"Signs between communities hold the false discovery rate to {fdr}.")
         if self.pairwise:
-            notes.append(PAIRWISE_NOTE if self.robust else _SKIPPED_NOTE)
-        return notes + [DETECTED_NOTE] * self.partition.detected
+            notes.append(_PAIRWISE_NOTE if self.robust else _SKIPPED_NOTE)
+        return notes
 
 
 def wald_quantile(level: float) -> float:

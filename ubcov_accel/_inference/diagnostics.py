@@ -1,34 +1,30 @@
-"""How uniform the blocks of the data really are."""
+"""How well the model and its default errors suit the data."""
 
 import dataclasses
-from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .._backend import linalg
-from .._backend.arrays import Array, constant, namespace, take, to_host, wide_float
+from .._backend.arrays import Array, constant, to_host
 from .._backend.checks import check_count, check_type
 from .._backend.errors import InputError
-from .._backend.memory import require_memory
 from .._backend.pytree import pytree, static
-from .._backend.row_tiles import TILE_ELEMENTS, row_tiles
+from .._estimators import row_checks
+from .._estimators.table import Table, name_column
 from .._estimators.uniform import Fit
-from .._estimators.uniform import fit as fit_data
 from .._estimators.uniform_from_matrix import fit_covariance
-from .._inputs.opening import Data
+from .._inputs.opening import Data, open_source
+from .._inputs.square import open_square
 from .._inputs.streams import Chunks
 from .._inputs.validation import as_table, in_feature_order
-from .._partition.partition import Partition, order, starts
-from .sample_entries import Panel, as_fitted, open_matrix, open_rows, sample_entries
-
-# The spread uses every feature up to this many, and a random choice of about this many beyond.
-_MAX_FEATURES = 4096
+from .._partition.partition import Partition
+from .scores import correlations, opposition
+from .spread import block_spread, off_diagonal_squares
 
 
 @pytree
 class Diagnostics:
-    """What `diagnose` returns.
+    """What `diagnose` returns. It prints its findings.
 
     Attributes
     ----------
@@ -43,6 +39,12 @@ class Diagnostics:
     n_features_used : int
         How many features `quantiles` and `sd` rest on; all p, up to 4,096.
     partition : Partition
+    error_factor : float or None
+        As `Fit.error_factor`: how many times too small the default errors are, if they clearly are.
+    n_opposed : int or None
+        The features whose `membership` has the other sign than the partition gives them.
+    dominant : Table or None
+        As `Fit.dominant_samples`. A fit from a matrix has no rows, so these three are None.
 
     Examples
     --------
@@ -57,18 +59,54 @@ class Diagnostics:
     sd: Array
     n_features_used: int = static()
     partition: Partition = static()
+    error_factor: float | None = static(default=None)
+    n_opposed: int | None = static(default=None)
+    dominant: Table | None = static(default=None)
+    _cautions: tuple[tuple[str, str], ...] = static(default=())
 
-    def __repr__(self) -> str:
-        return (
+    @property
+    def cautions(self) -> dict[str, str]:
+        """A sentence for each trouble that was found: "too narrow", "dominated" or "opposed"."""
+        return dict(self._cautions)
+
+    @property
+    def notes(self) -> list[str]:
+        """The findings as sentences: the share explained, and then the `cautions`."""
+        share = (
             f"The blocks explain {float(self.explained):.1%} of the off-diagonal sum of squares; "
             f"about {float(self.explained_if_uniform):.1%} if they were exactly uniform."
         )
+        return [share, *self.cautions.values()]
+
+    def summary(self) -> Table:
+        """The spread of the entries of S, with a row for each block that has any. O(K²).
+
+        Examples
+        --------
+        >>> X = np.random.default_rng(0).normal(size=(30, 4))
+        >>> list(ub.diagnose(ub.fit(X, [0, 0, 1, 1]), X).summary().to_frame())[2:]
+        ['minimum', 'quartile_1', 'median', 'quartile_3', 'maximum', 'sd']
+        """
+        names, sd = name_column(self.partition.names), to_host(self.sd)
+        first, second = np.nonzero(np.triu(~np.isnan(sd)))
+        headings = "minimum", "quartile_1", "median", "quartile_3", "maximum"
+        columns = {"community_1": names[first], "community_2": names[second]}
+        columns |= dict(zip(headings, to_host(self.quantiles)[:, first, second], strict=True))
+        columns["sd"] = sd[first, second]
+        return Table("the entries of each block", columns, self.notes[:1], self.cautions)
+
+    def __repr__(self) -> str:
+        return "\n".join(self.notes)
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
 
 def diagnose(fit: Fit, data: Data, *, seed: int = 0) -> Diagnostics:
-    """Check the model against the sample covariance S, without forming S.
+    """Check the model against the sample covariance S, and the default errors against the rows.
 
-    From data it costs O(np min(n, p)). It takes no batches, and does not run under jit.
+    From data it costs O(np min(n, p)), and does not form S. It takes no batches, and does not run
+    under jit. S is adjusted, scaled and signed as the fit was.
 
     Parameters
     ----------
@@ -87,93 +125,48 @@ def diagnose(fit: Fit, data: Data, *, seed: int = 0) -> Diagnostics:
     """
     check_type(fit, "fit", Fit, "a plain fit")
     fit._require_single()
-    if fit.pairwise:
-        raise ValueError("diagnose needs complete data. Fit and pass the complete rows.")
     fit._require_parameters(40, "The spread of each block")
-    like, part = fit.covariance.a, fit.partition
-    if fit.mean is not None:
-        if isinstance(open_rows(fit, data), Chunks):
-            raise TypeError("diagnose needs the data in memory, as one table. Join the chunks.")
-        table = as_table(in_feature_order(data, part))
-    else:
-        table = open_matrix(fit, data)
-    _require_fitted(fit, table)
-    features, counts = _choose_features(part, check_count(seed, "seed", 0))
-    spread = _spread(sample_entries(fit, table, features), counts)
-    total = _matrix_squares(table) if fit.mean is None else _data_squares(fit, table)
-    explained, noise = _model_squares(fit)
-    if not total > 0:
-        raise ValueError("No two features covary, so there is nothing for the blocks to explain.")
-    shares = (constant(x, like) for x in (explained / total, explained / (explained + noise)))
-    quantiles, sd = constant(spread[:5], like), constant(spread[5], like)
-    return Diagnostics(next(shares), next(shares), quantiles, sd, len(features), part)
-
-
-def _require_fitted(fit: Fit, data: Array) -> None:
-    """The shares hold only for the data whose block averages the fit is."""
-    m, center = fit.covariance, fit.center
+    like, part, seed = fit.covariance.a, fit.partition, check_count(seed, "seed", 0)
+    table: Any = in_feature_order(data, part)
     if fit.mean is None:
-        again = fit_covariance(data, m.partition, fit.n).covariance
+        table, findings = open_square(table, part, "The matrix behind this fit")[0], {}
+        _require_fitted_matrix(fit, table)
+    elif isinstance(open_source(table), Chunks):
+        raise TypeError("diagnose needs the data in memory, as one table. Join the chunks.")
     else:
-        again = fit_data(data, m.partition, center=center, standardize=fit.standardize).covariance
-    if not (again - m).norm() <= 1e-4 * m.norm():
-        cause, remedy = "These data are not those that were fitted.", "Pass what the fit was given."
-        raise InputError(cause, remedy, fault="other data", argument="data")
+        findings = _check_rows(fit, table)
+        table = table.tocsc() if hasattr(table, "tocsc") else as_table(table)
+    spread, used = block_spread(fit, table, seed)
+    total, (explained, noise) = off_diagonal_squares(fit, table), _model_squares(fit)
+    if not total > 0:
+        cause = "No two features covary, so there is nothing for the blocks to explain."
+        raise InputError(cause, fault="no covariance")
+    shares = min(explained / total, 1.0), explained / (explained + noise)
+    found = (constant(x, like) for x in (*shares, spread[:5], spread[5]))
+    return Diagnostics(next(found), next(found), next(found), next(found), used, part, **findings)
 
 
-def _choose_features(partition: Partition, seed: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """Features in community order, and how many of each. Only the largest communities are cut."""
-    cap = _MAX_FEATURES
-    while cap > 2 and np.minimum(partition.sizes, cap).sum() > _MAX_FEATURES:
-        cap = cap * 9 // 10
-    rng, members = np.random.default_rng(seed), np.split(order(partition), starts(partition)[1:-1])
-    chosen = [rng.choice(x, cap, replace=False) if len(x) > cap else x for x in members]
-    return np.concatenate(chosen), np.minimum(partition.sizes, cap)
+def _require_fitted_matrix(fit: Fit, S: Array) -> None:
+    """The shares hold only for the matrix whose block averages the fit is."""
+    if fit.pairwise:
+        raise ValueError("diagnose needs a complete matrix. Fit the data themselves instead.")
+    again = fit_covariance(S, fit.partition, fit.n).covariance
+    if not (again - fit.covariance).norm() <= 1e-4 * fit.covariance.norm():
+        raise row_checks.other_data()
 
 
-def _spread(panel: Panel, counts: NDArray[np.intp]) -> NDArray[np.float64]:
-    """The five quantiles and the standard deviation of each block, shape (6, K, K)."""
-    K, edges = len(counts), np.append(0, np.cumsum(counts))
-    result = np.full((6, K, K), np.nan)
-
-    def describe(entries: NDArray[np.float64]) -> list[NDArray[np.float64]]:
-        return [*np.quantile(entries, [0, 0.25, 0.5, 0.75, 1], axis=-1), entries.std(axis=-1)]
-
-    for k in range(K):
-        band = panel(slice(edges[k], edges[k + 1]), slice(edges[k], None))
-        if counts[k] > 1:
-            result[:, k, k] = describe(band[np.triu_indices(counts[k], 1)])
-        for width in np.unique(counts[k + 1 :]):  # blocks of one width are described at once
-            others = k + 1 + np.flatnonzero(counts[k + 1 :] == width)
-            entries = band.T[edges[others, None] - edges[k] + np.arange(width)]
-            result[:, k, others] = result[:, others, k] = describe(entries.reshape(len(others), -1))
-    return result
-
-
-def _matrix_squares(S: Array) -> float:
-    xp, diagonal = namespace(S), to_host(linalg.diagonal(S)).astype(np.float64)
-    return float(sum(xp.sum(tile * tile) for tile in row_tiles(S))) - float(diagonal @ diagonal)
-
-
-def _data_squares(fit: Fit, X: Array) -> float:
-    """The off-diagonal sum of squares of S = YᵀY / df, a panel of columns at a time."""
-    xp, (n, p) = namespace(X), X.shape
-    width = max(256, 4 * TILE_ELEMENTS // n if n < p else 0)
-    require_memory(24 * n * (n if n < p else width), "The check", "Fit and pass fewer rows.", X)
-
-    def panels(stop: int) -> Iterator[Array]:
-        for span in (np.arange(i, min(i + width, p)) for i in range(0, stop, width)):
-            yield as_fitted(fit, take(X, span), span)
-
-    total, inner = 0.0, constant(0.0, X, wide_float(X))
-    for i, Y in enumerate(panels(p)):
-        total -= float(xp.sum(xp.sum(Y * Y, axis=0) ** 2))
-        if n < p:  # YYᵀ has the same sum of squares as YᵀY, and is the smaller.
-            inner = inner + linalg.gram(Y.mT)
-        else:
-            total += float(xp.sum(linalg.gram(Y) ** 2))
-            total += 2 * sum(float(xp.sum(linalg.matmul(Y.mT, Z) ** 2)) for Z in panels(i * width))
-    return (total + float(xp.sum(inner * inner))) / fit.df**2
+def _check_rows(fit: Fit, X: Data) -> dict[str, Any]:
+    """The fields of `Diagnostics` that come from the rows' table."""
+    source = row_checks.open_fitted(fit, X, fit.pairwise)
+    rows = row_checks.rows_of(fit, source, fit.pairwise)
+    factor = None if fit.robust else row_checks.error_factor(fit, rows)
+    dominant = row_checks.dominant_samples(fit, rows, getattr(source, "samples", None))
+    memberships = correlations(source, fit.partition, rows.means)
+    count, opposed = opposition(memberships, fit.partition, fit.n)
+    cautions = row_checks.narrow_caution(factor)
+    row_checks.trace_of(fit).cautions = cautions  # for a summary, after X has gone
+    listed = tuple((cautions | row_checks.dominance_caution(dominant) | opposed).items())
+    return {"error_factor": factor, "n_opposed": count, "dominant": dominant, "_cautions": listed}
 
 
 def _model_squares(fit: Fit) -> tuple[float, float]:

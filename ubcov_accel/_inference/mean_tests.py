@@ -137,7 +137,8 @@ def mean_tests(X: Data, Y: Data | None = None, *, covariance: UBMatrix) -> MeanT
     xp = namespace(difference)
     z = cast(difference, covariance.dtype) / xp.sqrt(variance * covariance.diagonal())
 
-    loadings, host_z = _loadings(correlation), to_host(z).astype(np.float64)
+    # A factor moves a feature in the direction of its sign.
+    loadings, host_z = _loadings(correlation), to_host(z).astype(np.float64) * part.signs
     common = loadings @ _least_absolute_deviations(loadings, part.codes, host_z)
     rest = 1 - (loadings**2).sum(axis=1)
     if rest.min() < -math.sqrt(eps := float(xp.finfo(z.dtype).eps)):

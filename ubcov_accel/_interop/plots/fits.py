@@ -116,7 +116,7 @@ def plot_risk(fit: ThresholdedFit, *, ax: Axes | None = None) -> Axes:
     >>> ub.plot_risk(ub.fit_thresholded(X, np.arange(40) // 2)).get_xlabel()
     'threshold'
     """
-    if getattr(fit, "risk", None) is None:
+    if not isinstance(fit, ThresholdedFit) or fit.risk is None or fit.thresholds is None:
         raise ValueError('Only fit_thresholded(..., threshold="cv") has a risk curve.')
     fit._require_single()
     ax, chosen = cast("Axes", new_axes(ax, (5.6, 3.8))), float(fit.threshold)

@@ -1,0 +1,194 @@
+"""What the rows say of a fit's errors: whether they are too small, and which rows decide them.
+
+The checks look at each community's a and own b, so they cost O(nK) once the rows' table is there.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._backend.arrays import Array, cast, is_traced, namespace, to_host
+from .._backend.errors import InputError, some
+from .._backend.weak import weakly
+from .._inputs.opening import Data, open_data
+from .._inputs.source import InMemory, Source
+from .._inputs.validation import in_feature_order
+from .._partition.basis import sizes, to_means
+from .._partition.labels import Names
+from .._partition.partition import check_same
+from .._statistics.missing import Rows, available_rows
+from .._statistics.reduction import reduce_source
+from .._statistics.residuals import Residuals
+from .._statistics.statistics import scores_of
+from .entries import Chosen
+from .result import Estimate
+from .standard_errors import Errors
+from .summary import parameter_names, positions
+from .table import Table, name_column
+
+_KEPT_SCORES = 1 << 17  # the most entries that a fit holds on to for the sake of its summary
+_UNCHECKED = "The data are no longer at hand to check the errors of a. Use diagnose(fit, X)."
+
+
+def open_fitted(fit: Estimate, X: Data, pairwise: bool) -> Source:
+    """The source of the rows that were fitted, or of their residuals."""
+    fit._require_single()
+    if fit.mean is None:
+        raise ValueError("This needs the rows, but the fit was made from a matrix. Use fit(X, ...).")
+    source, partition = open_data(in_feature_order(X, fit.partition), fit.partition, "This check")
+    check_same(partition, fit.partition)
+    if source.shape[-2] not in (None, fit.n) or len(source.shape) != 2:
+        raise other_data(f"The fit was made from {fit.n:,} rows, not from {source.shape}.")
+    return source if fit._design is None else Residuals(source, fit._design, pairwise)
+
+
+def other_data(cause: str = "These data are not those that were fitted.") -> InputError:
+    """The error for a check against the wrong data."""
+    return InputError(cause, "Pass what the fit was given.", fault="other data")
+
+
+def rows_of(fit: Estimate, source: Source, pairwise: bool) -> Rows:
+    """The rows' table of `source`, which must give the fit's own estimates."""
+    part, m = fit.partition, fit.covariance
+    if pairwise:
+        rows = available_rows(source, part, fit.center, fit.standardize)[2]
+    else:
+        reduced = reduce_source(source, part, fit.center, fit.standardize, by_row=True)
+        rows = _complete(fit, scores_of(reduced.stats), reduced.within_by_row)
+    xp, errors = namespace(rows.means, m.a), _own_errors(fit, rows)
+    a, b, variance = errors.sandwich.a, errors.sandwich.b, 1.0
+    if fit.standardize:  # With gaps, the rows give a + b near 1, and the fit has divided by it.
+        variance = a + b
+    gap = xp.abs(a / variance - errors.m.a) + xp.abs(b / variance - _own(fit).of_b(errors.m))
+    if not bool(xp.all(gap < 1e-3)):
+        raise other_data()
+    return rows
+
+
+def _complete(fit: Estimate, scores: Array, within: Any) -> Rows:
+    xp, part = namespace(scores), fit.partition
+    within, counts = (xp.broadcast_to(x, scores.shape) for x in (within, sizes(part, scores)))
+    return Rows(to_means(scores, part), within, counts)
+
+
+def _own(fit: Estimate) -> Chosen:
+    each = np.arange(fit.partition.n_communities)
+    return Chosen(each, each)
+
+
+def _own_errors(fit: Estimate, rows: Rows | None) -> Errors:
+    return Errors(fit.covariance, fit.df, fit.center, fit.standardize, rows, _own(fit))
+
+
+def error_factor(fit: Estimate, rows: Rows) -> float | None:
+    """The median ratio of sandwich to default errors among those where it is clearly above 1."""
+    # The second term is the room that chance needs, if the model holds.
+    limit, found = 1.25 + 3 / math.sqrt(fit.n), []
+    sandwiches, defaults = (map(to_host, _own_errors(fit, x).stderr()) for x in (rows, None))
+    for sandwich, default in zip(sandwiches, defaults, strict=True):
+        # The errors of a community of one are 0, but for that of its b on the covariance scale.
+        ratios = sandwich[default > 0] / default[default > 0]
+        if 8 * np.sum(ratios > limit) >= len(ratios):  # A few among many would be chance again.
+            found += ratios[ratios > limit].tolist()
+    return float(np.median(found)) if found else None
+
+
+def narrow_caution(factor: float | None) -> dict[str, str]:
+    """The caution, if any, that this `error_factor` calls for."""
+    if factor is None:
+        return {}
+    return {
+        "too narrow": f"The default intervals are too narrow for these data: where they differ, "
+        f"sandwich errors are about {factor:.1f} times as large. Fit with robust=True, and use "
+        "summary(corrected=True)."
+    }
+
+
+def dominant_samples(fit: Estimate, rows: Rows, samples: Names | None) -> Table:
+    """The rows that give more than half of the sandwich variance of an a or an own b."""
+    xp, part, errors = namespace(rows.means), fit.partition, _own_errors(fit, rows)
+    influences = errors.influences()
+    top = xp.argmax(xp.abs(influences), axis=0)
+    effect = xp.take_along_axis(influences, top[None, :], axis=0)[0, :]
+    size = xp.where(effect != 0, effect, 1.0)
+    share = to_host(1 / xp.clip(xp.sum((influences / size) ** 2, axis=0), 1.0, None))
+    first, second = positions(part.n_communities, _own(fit))
+    found = np.flatnonzero((share > 0.5) & to_host(effect != 0) & (part.sizes[first] > 1))
+    found = found[np.argsort(-share[found], kind="stable")]
+    names = parameter_names(part, (first[found], second[found]))
+    columns = {
+        "sample": name_column((samples or range(fit.n))[i] for i in to_host(top)[found].tolist()),
+        "parameter": names["parameter"],
+        "community": names["community_1"],
+        "share": share[found],
+        "effect": to_host(effect)[found],
+    }
+    note = "Each gives this share of the estimate's sandwich variance, and adds about this effect."
+    return Table("samples that dominate an estimate", columns, [note])
+
+
+def dominance_caution(dominant: Table) -> dict[str, str]:
+    """The caution, if any, that these `dominant_samples` call for."""
+    if not (samples := dominant.columns["sample"].tolist()):
+        return {}
+    return {
+        "dominated": f"One sample gives most of the uncertainty of {len(samples):,} of the "
+        f"estimates. Check these samples: {some(list(dict.fromkeys(samples)))}."
+    }
+
+
+class Trace:
+    """What a fit keeps of its data for free, so that its summary can check the errors.
+
+    The check of a takes each row's squares in each community, which a plain fit never has. So the
+    summary reads the data again, if they are in memory and the user still holds them unchanged.
+    Otherwise it checks b alone, from the scores.
+    """
+
+    def __init__(self) -> None:
+        self.data: Callable[[], Data | None] = lambda: None
+        self.scores: Array | None = None
+        self.samples: Names | None = None
+        self.cautions: dict[str, str] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Trace, (), {"samples": self.samples, "cautions": self.cautions}
+
+    def check(self, fit: Estimate) -> dict[str, str]:
+        """The cautions about the default errors of `fit`."""
+        if self.cautions is None and (X := self.data()) is not None:
+            with contextlib.suppress(ValueError, MemoryError):  # such as X changed in place
+                rows = rows_of(fit, open_fitted(fit, X, False), False)
+                self.cautions = narrow_caution(error_factor(fit, rows))
+        if self.cautions is not None:
+            return self.cautions
+        cautions = {}
+        if (scores := self.scores) is not None:
+            # Each row is given the mean of the squares, so the errors of a come out as 0.
+            within = cast(fit.covariance.a, scores.dtype) * (sizes(fit.partition, scores) - 1)
+            rows = _complete(fit, scores, within * (fit.df / fit.n))
+            cautions = narrow_caution(error_factor(fit, rows))
+        return cautions or {"unchecked": _UNCHECKED}
+
+
+def trace_of(fit: Estimate) -> Trace:
+    """The fit's trace. It is no field, so it is not saved and JAX does not see it."""
+    if "_trace" not in vars(fit):
+        vars(fit)["_trace"] = Trace()
+    trace: Trace = vars(fit)["_trace"]
+    return trace
+
+
+def leave_trace(fit: Estimate, X: Data, source: Source, scores: Array | None = None) -> None:
+    """Note where the data of a new fit are, without reading them or keeping them alive."""
+    if is_traced(fit.covariance.a):
+        return
+    trace = trace_of(fit)
+    trace.samples = getattr(source, "samples", None)
+    if isinstance(source._source if isinstance(source, Residuals) else source, InMemory) or hasattr(X, "nnz"):
+        trace.data = weakly(X)
+    if scores is not None and scores.size <= _KEPT_SCORES:
+        trace.scores = scores

@@ -1,0 +1,258 @@
+"""Whether groups of samples have the same a and B."""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._backend.arrays import Array, cast, namespace, take, to_host
+from .._backend.checks import check_count, check_flag, check_fraction
+from .._backend.errors import InputError, some
+from .._backend.memory import require_memory
+from .._backend.types import ArrayLike
+from .._estimators.entries import Chosen
+from .._estimators.summary import detected_caution, parameter_names, positions
+from .._estimators.table import Findings, Table, name_column
+from .._estimators.uniform import Fit, Missing, fit
+from .._inputs.opening import Data, open_data
+from .._inputs.row_variables import row_variables
+from .._inputs.source import Source
+from .._matrix.packing import n_parameters, pairs
+from .._partition.partition import Labels
+from .._statistics.design import covariate_basis
+from .._statistics.residuals import Residuals
+from .categories import categorize
+from .permutations import Floats, group_pairs, permutation_p_values
+from .scores import is_pairwise, pool_singletons
+from .subset import Subset
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_SMALLEST_GROUP = 5
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What `compare` returns. It prints as its `summary`.
+
+    Attributes
+    ----------
+    p_value : float
+        For the hypothesis that all groups have the same a and B.
+    groups, sizes : tuples
+        The groups in sorted order, and the number of samples in each.
+    left_out : tuple
+        The samples that have no group: their names, or else their positions.
+    standardize : bool
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(30, 4))
+    >>> ub.compare(X, [0, 0, 1, 1], ["ill", "well", "well"] * 10).sizes
+    (10, 20)
+    """
+
+    p_value: float
+    groups: tuple[Hashable, ...]
+    sizes: tuple[int, ...]
+    left_out: tuple[Hashable, ...]
+    standardize: bool
+    _names: dict[str, NDArray[Any]]
+    _estimates: Floats  # (groups, q)
+    _errors: Floats
+    _p_values: tuple[Floats, Floats]  # (pairs, q), alone and adjusted
+    _notes: list[str]
+    _cautions: dict[str, str]
+
+    def summary(self, level: float = 0.95) -> Table:
+        """One row for each parameter and pair of groups.
+
+        The difference is the estimate in `group` less that in `reference`, with its sandwich
+        stderr and Welch's interval. p_value takes the row alone, and adjusted_p_value holds the
+        chance of any false finding in the whole table.
+
+        Examples
+        --------
+        >>> X = np.random.default_rng(0).normal(size=(30, 4))
+        >>> list(ub.compare(X, [0, 0, 1, 1], [0, 1] * 15).summary().columns)[3:]
+        ['group', 'reference', 'difference', 'stderr', 'lower', 'upper', 'p_value',
+         'adjusted_p_value']
+        """
+        from scipy.special import stdtrit
+
+        tail, q = (1 + check_fraction(level, "level")) / 2, self._estimates.shape[1]
+        reference, group = np.array(group_pairs(len(self.groups))).T
+        difference = self._estimates[group] - self._estimates[reference]
+        stderr = np.hypot(self._errors[group], self._errors[reference])
+        share = (self._errors[group] / np.where(stderr > 0, stderr, 1)) ** 2
+        df = np.array(self.sizes)[:, None] - 1
+        margin = stderr * stdtrit(
+            1 / (share**2 / df[group] + (1 - share) ** 2 / df[reference]), tail
+        )
+        names = name_column(self.groups)
+        columns = {name: np.tile(values, len(group)) for name, values in self._names.items()}
+        columns |= {"group": names[group].repeat(q), "reference": names[reference].repeat(q)}
+        numbers = {"difference": difference, "stderr": stderr}
+        numbers |= {"lower": difference - margin, "upper": difference + margin}
+        numbers |= {"p_value": self._p_values[0], "adjusted_p_value": self._p_values[1]}
+        columns |= {name: values.ravel() for name, values in numbers.items()}
+        listed = ", ".join(f"{x} (n = {n:,})" for x, n in zip(self.groups, self.sizes, strict=True))
+        scale = "correlations" if self.standardize else "covariances"
+        title = f"Comparison of {scale} between {listed}: p = {self.p_value:.3g}"
+        notes = [f"{100 * level:g}% intervals, each taken alone.", *self._notes]
+        return Findings(title, columns, notes, self._cautions)
+
+    def to_frame(self) -> "DataFrame":
+        """The `summary` as a pandas DataFrame.
+
+        Examples
+        --------
+        >>> X = np.random.default_rng(0).normal(size=(30, 4))
+        >>> ub.compare(X, [0, 0, 1, 1], [0, 1, 2] * 10).to_frame().shape
+        (15, 11)
+        """
+        return self.summary().to_frame()
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def compare(
+    X: Data,
+    partition: Labels,
+    groups: ArrayLike,
+    *,
+    seed: int = 0,
+    permutations: int = 9999,
+    standardize: bool = False,
+    missing: Missing = "raise",
+    covariates: ArrayLike | None = None,
+) -> Comparison:
+    """Test whether two or more groups of samples differ in a or B, and say where.
+
+    Each group is centred on its own means, and the rows' contributions to the estimates are
+    permuted between the groups. Neither normal data nor uniform blocks are assumed. After the
+    passes over X it costs O(nK²) a permutation, whatever p is. Unassigned features are left out.
+    It takes no batches, and does not run under jit.
+
+    Parameters
+    ----------
+    X, partition, missing
+        As in `fit`. X is read more than once, so it cannot be an iterator.
+    groups : one label for each sample
+        A Series is matched with the rows' names. Samples with a gap here are left out. Each group
+        needs five samples.
+    seed, permutations : int
+        The smallest possible p-value is 1 / (permutations + 1).
+    standardize : bool
+        Compare correlations: each group's features are divided by their own standard deviations.
+    covariates : as in `fit`
+        They have the same effects in every group.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(80, 20))
+    >>> X[40:, :10] *= 2
+    >>> ub.compare(X, [0] * 10 + [1] * 10, ["control"] * 40 + ["patient"] * 40).p_value
+    0.0001
+    """
+    seed, permutations = check_count(seed, "seed", 0), check_count(permutations, "permutations")
+    pairwise, standardize = is_pairwise(missing), check_flag(standardize, "standardize")
+    source, given = open_data(X, partition, "compare")
+    if len(source.shape) != 2:
+        raise ValueError(f"compare takes no batches, but X has shape {source.shape}.")
+    partition, K, notes = pool_singletons(given)
+    names, codes = _groups(groups, source)
+    samples = getattr(source, "samples", None) or range(len(codes))
+    left_out = tuple(samples[i] for i in np.flatnonzero(codes < 0).tolist())
+    sizes = np.bincount(codes[codes >= 0]).tolist()
+    kept_df = np.ones(len(names))
+    if covariates is not None:
+        source, codes, kept_df = _adjusted(source, codes, covariates, pairwise)
+        notes.append("Adjusted for the covariates.")
+
+    tables = []
+    for g, name in enumerate(names):
+        rows = Subset(source, codes == g, "groups")
+        try:
+            own = fit(rows, partition, standardize=standardize, robust=True, missing=missing)
+        except InputError as error:
+            error.add_note(f"That is in the group {name!r}, whose rows are counted from 0.")
+            raise
+        what = f"Comparing {n_parameters(K):,} parameters"
+        n_bytes = 48 * (sum(sizes) + 32 * len(names) ** 2) * n_parameters(K)
+        require_memory(n_bytes, what, "Use fewer communities or groups.", own.covariance.a)
+        tables.append(_contributions(own, K) / (1.0 if standardize else float(kept_df[g])))
+    xp = namespace(*tables)
+    p_values = permutation_p_values(xp.concat(tables), sizes, permutations, seed)
+    estimates = np.array([to_host(xp.mean(x, axis=0)) for x in tables], np.float64)
+    spreads = np.array([to_host(xp.std(x, axis=0, correction=1)) for x in tables], np.float64)
+
+    notes.insert(0, f"p-values from {permutations:,} permutations; the adjusted are family-wise.")
+    cautions = detected_caution(given)
+    if left_out:
+        cautions["left out"] = f"Left out, because they have no group: {some(left_out)}."
+    found = float(p_values[1].min()), tuple(names), tuple(sizes), left_out, standardize
+    numbers = estimates, spreads / np.sqrt(sizes)[:, None], p_values
+    return Comparison(*found, parameter_names(given, positions(K)), *numbers, notes, cautions)
+
+
+def _groups(groups: ArrayLike, source: Source) -> tuple[list[Hashable], NDArray[np.intp]]:
+    def error(cause: str, remedy: str) -> InputError:
+        return InputError("{argument} " + cause, remedy, fault="bad groups", argument="groups")
+
+    values, *others = row_variables(groups, "groups", source).values()
+    if others:
+        raise error(f"has {1 + len(others):,} columns.", "Give one label for each sample.")
+    names, codes = categorize(values)
+    if len(names) < 2:
+        raise error(f"has fewer than two groups: {some(names)}.", "Give two or more.")
+    sizes = np.bincount(codes[codes >= 0])
+    if small := [name for name, n in zip(names, sizes, strict=True) if n < _SMALLEST_GROUP]:
+        raise error(
+            f"has fewer than {_SMALLEST_GROUP} samples in the groups {some(small)}.",
+            "Merge those groups, or make their labels gaps. A number such as age is a trait.",
+        )
+    return names, codes
+
+
+def _adjusted(
+    source: Source, codes: NDArray[np.intp], covariates: ArrayLike, pairwise: bool
+) -> tuple[Source, NDArray[np.intp], Floats]:
+    """The residuals of the rows in groups, their groups, and the share of df that each keeps."""
+    grouped = codes >= 0
+    variables = row_variables(covariates, "covariates", source)
+    source, codes = Subset(source, grouped, "groups"), codes[grouped]
+    design: dict[Hashable, NDArray[Any]] = {"the groups": codes.astype(str).astype(object)}
+    for name, values in variables.items():
+        # Categories that are numbers go as text, or they would be read again as numbers.
+        design[name] = (
+            values[grouped]
+            if values.dtype != object
+            else name_column(x if x is None else repr(x) for x in values[grouped])
+        )
+    basis = covariate_basis(design, source)
+    # Each row loses its leverage. Centring a group again takes exactly one degree of freedom.
+    left = np.bincount(codes, 1 - 1 / len(codes) - np.sum(to_host(basis) ** 2, axis=1))
+    if left.min() < 2:
+        raise InputError(
+            "{argument} leave fewer than two degrees of freedom in a group.",
+            "Adjust for fewer covariates.",
+            fault="too many covariates",
+            argument="covariates",
+        )
+    return Residuals(source, basis, pairwise), codes, left / (np.bincount(codes) - 1)
+
+
+def _contributions(own: Fit, K: int) -> Array:
+    """A row (q,) for each sample, for the first K communities. Their mean is the estimate."""
+    m, at = own.covariance, Chosen(*pairs(K))
+    xp, influences = namespace(m.a), own._errors(at).influences()
+    table = cast(xp.concat([m.a, at.of_b(m)]), influences.dtype) + own.n * influences
+    return take(table, np.delete(np.arange(table.shape[1]), slice(K, m.a.shape[0])))
