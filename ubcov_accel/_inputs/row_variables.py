@@ -61,7 +61,7 @@ def _columns(table: Any, argument: str) -> list[tuple[Hashable, Any]]:
         return [(name, table[name]) for name in table.columns]
     if hasattr(table, "to_pandas") and hasattr(table, "dims"):  # xarray, with its coordinates
         return _columns(table.to_pandas(), argument)
-    if isinstance(table, list | tuple):
+    if isinstance(table, list | tuple | range):
         table = np.asarray(table, dtype=object)  # which keeps numbers beside text as numbers
     ndim = len(getattr(table, "shape", ()))
     if ndim == 1:

@@ -156,7 +156,7 @@ class UBMatrix(Movable):
             return self.__mul__(1 / checked_factor(divisor, self.a))
 
     @overload
-    def __matmul__(self, other: "UBMatrix") -> "UBMatrix": ...  # type: ignore[overload-overlap]
+    def __matmul__(self, other: "UBMatrix") -> "UBMatrix": ...
     @overload
     def __matmul__(self, other: ArrayLike) -> Array: ...
     def __matmul__(self, other: ArrayLike) -> "UBMatrix | Array":

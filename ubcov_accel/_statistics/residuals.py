@@ -101,10 +101,8 @@ class Residuals(Source):
 
     def magnitude(self) -> Array:
         """About the size (..., p) of what was subtracted, whose rounding the residuals hold."""
-        xp, slopes = namespace(self._effects), self._effects[..., 1:, :]
-        return xp.abs(self.mean) + xp.max(xp.abs(slopes), axis=-2) * (
-            16 / self.basis.shape[0] ** 0.5
-        )
+        xp, slopes, n = namespace(self._effects), self._effects[..., 1:, :], self.basis.shape[0]
+        return xp.abs(self.mean) + xp.max(xp.abs(slopes), axis=-2) * (16 / math.sqrt(n))
 
     def chunks(self) -> Iterator[Array]:
         """The residuals of a few rows at a time."""
