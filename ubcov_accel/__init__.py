@@ -8,12 +8,17 @@ from ._detection.detect import detect, detect_from_matrix, split_rows
 from ._estimators.bordered import BorderedFit, fit_bordered, fit_bordered_from_matrix
 from ._estimators.shrunk import ShrunkFit, fit_shrunk
 from ._estimators.summary import Summary
+from ._estimators.table import Table
 from ._estimators.thresholded import ThresholdedFit, fit_thresholded
 from ._estimators.uniform import Fit, fit, fit_statistics
 from ._estimators.uniform_from_matrix import fit_correlation, fit_covariance
+from ._inference.association import Association, associate
+from ._inference.comparison import Comparison, compare
 from ._inference.diagnostics import Diagnostics, diagnose
 from ._inference.mean_tests import MeanTests, mean_tests
+from ._inference.scores import membership, scores
 from ._inputs.opening import stream
+from ._interop.plots.findings import plot_differences, plot_traits
 from ._interop.plots.fits import plot_blocks, plot_intervals, plot_risk, plot_spread
 from ._interop.plots.heatmaps import plot_heatmaps
 from ._matrix.bordered import BorderedMatrix
@@ -29,8 +34,10 @@ from ._storage.archive import load, save
 __version__ = "0.1.0"
 
 __all__ = [
+    "Association",
     "BorderedFit",
     "BorderedMatrix",
+    "Comparison",
     "Diagnostics",
     "Fit",
     "MeanTests",
@@ -39,9 +46,12 @@ __all__ = [
     "Statistics",
     "Study",
     "Summary",
+    "Table",
     "ThresholdedFit",
     "UBError",
     "UBMatrix",
+    "associate",
+    "compare",
     "detect",
     "detect_from_matrix",
     "diagnose",
@@ -55,13 +65,17 @@ __all__ = [
     "fit_thresholded",
     "load",
     "mean_tests",
+    "membership",
     "plot_blocks",
+    "plot_differences",
     "plot_heatmaps",
     "plot_intervals",
     "plot_risk",
     "plot_spread",
+    "plot_traits",
     "reduce",
     "save",
+    "scores",
     "simulate",
     "split_rows",
     "stream",

@@ -33,7 +33,7 @@ from .._statistics.statistics import scores_of
 from . import thresholding
 from .result import Estimate, Fitted, common_fields
 from .selection import Links
-from .summary import Summary
+from .summary import Summary, notebook_table
 from .thresholded import threshold_note
 from .thresholding import Rule, kept_entries, thresholded
 from .uniform import plain_covariance
@@ -91,6 +91,8 @@ class BorderedFit(Fitted):
             "Its estimates are those of a plain fit, which has their standard errors.",
             threshold_note(self),
         ]
+
+    _repr_html_ = notebook_table
 
     def __repr__(self) -> str:
         part, d = self.partition, self.partition.n_singletons

@@ -14,7 +14,7 @@ from .._partition.partition import Partition
 from .._statistics.design import degrees_of_freedom
 from .._statistics.reduction import Reduced
 from .selection import Links, select
-from .summary import Summary, positions
+from .summary import Summary, notebook_table, positions
 
 
 @pytree
@@ -124,6 +124,8 @@ class Estimate(Fitted):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._title()})"
+
+    _repr_html_ = notebook_table
 
 
 def common_fields(reduced: Reduced) -> dict[str, Any]:

@@ -26,6 +26,7 @@ from .._statistics.reduction import Reduced, reduce_source, rereader
 from .._statistics.residuals import Residuals, open_adjusted
 from .._statistics.statistics import Statistics, reduce_array, require_df, scatter, scores_of
 from .result import common_fields
+from .row_checks import leave_trace
 from .sandwich import RowErrors
 from .uncertainty import Uncertainty
 
@@ -139,7 +140,9 @@ def fit(
     option = 'missing="pairwise"' if pairwise else option
     source, partition = open_adjusted(X, partition, covariates, option, center, pairwise)
     if pairwise:
-        return _fit_pairwise(source, partition, center, standardize)
+        result = _fit_pairwise(source, partition, center, standardize)
+        leave_trace(result, X, source)
+        return result
     if isinstance(source, InMemory) and not option:  # the usual case goes straight to the kernel
         reduced = Reduced(reduce_array(source.array, partition, center))
     else:
@@ -149,7 +152,9 @@ def fit(
         require_df(reduced.stats, 2)
         counts = namespace(within).broadcast_to(sizes(partition, within), within.shape)
         rows = Rows(to_means(scores_of(reduced.stats), partition), within, counts)
-    return Fit(plain_covariance(reduced.stats), **common_fields(reduced), _rows=rows)
+    result = Fit(plain_covariance(reduced.stats), **common_fields(reduced), _rows=rows)
+    leave_trace(result, X, source, reduced.stats._scores)
+    return result
 
 
 def _fit_pairwise(source: Source, partition: Partition, center: bool, standardize: bool) -> Fit:
