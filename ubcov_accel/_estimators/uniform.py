@@ -1,6 +1,5 @@
 """The paper's estimator: the average of the sample covariance over each block."""
 
-import math
 from typing import Any, Literal
 
 import numpy as np
@@ -208,10 +207,13 @@ def plain_covariance(stats: Statistics) -> UBMatrix:
             core = DenseCore(cast(scatter(stats) / df, stats._dtype))
             size = core.diagonal()
         else:
-            factor = cast(_independent_rows(stats), stats._dtype)
-            middle = linalg.identity(rank, factor) / df
+            # Centred scores sum to zero. So the first row is left out, with no copy of the others,
+            # and the ones in `middle` put its products back.
+            scores = cast(stats._scores, stats._dtype)
+            factor = scores[..., stats.n - rank :, :]
+            middle = (linalg.identity(rank, factor) + float(stats.center)) / df
             core = LowRankCore(None, factor, xp.broadcast_to(middle, (*a.shape[:-1], rank, rank)))
-            size = xp.vecdot(factor, factor, axis=-2) / df
+            size = xp.vecdot(scores, scores, axis=-2) / df
         varies, finite = means_vary(size, a), xp.isfinite(a + size)
     if is_traced(a) or fails(varies & finite):
         a = guard(a, xp.all(finite, axis=-1), overflow_error)
@@ -223,12 +225,3 @@ def means_vary(variances: Array, a: Array) -> Array:
     """Whether each C_kk is more than the rounding of a constant sum, as of proportions."""
     varies: Array = variances >= linalg.epsilon(a) ** 1.5 * cast(a, variances.dtype)
     return varies
-
-
-def _independent_rows(stats: Statistics) -> Array:
-    """The scores, less the row that centring made redundant: a reflection keeps their Gram."""
-    scores, root = scores_of(stats), math.sqrt(stats.n)
-    if not stats.center:
-        return scores
-    total = namespace(scores).sum(scores, axis=-2, keepdims=True)
-    return scores[..., 1:, :] - (scores[..., :1, :] + total / root) / (root + 1)

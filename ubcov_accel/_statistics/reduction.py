@@ -77,8 +77,11 @@ def reduce_source(
         stats = Statistics(partition, n, center, source.dtype, origin, offset, total, scores)
     else:
         stats = source.run(StatisticsPass(partition, shift, weight, keep_scores=keep_scores))
+    if (kept := stats._scores) is not None and center:  # the shift was a rounded mean
+        kept = kept - namespace(kept).mean(kept, axis=-2, keepdims=True)
     stats = dataclasses.replace(
         stats,
+        _scores=kept,
         center=center,
         _dtype=source.dtype,
         _origin=origin,
