@@ -1,0 +1,131 @@
+"""What a section of the page is made of: paragraphs, tables and pictures. page.html draws them."""
+
+import base64
+import io
+import json
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._backend.checks import import_extra
+
+_LONGEST_CELL = 300
+
+
+class _Part:
+    @property
+    def kind(self) -> str:
+        return type(self).__name__
+
+
+@dataclass
+class Table(_Part):
+    """Rows of text that the reader can sort and filter, shown a page at a time."""
+
+    titles: list[str]
+    is_number: list[bool]
+    rows: list[list[str]]
+    notes: list[str]
+    hint: str
+    page_rows: int
+
+
+@dataclass
+class Picture(_Part):
+    """A PNG image in base 64, and the size at which to show it."""
+
+    title: str
+    caption: str
+    png: str
+    width: int
+    height: int
+
+
+@dataclass
+class Folded(_Part):
+    """Content that opens on a click."""
+
+    title: str
+    content: "Part"
+
+
+@dataclass
+class Quote(_Part):
+    """A paragraph to copy."""
+
+    text: str
+
+
+class Code(Quote):
+    """A command."""
+
+
+Part: TypeAlias = str | Table | Picture | Folded | Quote
+
+
+def table(
+    columns: Mapping[str, NDArray[Any]],
+    notes: Sequence[str] = (),
+    *,
+    priority: NDArray[np.intp] | None = None,
+    kept: str = "the first",
+    example: str = "",
+    page_rows: int = 15,
+    most_bytes: int = 500_000,
+) -> Table:
+    """These columns as a table. Past `most_bytes`, the rows that are last in `priority` go.
+
+    `kept` says which rows stay, and `example` is a filter to suggest.
+    """
+    total = len(next(iter(columns.values())))
+    rows, size = {}, 0
+    for i in range(total) if priority is None else priority:
+        rows[i] = [cell(column[i]) for column in columns.values()]
+        size += len(json.dumps(rows[i], separators=(",", ":")))
+        if size > most_bytes:
+            break
+    cut = [f"Of {total:,} rows, this page holds {len(rows):,}: {kept}."] * (len(rows) < total)
+    return Table(
+        titles=list(columns),
+        is_number=[column.dtype.kind in "iuf" for column in columns.values()],
+        rows=[rows[i] for i in sorted(rows)],
+        notes=[*cut, *notes],
+        hint="Filter by name" + f", or as in {example}" * bool(example),
+        page_rows=page_rows,
+    )
+
+
+def cell(value: object) -> str:
+    """A number to four significant digits, a count in full, or a name as it is."""
+    if isinstance(value, float | np.floating):
+        if math.isnan(value):
+            return ""
+        if 0 < abs(value) < 1e-3:
+            return f"{value:.2e}"
+        return f"{value:#.4g}".removesuffix(".") if value else "0"
+    text = f"{value:,}" if isinstance(value, np.integer) else str(value)
+    return text if len(text) <= _LONGEST_CELL else text[:_LONGEST_CELL] + "…"
+
+
+def picture(
+    title: str, caption: str, size: tuple[float, float], draw: Callable[..., object], panels: int = 1
+) -> Picture:
+    """What `draw` puts on new axes, of `size` in inches. No window system is involved."""
+    figure = import_extra("matplotlib.figure", "plot").Figure(figsize=size, layout="compressed")
+    draw(**{"ax" if panels == 1 else "axes": figure.subplots(1, panels)})
+    full, small = io.BytesIO(), io.BytesIO()
+    with warnings.catch_warnings():
+        # A name may be in a script that the font lacks, or too long to lay out. The tables have it.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently|constrained_layout")
+        figure.savefig(full, format="png", dpi=180, bbox_inches="tight", facecolor="white")
+    # With 256 colours, a heat map takes a third of the bytes and looks the same.
+    pillow = import_extra("PIL.Image", "plot")
+    image = pillow.open(full).convert("RGB").quantize(256, pillow.Quantize.MAXCOVERAGE)
+    image.save(small, "png")
+    png = base64.b64encode(small.getvalue()).decode()
+    return Picture(title, caption, png, image.width // 2, image.height // 2)
