@@ -73,3 +73,16 @@ def test_frames_and_unsigned_counts():
     m = ub.UBMatrix(a, b, pd.Series(CODES, counts.columns))
     expected = logpdf(oracle.dense(a, b, CODES), counts.to_numpy(float), loc.to_numpy(float))
     np.testing.assert_allclose(ub.UBNormal(m, loc[::-1]).log_prob(counts[list("zuyvxw")]), expected)
+
+
+def test_validate_args():
+    a, b = oracle.random_parameters([3, 1, 2])
+    m, values = ub.UBMatrix(a, b, CODES), np.array([np.ones(6), [np.nan, *np.ones(5)]])
+    with pytest.raises(ValueError, match="invalid covariance"):
+        ub.UBNormal(ub.UBMatrix(a, b - 9, CODES), validate_args=True)
+    with pytest.raises(ValueError, match="invalid loc"):
+        ub.UBNormal(m, values[1], validate_args=True)
+    with pytest.warns(UserWarning, match="Out-of-support"):
+        densities = ub.UBNormal(m, validate_args=True).log_prob(values)
+    expected = logpdf(oracle.dense(a, b, CODES), values[:1], np.zeros(6))
+    np.testing.assert_allclose(densities, [*expected, -np.inf])

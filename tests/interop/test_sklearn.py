@@ -1,12 +1,16 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
+from sklearn.covariance import EmpiricalCovariance
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import check_estimator
 
 import ubcov_accel as ub
+from bench.harness import peak_memory
 from tests import oracle
+from tests.backends import STRICT
 from tests.operations import logpdf
 
 SIZES = [4, 1, 2, 6]
@@ -90,3 +94,42 @@ def test_linear_discriminant_analysis():
     pooled = dense((np.cov(X[y == 0].T) + np.cov(X[y == 1].T)) / 2)
     gap = X[y == 1].mean(axis=0) - X[y == 0].mean(axis=0)
     np.testing.assert_allclose(lda.coef_[0], np.linalg.solve(pooled, gap))
+
+
+def test_an_array_that_cannot_leave_its_device():
+    model, D = ub.UBCovariance(CODES).partial_fit(STRICT(X[:9])), dense(np.cov(X.T))
+    model.partial_fit(STRICT(X[9:]))
+    STRICT.assert_close(model.get_precision(), np.linalg.inv(D))
+    STRICT.assert_close(
+        model.transform(STRICT(X)), (X - X.mean(0)) @ np.eye(4)[CODES] / np.sqrt(SIZES)
+    )
+    assert model.score(STRICT(X)) == pytest.approx(logpdf(D, X, X.mean(axis=0)).mean())
+    assert model.error_norm(STRICT(2 * D)) == pytest.approx((D**2).sum() / 13)
+
+
+@pytest.mark.parametrize("norm", ["frobenius", "spectral"])
+def test_error_norm_is_scikit_learns(norm):
+    frame = pd.DataFrame(X).add_prefix("g")
+    model, rival = ub.UBCovariance(CODES).fit(frame), EmpiricalCovariance()
+    rival.covariance_ = dense(np.cov(X.T))
+    S, halves, ours = np.cov(X[:9].T), np.arange(13) // 7, ub.fit(X[:9], CODES).covariance
+    coarse = oracle.dense(*oracle.block_averages(S, halves), halves)
+    for given, entries in [
+        (S, S),
+        (scipy.sparse.coo_array(np.triu(S)), np.triu(S)),
+        (frame[:9].cov().iloc[::-1, ::-1], S),
+        (ours, dense(S)),
+        (ub.fit(frame.iloc[:9, ::-1], halves[::-1]).covariance, coarse),
+    ]:
+        for flags in (True, True), (False, False):
+            expected = rival.error_norm(entries, norm, *flags)
+            assert model.error_norm(given, norm, *flags) == pytest.approx(expected)
+
+
+def test_sparse_rows_stay_sparse():
+    data = scipy.sparse.random_array((400, 50_000), density=0.002, format="csr", rng=0)
+    model = ub.UBCovariance(ub.Partition.from_sizes([10_000] * 5))
+    model.fit(data[:20]).transform(data[:20])  # loads the kernels
+    assert peak_memory(lambda: model.fit_transform(data)) < 8 * 400 * 50_000 / 10
+    sums = data @ np.repeat(np.eye(5), 10_000, axis=0) / 100
+    np.testing.assert_allclose(model.transform(data), sums - sums.mean(axis=0), atol=1e-12)

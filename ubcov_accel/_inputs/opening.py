@@ -79,9 +79,9 @@ def map_rows(
 
     Data that are sparse or on disk are handed over a few dense rows at a time.
     """
-    values = X if is_array(X) else wrapped(X, "X")
-    lazy = len(shape_of(values)) > 1 and not is_container(values) and open_store(values)
-    if not (isinstance(X, Stream) or open_dask(values) or (lazy and not is_array(values))):
+    if type(X) is InMemory:
+        return function(X.array)
+    if is_array(X) or not _is_read_in_pieces(X):
         return function(X)
     source, known, parts = open_source(X), partition.features, []
     order = None
@@ -96,6 +96,14 @@ def map_rows(
                 raise
             raise non_finite_error(rows, partition, "X", first_row, error.remedy) from None
     return concatenate(parts, axis)
+
+
+def _is_read_in_pieces(X: object) -> bool:
+    if isinstance(X, Stream) or Source in type(X).__mro__:
+        return True
+    values = wrapped(X, "X")
+    is_table = not is_container(values) and len(shape_of(values)) > 1
+    return is_table and (is_sparse(values) or bool(open_dask(values) or open_store(values)))
 
 
 def stream(

@@ -2,18 +2,20 @@
 
 import copy
 import math
-from typing import Any
 
-from .._backend.arrays import Array, as_float, as_real
+import numpy as np
+
+from .._backend.arrays import Array, as_float, as_real, fails, is_traced
 from .._backend.checks import check_type, import_extra
+from .._backend.pytree import map_arrays
+from .._backend.types import ArrayLike, Namespace, Seed
 from .._inputs.validation import in_feature_order
 from .._matrix.matrix import UBMatrix
 from .._storage.pickles import publish
 
 distributions = import_extra("numpyro.distributions", "numpyro")
 batch_util = import_extra("numpyro.distributions.batch_util", "numpyro")
-jax = import_extra("jax", "numpyro")
-jnp = jax.numpy
+jnp: Namespace = import_extra("jax.numpy", "numpyro")
 
 
 class UBNormal(distributions.Distribution):  # type: ignore[misc,name-defined]
@@ -26,6 +28,9 @@ class UBNormal(distributions.Distribution):  # type: ignore[misc,name-defined]
     covariance : UBMatrix of shape (..., p, p)
     loc : array that broadcasts to (..., p), optional
         The mean; zero by default.
+    validate_args : bool, optional
+        If true, refuse a covariance that is not positive definite and a `loc` that is not finite.
+        As in NumPyro, a value that is not finite then gets a warning and a log-density of -inf.
 
     Examples
     --------
@@ -40,25 +45,40 @@ class UBNormal(distributions.Distribution):  # type: ignore[misc,name-defined]
     has_rsample = True
 
     def __init__(
-        self, covariance: UBMatrix, loc: Array = None, *, validate_args: bool | None = None
+        self,
+        covariance: UBMatrix,
+        loc: ArrayLike | None = None,
+        *,
+        validate_args: bool | None = None,
     ) -> None:
         check_type(covariance, "covariance", UBMatrix, "a UBMatrix")
-        loc = None if loc is None else _by_feature(loc, "loc", covariance)
-        shape = jnp.broadcast_shapes(covariance.shape[:-1], () if loc is None else loc.shape)
+        mean = None if loc is None else _by_feature(loc, "loc", covariance)
+        shape = np.broadcast_shapes(covariance.shape[:-1], () if mean is None else mean.shape)
         # Both get every batch axis, so that they stay aligned when `scan` adds one in front.
         lacking = (None,) * (len(shape) + 1 - len(covariance.shape))
-        self.covariance = jax.tree.map(lambda x: jnp.asarray(x)[lacking], covariance)
-        self.loc = None if loc is None else loc[(None,) * (len(shape) - loc.ndim)]
-        super().__init__(shape[:-1], shape[-1:], validate_args=validate_args)
+        self.covariance = map_arrays(lambda x: jnp.asarray(x)[lacking], covariance)
+        self.loc = None if mean is None else mean[(None,) * (len(shape) - mean.ndim)]
+        super().__init__(shape[:-1], shape[-1:], validate_args=bool(validate_args))
 
-    def _matrix(self) -> Any:
+    def validate_args(self, strict: bool = True) -> None:
+        """Refuse invalid parameters. Traced ones cannot be checked, which is an error if `strict`."""
+        m = self._matrix()
+        checks = {"covariance: it is not positive definite": m.is_positive_definite()}
+        checks["loc: it has NaN or infinity"] = jnp.isfinite(0.0 if self.loc is None else self.loc)
+        for fault, valid in checks.items():
+            if fails(valid):
+                raise ValueError(f"UBNormal distribution got invalid {fault}.")
+            if strict and is_traced(valid):
+                raise RuntimeError("Cannot validate arguments inside jitted code.")
+
+    def _matrix(self) -> UBMatrix:
         """The covariance, without batch axes if it is one matrix: all rows then share one pass."""
         batch = self.covariance.shape[:-2]
         if not batch or math.prod(batch) > 1:
             return self.covariance
-        return jax.tree.map(lambda x: x[(0,) * len(batch)], self.covariance)
+        return map_arrays(lambda x: x[(0,) * len(batch)], self.covariance)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Seed, sample_shape: tuple[int, ...] = ()) -> Array:
         """Draws of shape sample_shape + (..., p)."""
         m = self._matrix()
         own, shape = m.shape[:-2], (*sample_shape, *self.batch_shape)
@@ -66,19 +86,26 @@ class UBNormal(distributions.Distribution):  # type: ignore[misc,name-defined]
         padded = (1,) * (len(shape) - len(own)) + own
         repeats = tuple(size if kept == 1 else 1 for size, kept in zip(shape, padded, strict=True))
         draws = m.sample(math.prod(repeats), seed=key)
-        draws = draws.reshape(padded + repeats + self.event_shape)
+        draws = jnp.reshape(draws, padded + repeats + self.event_shape)
         paired = [axis for i in range(len(shape)) for axis in (i, len(shape) + i)]
-        draws = draws.transpose(*paired, -1).reshape(shape + self.event_shape)
+        draws = jnp.reshape(jnp.transpose(draws, (*paired, -1)), shape + self.event_shape)
         return draws if self.loc is None else draws + self.loc
 
-    def log_prob(self, value: Array) -> Array:
+    def log_prob(self, value: ArrayLike) -> Array:
         """The log-density of values (..., p), shape (...,)."""
-        value = _by_feature(value, "value", self.covariance)
-        value = value if self.loc is None else value - self.loc
+        x = _by_feature(value, "value", self.covariance)
+        if not self._validate_args:
+            return self._log_prob(x)
+        valid = self._validate_sample(x)
+        densities = self._log_prob(jnp.where(valid[..., None], x, 0.0))
+        return jnp.where(valid, densities, -jnp.inf)
+
+    def _log_prob(self, x: Array) -> Array:
+        x = x if self.loc is None else x - self.loc
         if len((m := self._matrix()).shape) > 2:
-            return m.logpdf(value[..., None, :])[..., 0]
-        shape = jnp.broadcast_shapes(value.shape[:-1], self.covariance.shape[:-2])
-        return m.logpdf(value.reshape(-1, value.shape[-1])).reshape(shape)
+            return m.logpdf(x[..., None, :])[..., 0]
+        shape = np.broadcast_shapes(x.shape[:-1], self.covariance.shape[:-2])
+        return jnp.reshape(m.logpdf(jnp.reshape(x, (-1, x.shape[-1]))), shape)
 
     @property
     def mean(self) -> Array:
@@ -96,7 +123,7 @@ class UBNormal(distributions.Distribution):  # type: ignore[misc,name-defined]
         return jnp.broadcast_to((constant + self._matrix().logdet()) / 2, self.batch_shape)
 
 
-def _by_feature(x: Any, name: str, covariance: UBMatrix) -> Array:
+def _by_feature(x: ArrayLike, name: str, covariance: UBMatrix) -> Array:
     """`x` as JAX floats, with a data frame's features matched by name."""
     return as_float(jnp.asarray(as_real(in_feature_order(x, covariance.partition), name)), name)
 
@@ -105,7 +132,7 @@ def _with_stacked_axes(normal: UBNormal) -> UBNormal:
     """NumPyro's own rule finds the axes that `scan` added from the shapes of plain arrays."""
     of_loc = () if normal.loc is None else normal.loc.shape[:-1]
     result = copy.copy(normal)
-    result._batch_shape = jnp.broadcast_shapes(normal.covariance.shape[:-2], of_loc)
+    result._batch_shape = np.broadcast_shapes(normal.covariance.shape[:-2], of_loc)
     return result
 
 

@@ -1,20 +1,41 @@
-"""The estimator in scikit-learn's dress."""
+"""`UBCovariance`, the scikit-learn estimator and transformer."""
 
-from typing import Any, Self
+import contextlib
+import math
+from typing import Any, Literal, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .._backend.checks import import_extra
+from .._backend.arrays import (
+    Array,
+    cast,
+    is_array,
+    is_on_gpu,
+    is_sparse,
+    namespace,
+    refuse_masked,
+    wide_float,
+)
+from .._backend.checks import check_choice, import_extra
+from .._backend.containers import is_container
+from .._backend.types import ArrayLike
 from .._detection.detect import detect
-from .._estimators.shrunk import check_shrinkage, shrink
-from .._estimators.uniform import fit_statistics
+from .._estimators.shrunk import ShrunkFit, check_shrinkage, shrink
+from .._estimators.uniform import Fit, fit_statistics
+from .._inputs.annotations import aligned
+from .._inputs.opening import Data, map_rows, open_source
+from .._inputs.source import Source
+from .._inputs.streams import Stream
 from .._inputs.validation import in_feature_order
-from .._matrix.blocks import split
-from .._partition.labels import axis_names
-from .._partition.partition import as_partition
-from .._statistics.reduction import Reduced
-from .._statistics.statistics import compact, join, reduce_array
+from .._matrix.matrix import UBMatrix
+from .._partition.labels import feature_names
+from .._partition.partition import Labels, Partition, as_partition
+from .._statistics.passes import RowsPass
+from .._statistics.reduction import Reduced, reduce_source
+from .._statistics.statistics import Statistics, compact, join
 from .._storage.pickles import publish
+from .error_norm import error_norm
 
 base = import_extra("sklearn.base", "sklearn")
 validation = import_extra("sklearn.utils.validation", "sklearn")
@@ -23,11 +44,12 @@ validation = import_extra("sklearn.utils.validation", "sklearn")
 class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[misc,name-defined]
     """Uniform-block covariance estimator and transformer. Needs the `sklearn` extra.
 
-    Costs are those of `fit`. Only `covariance_` and `precision_` take O(p²), when they are read.
+    X is any table that `fit` takes, and costs are those of `fit`. Only `covariance_`, `precision_`
+    and `get_precision` take O(p²), when they are used. CuPy arrays give CuPy results.
 
     Parameters
     ----------
-    partition : Partition, one label for each feature, or None
+    partition : Partition, one label for each feature, a column of AnnData's var, or None
         None detects the communities, in `partial_fit` from the first rows alone.
     n_communities : int, optional
         How many communities to detect. By default their number is chosen.
@@ -52,17 +74,17 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
     (30, 2)
     """
 
-    fit_: Any
-    location_: Any
+    fit_: Fit | ShrunkFit
+    location_: Array
 
     def __init__(
         self,
-        partition: Any = None,
+        partition: Labels | None = None,
         *,
         n_communities: int | None = None,
-        shrinkage: Any = None,
+        shrinkage: float | Literal["auto"] | None = None,
         assume_centered: bool = False,
-        random_state: Any = 0,
+        random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.partition = partition
         self.n_communities = n_communities
@@ -81,90 +103,152 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        tags.input_tags.sparse = True
         return tags
 
-    def _checked(self, X: Any, seen: Any, rows: int = 1) -> Any:
-        # scikit-learn checks only names that are text, and genes often have numbers for names.
-        if seen is not None and not hasattr(self, "feature_names_in_"):
-            X = in_feature_order(X, seen.partition)
-        # The reduction finds NaN itself and names the feature, without a second read of X.
-        return validation.validate_data(
-            self, X, reset=seen is None, ensure_all_finite=False, ensure_min_samples=rows
-        )
+    def _open(self, X: Any, seen: Partition | None, rows: int = 1) -> Source:
+        """The rows, held to scikit-learn's rules and to the features that were `seen` before."""
+        # scikit-learn checks only a frame's names, and only text; genes often have numbers.
+        if seen is not None and not (hasattr(self, "feature_names_in_") and hasattr(X, "columns")):
+            X = in_feature_order(X, seen)
+        refuse_masked(X, "X")
+        X = _on_host_if_possible(X)
+        options = {"reset": seen is None, "ensure_min_samples": rows, "accept_sparse": "csr"}
+        if _is_for_sklearn(X):
+            # The reduction finds NaN itself and names the feature, without a second read of X.
+            source = open_source(
+                validation.validate_data(self, X, ensure_all_finite=False, **options)
+            )
+            source.features = feature_names(X)
+            return source
+        source = open_source(X)
+        if len(source.shape) > 2:
+            raise ValueError(f"X must be one table, but its shape is {source.shape}.")
+        if seen is None:
+            self.n_features_in_ = source.shape[-1]
+            vars(self).pop("feature_names_in_", None)
+            if source.features and all(isinstance(name, str) for name in source.features):
+                self.feature_names_in_ = np.array(source.features, dtype=object)
+        else:
+            as_partition(seen, source.shape, source.features)
+        return source
 
-    def _partition(self, X: Any, names: Any) -> Any:
+    def _partition(self, X: Data, source: Source) -> Partition:
         partition = self.partition
         if partition is None:
             seed = validation.check_random_state(self.random_state).randint(2**31 - 1)
-            partition = detect(X, self.n_communities, seed=seed)
+            partition = detect(source, self.n_communities, seed=seed)
         elif self.n_communities is not None:
             raise ValueError("Give partition or n_communities, not both.")
-        return as_partition(partition, X.shape, axis_names(names))
+        return aligned(partition, X, source.shape, source.features)
 
     def _rows_needed(self) -> int:
         automatic = self.shrinkage is not None and check_shrinkage(self.shrinkage)
         return 1 + automatic + (not self.assume_centered)
 
-    def _add(self, X: Any, seen: Any, rows: int) -> Self:
-        if self.shrinkage == "auto" and seen is not None and seen._scores is None:
+    def _add(self, X: Data, seen: Statistics | None, rows: int) -> Self:
+        automatic = self.shrinkage == "auto"
+        if automatic and seen is not None and seen._scores is None:
             raise ValueError('shrinkage="auto" must be set before the first rows. Call fit again.')
-        names, X = getattr(X, "columns", None), self._checked(X, seen, rows)
-        partition = self._partition(X, names) if seen is None else seen.partition
-        stats = reduce_array(X, partition, not self.assume_centered)
+        source = self._open(X, None if seen is None else seen.partition, rows)
+        partition = self._partition(X, source) if seen is None else seen.partition
+        stats = reduce_source(
+            source, partition, not self.assume_centered, keep_scores=automatic
+        ).stats
         stats = stats if seen is None else join(seen, stats)
         # Choosing the shrinkage needs each row's scores.
-        stats = stats if self.shrinkage == "auto" else compact(stats)
-        if stats.n >= self._rows_needed():
-            plain = self.shrinkage is None
-            self.fit_ = fit_statistics(stats) if plain else shrink(Reduced(stats), self.shrinkage)
-            self.location_ = self.fit_.mean
+        stats = stats if automatic else compact(stats)
+        if stats.n >= self._rows_needed() or rows > 1:  # with too few rows, `fit` gets an error
+            share = self.shrinkage
+            self.fit_ = fit_statistics(stats) if share is None else shrink(Reduced(stats), share)
+            self.location_ = cast(stats.mean, stats._dtype)
         self._statistics = stats
         return self
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Data, y: object = None) -> Self:
         """Fit X of shape (n, p). `y` is ignored."""
         return self._add(X, None, self._rows_needed())
 
-    def partial_fit(self, X: Any, y: Any = None) -> Self:
+    def partial_fit(self, X: Data, y: object = None) -> Self:
         """Add rows X of shape (m, p). The result is that of one `fit` of all the rows so far."""
         return self._add(X, getattr(self, "_statistics", None), rows=1)
 
-    def _fitted(self, X: Any) -> Any:
+    def _fitted(self, X: Data) -> Source:
         validation.check_is_fitted(self)
-        return self._checked(X, self.fit_)
+        return self._open(X, self.fit_.partition)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Data, y: object = None) -> float:
         """The mean normal log-density of the rows of X, shape (n, p)."""
-        X = self._fitted(X)
-        return float(self.fit_.covariance.logpdf(X, self.location_).mean())
+        source, m = self._fitted(X), self.fit_.covariance
+        densities = map_rows(source, m.partition, lambda rows: m.logpdf(rows, self.location_))
+        return float(namespace(densities).mean(densities))
 
-    def mahalanobis(self, X: Any) -> Any:
+    def mahalanobis(self, X: Data) -> Array:
         """The squared Mahalanobis distance of each row from `location_`, shape (n,)."""
-        X = self._fitted(X)
-        return self.fit_.covariance.mahalanobis(X, self.location_)
+        source, m = self._fitted(X), self.fit_.covariance
+        return map_rows(source, m.partition, lambda rows: m.mahalanobis(rows, self.location_))
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: Data) -> Array:
         """Community scores (n, K): the sum of each community's centred features, over √size."""
-        X, m = self._fitted(X), self.fit_.covariance
-        return split(X, "X", m.partition, m.a, self.location_)[0]
+        source, mean = self._fitted(X), self.location_
+        shift = cast(mean, wide_float(mean))
+        scores, _ = source.run(RowsPass(self.fit_.partition, shift, None, by_row=True))
+        return cast(scores, namespace(scores).result_type(source.dtype, mean.dtype))
 
-    def get_feature_names_out(self, input_features: Any = None) -> Any:
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> NDArray[np.object_]:
         """The names of the communities, as text."""
         # The mixin's version compares `input_features` with the names that were fitted.
         base.OneToOneFeatureMixin.get_feature_names_out(self, input_features)
         return np.array([str(name) for name in self.fit_.partition.names], dtype=object)
 
     @property
-    def covariance_(self) -> Any:
+    def covariance_(self) -> Array:
         """The dense (p, p) covariance, built on each access."""
         validation.check_is_fitted(self)
         return self.fit_.covariance.to_dense()
 
     @property
-    def precision_(self) -> Any:
+    def precision_(self) -> Array:
         """The dense (p, p) precision, built on each access."""
         validation.check_is_fitted(self)
         return self.fit_.precision().to_dense()
+
+    def get_precision(self) -> Array:
+        """The dense (p, p) precision. `fit_.precision()` gives it without O(p²) memory."""
+        return self.precision_
+
+    def error_norm(
+        self,
+        comp_cov: ArrayLike | UBMatrix,
+        norm: Literal["frobenius", "spectral"] = "frobenius",
+        scaling: bool = True,
+        squared: bool = True,
+    ) -> float:
+        """The norm of `comp_cov - covariance_`, as scikit-learn's estimators define it.
+
+        A `UBMatrix` with the same partition costs O(K³) at most. Any other (p, p) matrix costs
+        O(p²) time, and for the spectral norm O(p²) memory too. `scaling` divides the square by p.
+        """
+        validation.check_is_fitted(self)
+        check_choice(norm, "norm", ("frobenius", "spectral"))
+        square = error_norm(self.fit_.covariance, comp_cov, norm) ** 2
+        square /= self.fit_.partition.n_features if scaling else 1
+        return square if squared else math.sqrt(square)
+
+
+def _on_host_if_possible(X: Any) -> Any:
+    """An array that NumPy can read as NumPy's, which the other steps of a pipeline expect."""
+    if is_array(X) and not isinstance(X, np.ndarray) and not is_on_gpu(X):
+        with contextlib.suppress(RuntimeError, TypeError, ValueError):
+            return np.asarray(X)
+    return X
+
+
+def _is_for_sklearn(X: object) -> bool:
+    """Whether scikit-learn's own validation reads X rightly, and without making it dense."""
+    if isinstance(X, np.ndarray) or is_sparse(X) or hasattr(X, "iloc"):
+        return True
+    return not (hasattr(X, "shape") or is_container(X) or isinstance(X, Stream))
 
 
 publish([UBCovariance])

@@ -1,0 +1,49 @@
+"""The distance between a fitted matrix and any other, for `UBCovariance.error_norm`."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+
+from .._backend.arrays import Array, as_real, constant, is_sparse, namespace, take
+from .._backend.memory import require_memory
+from .._inputs.stores import TILE, spans
+from .._inputs.validation import in_feature_order
+from .._matrix.matrix import UBMatrix
+from .._partition.labels import match, must_match
+from .._partition.partition import same_blocks
+
+
+def error_norm(ours: Any, other: Any, norm: Literal["frobenius", "spectral"]) -> float:
+    """The norm of `other - ours`. `other` is an array, a frame, a sparse matrix or one of ours."""
+    part, like, p = ours.partition, ours.diagonal(), ours.partition.n_features
+    order = np.arange(p)  # the place in `other` of each of our features
+    if hasattr(other, "partition"):
+        if must_match(other.partition.features, part.features):
+            order = match(other.partition.features, part.features)
+        elif type(ours) is type(other) is UBMatrix and same_blocks(part, other.partition):
+            return float((other - ours).norm(norm))
+    elif is_sparse(other):
+        other = other.tocsc()
+    else:
+        other = in_feature_order(in_feature_order(other, part), part, -2)
+        other = as_real(other, "comp_cov", like)
+    if tuple(other.shape) != (p, p):
+        raise ValueError(f"comp_cov must have shape ({p}, {p}), but has {tuple(other.shape)}.")
+
+    def units(places: Any) -> Array:
+        return constant(np.arange(p)[:, None] == places, like)
+
+    def errors(columns: slice) -> Array:
+        if hasattr(other, "partition"):
+            theirs = take(other @ units(order[columns]), order, -2)
+        else:
+            theirs = other[:, columns].toarray() if is_sparse(other) else other[:, columns]
+        difference: Array = constant(theirs, like) - ours @ units(np.arange(p)[columns])
+        return difference
+
+    xp, tiles = namespace(like), map(errors, spans(p, max(1, TILE // p)))
+    if norm == "frobenius":
+        return math.sqrt(sum(float(xp.sum(tile * tile)) for tile in tiles))
+    require_memory(32 * p * p, "The spectral norm", 'Use norm="frobenius".', like)
+    return float(xp.linalg.svdvals(xp.concat(list(tiles), axis=1))[0])
