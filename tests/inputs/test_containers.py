@@ -110,6 +110,13 @@ def test_later_tables_are_matched_by_name(make):
     close(ub.mean_tests(data, fit).z, ub.mean_tests(X, fit).z)
 
 
+def test_questions_about_rows(make):
+    data, Y = make(), X - X.mean(axis=0)
+    means = Y @ np.eye(3)[CODES] / SIZES
+    close(ub.scores(data, LABELS), means)
+    close(ub.membership(data, LABELS), np.corrcoef(X.T, means.T)[range(12), 12 + CODES])
+
+
 def test_detection(make):
     first, second = ub.split_rows(make(), 0.75)
     part = ub.detect(first, 3)
@@ -125,6 +132,10 @@ def test_labels_and_covariates_by_name(kind, tmp_path):
         R = X - design @ np.linalg.lstsq(design, X)[0]
         fit = ub.fit(data, "module", covariates=covariates)
         close(fit.covariance.to_dense(), dense(R.T @ R / (40 - design.shape[1])))
+    for test, name, values in (ub.compare, "sex", SEX), (ub.associate, "age", AGE):
+        by_name, plain = test(data, "module", name), test(X, CODES, values.to_numpy())
+        frames = (x.summary().to_frame().select_dtypes(float) for x in (by_name, plain))
+        close(*frames)
     with pytest.raises(ValueError, match=r"partition names 'colour'.*It has: 'module'"):
         ub.fit(data, "colour")
     with pytest.raises(ValueError, match=r"covariates names 'bmi'.*'age', 'sex'"):
@@ -206,7 +217,7 @@ def test_errors_name_the_cause(call, message):
 
 
 def test_a_gap_in_sparse_rows_is_named_by_its_place_in_the_whole():
-    holed = scipy.sparse.csr_array(np.where(X == X[33, 4], np.nan, X))
+    holed = scipy.sparse.csr_array(np.where(np.isin(X, X[33, 4]), np.nan, X))
     with pytest.raises(ValueError, match="NaN in feature 4, row 33"):
         ub.fit(X, CODES).covariance.logpdf(ub.stream(holed, rows=8))
 

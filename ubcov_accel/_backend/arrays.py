@@ -30,6 +30,11 @@ def is_array(x: object) -> TypeGuard[Array]:
     return (name := library(x)) == "cupy" or (name != "torch" and hasattr(x, "__array_namespace__"))
 
 
+def is_plain_table(x: object) -> TypeGuard[Array]:
+    """Whether `x` is a NumPy table of floats with some entries, which needs no further checks."""
+    return type(x) is np.ndarray and x.dtype.kind == "f" and x.ndim > 1 and x.size > 0
+
+
 def is_masked_array(x: object) -> TypeGuard["np.ma.MaskedArray[Any, Any]"]:
     """Whether `x` is a NumPy masked array. This does not import `numpy.ma`, which is slow."""
     return "numpy.ma" in sys.modules and isinstance(x, np.ma.MaskedArray)

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._backend.arrays import Array, is_array, take
+from .._backend.arrays import Array, is_array, is_plain_table, take
 from .._backend.checks import check_count
 from .._backend.containers import is_container, shape_of, with_layer, wrapped
 from .._backend.errors import InputError
@@ -43,7 +43,7 @@ def open_data(X: Data, partition: Labels, rereader: str | None = None) -> tuple[
 
 def open_source(X: Any, rows: int | None = None, to: Transfer = None) -> Source:
     """The source that reads `X`. `rows` and `to` are those of `stream`."""
-    if type(X) is np.ndarray and X.dtype.kind == "f" and X.ndim > 1 and X.size and not (rows or to):
+    if is_plain_table(X) and not (rows or to):
         return InMemory(X)  # the usual case, in which a small fit would feel each further question
     if isinstance(X, Stream):
         return open_source(X.data, rows or X.rows, to or X.to)

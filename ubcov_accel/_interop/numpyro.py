@@ -61,7 +61,7 @@ class UBNormal(distributions.Distribution):  # type: ignore[misc,name-defined]
         super().__init__(shape[:-1], shape[-1:], validate_args=bool(validate_args))
 
     def validate_args(self, strict: bool = True) -> None:
-        """Refuse invalid parameters. Traced ones cannot be checked, which is an error if `strict`."""
+        """Refuse invalid parameters. If `strict`, also refuse traced ones, which are unknown."""
         m = self._matrix()
         checks = {"covariance: it is not positive definite": m.is_positive_definite()}
         checks["loc: it has NaN or infinity"] = jnp.isfinite(0.0 if self.loc is None else self.loc)

@@ -25,7 +25,7 @@ from .._estimators.shrunk import ShrunkFit, check_shrinkage, shrink
 from .._estimators.uniform import Fit, fit_statistics
 from .._inputs.annotations import aligned
 from .._inputs.opening import Data, map_rows, open_source
-from .._inputs.source import Source
+from .._inputs.source import InMemory, Source
 from .._inputs.streams import Stream
 from .._inputs.validation import in_feature_order
 from .._matrix.matrix import UBMatrix
@@ -137,7 +137,8 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
         partition = self.partition
         if partition is None:
             seed = validation.check_random_state(self.random_state).randint(2**31 - 1)
-            partition = detect(source, self.n_communities, seed=seed)
+            table: Any = source.array if isinstance(source, InMemory) else source
+            partition = detect(table, self.n_communities, seed=seed)
         elif self.n_communities is not None:
             raise ValueError("Give partition or n_communities, not both.")
         return aligned(partition, X, source.shape, source.features)
