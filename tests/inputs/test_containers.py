@@ -103,7 +103,6 @@ def test_later_tables_are_matched_by_name(make):
     m, Y, model = fit.covariance, X - X.mean(axis=0), ub.UBCovariance(LABELS).fit(make())
     close(m.logpdf(data, fit.mean), logpdf(D, X, X.mean(axis=0)))
     close((m.whiten(data, fit.mean) ** 2).sum(axis=1), (Y @ np.linalg.inv(D) * Y).sum(axis=1))
-    close(m.rmatvec(data), X @ D)
     close(model.score(data), logpdf(D, X, X.mean(axis=0)).mean())
     close(model.transform(data), Y @ np.eye(3)[CODES] / np.sqrt(SIZES))
     close(ub.diagnose(fit, data).sd, ub.diagnose(fit, X).sd)

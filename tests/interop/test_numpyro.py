@@ -85,4 +85,4 @@ def test_validate_args():
     with pytest.warns(UserWarning, match="Out-of-support"):
         densities = ub.UBNormal(m, validate_args=True).log_prob(values)
     expected = logpdf(oracle.dense(a, b, CODES), values[:1], np.zeros(6))
-    np.testing.assert_allclose(densities, [*expected, -np.inf])
+    np.testing.assert_allclose(densities, np.append(expected, -np.inf))

@@ -5,6 +5,7 @@ An axis is -1 for the features and -2 for the samples. A vector has only the axi
 
 import functools
 import math
+import sys
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,8 @@ class _Polars(_Pandas):
     """A DataFrame or a LazyFrame. Its rows have no names."""
 
     def shape(self, x: Any) -> tuple[int, ...]:
-        return tuple(x.lazy().collect().shape)
+        height = x.lazy().select(sys.modules["polars"].len()).collect().item()
+        return height, len(x.collect_schema())
 
     def names(self, x: Any, axis: int) -> Any:
         return x.collect_schema().names() if axis == -1 else None

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._backend.arrays import Array, DType, as_real, device, is_array, namespace
-from .._backend.containers import is_container
+from .._backend.containers import is_container, shape_of
 from .._backend.errors import some
 from .._backend.progress import progress
 from .._partition.labels import Names, in_order, must_match
@@ -89,8 +89,8 @@ class Chunks(Source):
         for index, chunk in enumerate(chunks):
             if not (is_container(chunk) or hasattr(chunk, "shape") or isinstance(chunk, Stream)):
                 chunk = as_real(chunk, f"Chunk {index} of X")
-            if (shape := getattr(chunk, "shape", None)) is not None:
-                if has_no_rows(shape):
+            if not isinstance(chunk, Stream):
+                if has_no_rows(shape := shape_of(chunk)):
                     continue
                 if len(shape) < 2:
                     raise ValueError(
@@ -168,7 +168,7 @@ def _check_shape(shape: tuple[Any, ...], first: tuple[Any, ...], index: int) -> 
 def is_chunks(X: Any) -> bool:
     """Whether `X` is a list, an iterator or a function that gives tables one below another."""
     if isinstance(X, list | tuple):  # nested lists and lists of rows are one table
-        return any(len(getattr(x, "shape", ())) > 1 or isinstance(x, Stream) for x in X[:2])
+        return any(len(shape_of(x)) > 1 or isinstance(x, Stream) for x in X[:2])
     if isinstance(X, str | bytes | Mapping) or hasattr(X, "shape") or hasattr(X, "__array__"):
         return False
     return isinstance(X, Iterable) or callable(X)

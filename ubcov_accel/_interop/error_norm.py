@@ -11,14 +11,14 @@ from .._inputs.stores import TILE, spans
 from .._inputs.validation import in_feature_order
 from .._matrix.matrix import UBMatrix
 from .._partition.labels import match, must_match
-from .._partition.partition import same_blocks
+from .._partition.partition import Partition, same_blocks
 
 
 def error_norm(ours: Any, other: Any, norm: Literal["frobenius", "spectral"]) -> float:
     """The norm of `other - ours`. `other` is an array, a frame, a sparse matrix or one of ours."""
     part, like, p = ours.partition, ours.diagonal(), ours.partition.n_features
     order = np.arange(p)  # the place in `other` of each of our features
-    if hasattr(other, "partition"):
+    if structured := isinstance(getattr(other, "partition", None), Partition):
         if must_match(other.partition.features, part.features):
             order = match(other.partition.features, part.features)
         elif type(ours) is type(other) is UBMatrix and same_blocks(part, other.partition):
@@ -35,7 +35,7 @@ def error_norm(ours: Any, other: Any, norm: Literal["frobenius", "spectral"]) ->
         return constant(np.arange(p)[:, None] == places, like)
 
     def errors(columns: slice) -> Array:
-        if hasattr(other, "partition"):
+        if structured:
             theirs = take(other @ units(order[columns]), order, -2)
         else:
             theirs = other[:, columns].toarray() if is_sparse(other) else other[:, columns]

@@ -126,7 +126,7 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
             raise ValueError(f"X must be one table, but its shape is {source.shape}.")
         if seen is None:
             self.n_features_in_ = source.shape[-1]
-            vars(self).pop("feature_names_in_", None)
+            self.__dict__.pop("feature_names_in_", None)
             if source.features and all(isinstance(name, str) for name in source.features):
                 self.feature_names_in_ = np.array(source.features, dtype=object)
         else:

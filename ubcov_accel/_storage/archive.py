@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import secrets
 import zipfile
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -19,6 +18,7 @@ from .._matrix.bordered import BorderedMatrix
 from .._matrix.matrix import UBMatrix
 from .._partition.partition import Partition, is_contiguous, is_signed
 from .._statistics.statistics import Statistics
+from .drafts import draft_of
 from .migrations import VERSION
 from .schema import KIND_OF, PUBLIC, put_together, take_apart
 
@@ -53,24 +53,8 @@ def save(path: str | os.PathLike[str], value: Storable, *, overwrite: bool = Fal
             f"Cannot save a {type(value).__name__}. Call save(path, value) with a partition, "
             "statistics, a matrix or a fit."
         )
-    path = Path(path)
-    taken = FileExistsError(f"{path} exists. Pass overwrite=True to replace it.")
-    if os.path.lexists(path) and not overwrite:
-        raise taken
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
-    draft = path.with_name(f".{secrets.token_hex(8)}.part")
-    try:
+    with draft_of(path, overwrite) as draft:
         _write(draft, value)
-        if not overwrite:
-            try:
-                return os.link(draft, path)  # unlike a rename, it fails if the file appeared since
-            except OSError:  # or if the file system has no links
-                if os.path.lexists(path):
-                    raise taken from None
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _write(path: Path, value: Storable) -> None:
