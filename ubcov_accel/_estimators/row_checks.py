@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Array, cast, is_traced, namespace, to_host
+from .._backend.arrays import Array, cast, is_sparse, is_traced, namespace, to_host
 from .._backend.errors import InputError, some
 from .._backend.weak import weakly
 from .._inputs.opening import Data, open_data
@@ -18,7 +18,7 @@ from .._inputs.source import InMemory, Source
 from .._inputs.validation import in_feature_order
 from .._partition.basis import sizes, to_means
 from .._partition.labels import Names
-from .._partition.partition import check_same
+from .._partition.partition import Partition, check_same
 from .._statistics.missing import Rows, available_rows
 from .._statistics.reduction import reduce_source
 from .._statistics.residuals import Residuals
@@ -52,12 +52,7 @@ def other_data(cause: str = "These data are not those that were fitted.") -> Inp
 
 def rows_of(fit: Estimate, source: Source, pairwise: bool) -> Rows:
     """The rows' table of `source`, which must give the fit's own estimates."""
-    part, m = fit.partition, fit.covariance
-    if pairwise:
-        rows = available_rows(source, part, fit.center, fit.standardize)[2]
-    else:
-        reduced = reduce_source(source, part, fit.center, fit.standardize, by_row=True)
-        rows = _complete(fit, scores_of(reduced.stats), reduced.within_by_row)
+    m, rows = fit.covariance, row_table(source, fit.partition, fit.center, fit.standardize, pairwise)
     xp, errors = namespace(rows.means, m.a), _own_errors(fit, rows)
     a, b, variance = errors.sandwich.a, errors.sandwich.b, 1.0
     if fit.standardize:  # With gaps, the rows give a + b near 1, and the fit has divided by it.
@@ -68,10 +63,20 @@ def rows_of(fit: Estimate, source: Source, pairwise: bool) -> Rows:
     return rows
 
 
-def _complete(fit: Estimate, scores: Array, within: Any) -> Rows:
-    xp, part = namespace(scores), fit.partition
-    within, counts = (xp.broadcast_to(x, scores.shape) for x in (within, sizes(part, scores)))
-    return Rows(to_means(scores, part), within, counts)
+def row_table(
+    source: Source, partition: Partition, center: bool, standardize: bool, pairwise: bool
+) -> Rows:
+    """Each row's mean, squares and count in each community."""
+    if pairwise:
+        return available_rows(source, partition, center, standardize)[2]
+    reduced = reduce_source(source, partition, center, standardize, by_row=True)
+    return _complete(partition, scores_of(reduced.stats), reduced.within_by_row)
+
+
+def _complete(partition: Partition, scores: Array, within: Any) -> Rows:
+    xp = namespace(scores)
+    within, counts = (xp.broadcast_to(x, scores.shape) for x in (within, sizes(partition, scores)))
+    return Rows(to_means(scores, partition), within, counts)
 
 
 def _own(fit: Estimate) -> Chosen:
@@ -169,7 +174,7 @@ class Trace:
         if (scores := self.scores) is not None:
             # Each row is given the mean of the squares, so the errors of a come out as 0.
             within = cast(fit.covariance.a, scores.dtype) * (sizes(fit.partition, scores) - 1)
-            rows = _complete(fit, scores, within * (fit.df / fit.n))
+            rows = _complete(fit.partition, scores, within * (fit.df / fit.n))
             cautions = narrow_caution(error_factor(fit, rows))
         return cautions or {"unchecked": _UNCHECKED}
 
@@ -186,9 +191,12 @@ def leave_trace(fit: Estimate, X: Data, source: Source, scores: Array | None = N
     """Note where the data of a new fit are, without reading them or keeping them alive."""
     if is_traced(fit.covariance.a):
         return
-    trace = trace_of(fit)
-    trace.samples = getattr(source, "samples", None)
-    if isinstance(source._source if isinstance(source, Residuals) else source, InMemory) or hasattr(X, "nnz"):
+    trace, inner = trace_of(fit), source._source if isinstance(source, Residuals) else source
+    in_memory = isinstance(inner, InMemory) or is_sparse(X)
+    if getattr(fit, "robust", False):  # A stream's names would cost a pass.
+        trace.samples = source.samples if in_memory else None
+        return
+    if in_memory:
         trace.data = weakly(X)
     if scores is not None and scores.size <= _KEPT_SCORES:
         trace.scores = scores

@@ -33,14 +33,14 @@ class RowErrors:
     `rank` is the number of degrees of freedom that the mean took: 1 if the rows were centred.
     """
 
-    def __init__(self, rows: Rows, partition: Partition, rank: int, at: Entries = ALL) -> None:
+    def __init__(self, rows: Rows, partition: Partition, rank: float, at: Entries = ALL) -> None:
         xp, counts, self.at = namespace(rows.means), rows.counts, at
         seen = xp.astype(counts > 0, counts.dtype)
         together, inverse = at.products(seen, seen), 1 / xp.sum(seen, axis=-2)
         # The share of a sum of products that the mean leaves: df / n with nothing missing.
         left, right = at.sides(inverse)
-        kept = 1 - int(rank) * (left + right - together * left * right)
-        nu = xp.sum(counts - seen, axis=-2) - int(rank) * (sizes(partition, counts) - 1)
+        kept = 1 - rank * (left + right - together * left * right)
+        nu = xp.sum(counts - seen, axis=-2) - rank * (sizes(partition, counts) - 1)
         nu = where_grouped(partition, nu, 1.0)
         self.sums, self.counts = rows.means * counts, counts
         if at is ALL:  # Entries are chosen only from a fit, which has passed this check.
@@ -48,7 +48,7 @@ class RowErrors:
 
         self.a, self.a_rows = _ratio(rows.within, counts - seen, nu)
         inside = where_grouped(partition, counts * (counts - 1), counts)
-        divisor = xp.sum(inside, axis=-2) * (1 - int(rank) * inverse)
+        divisor = xp.sum(inside, axis=-2) * (1 - rank * inverse)
         own, self.own_rows = _ratio(inside * rows.means**2 - rows.within, inside, divisor)
         totals, weights = at.products(self.sums, self.sums), at.products(self.counts, self.counts)
         self.divisor, self.share = weights * kept, totals / weights

@@ -26,7 +26,7 @@ class Table:
         How the numbers were made, and what limits them.
     cautions : dict of str
         Those of the notes that warn, by their kind: "detected", "too narrow", "unchecked",
-        "dominated", "opposed" or "left out".
+        "dominated", "opposed", "left out" or "small group".
 
     Examples
     --------

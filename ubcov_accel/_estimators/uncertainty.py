@@ -339,7 +339,7 @@ class Uncertainty(Estimate):
         if X is not None:
             source = row_checks.open_fitted(self, X, self.pairwise)
             rows = row_checks.rows_of(self, source, self.pairwise)
-            return row_checks.dominant_samples(self, rows, getattr(source, "samples", None))
+            return row_checks.dominant_samples(self, rows, source.samples)
         if self._rows is None:
             raise ValueError("Only a robust fit keeps its rows. Pass the X that was fitted.")
         return row_checks.dominant_samples(self, self._rows, row_checks.trace_of(self).samples)

@@ -15,6 +15,7 @@ from .._backend.types import ArrayLike
 from .._estimators.summary import detected_caution
 from .._estimators.table import Findings, Table, name_column
 from .._estimators.uniform import Missing
+from .._inputs.annotations import from_rows
 from .._inputs.opening import Data, open_data
 from .._inputs.row_variables import check_length, gaps, row_variables
 from .._partition.partition import Labels
@@ -40,6 +41,8 @@ class Association:
     correlation, p_values, q_values : NumPy arrays of shape (K, m)
         The correlation is partial if there are covariates, and multiple for all of a trait's
         categories. The q-values are Benjamini and Hochberg's, over the whole table.
+    robust, adjusted : bool
+        Whether the errors are sandwiches, and whether there were covariates.
 
     Examples
     --------
@@ -53,6 +56,8 @@ class Association:
     correlation: Floats
     p_values: Floats
     q_values: Floats
+    robust: bool
+    adjusted: bool
     _slopes: Floats
     _errors: Floats
     _n: NDArray[np.int64]  # (m,)
@@ -91,7 +96,13 @@ class Association:
         }
         columns = {name: np.broadcast_to(x, margin.shape).T.flatten() for name, x in grids.items()}
         title = f"Communities and traits: {np.sum(self.q_values <= 0.05):,} of {margin.size:,}"
-        notes = [f"{100 * level:g}% intervals for the slopes.", *self._notes]
+        errors = "sandwich (HC3) errors" if self.robust else "the usual errors"
+        notes = [
+            f"Least squares with {errors} and {100 * level:g}% intervals for the slopes. The "
+            "q-values are over the whole table.",
+            *["Adjusted for the covariates."] * self.adjusted,
+            *self._notes,
+        ]
         return Findings(f"{title} relations have q ≤ 0.05", columns, notes, self._cautions)
 
     def to_frame(self) -> "DataFrame":
@@ -155,14 +166,14 @@ def associate(
     if len(source.shape) != 2:
         raise ValueError(f"associate takes no batches, but X has shape {source.shape}.")
     partition, K, notes = pool_singletons(given)
-    variables = row_variables(traits, "traits", source)
+    variables = row_variables(from_rows(X, traits, "traits"), "traits", source)
+    covariates = from_rows(X, covariates, "covariates")
     basis = None if covariates is None else to_host(covariate_basis(covariates, source))
     scores = to_host(block_means(source, partition, standardize, pairwise))[:, :K].astype(float)
     base = np.ones((len(scores), 1))
     if basis is not None:
         check_length(len(basis), len(scores), "covariates")
         base = np.hstack([base / len(base) ** 0.5, basis])
-        notes.append("Adjusted for the covariates.")
 
     names, results, unusable = [], [], []
     for name, values in variables.items():
@@ -183,11 +194,8 @@ def associate(
         warnings.warn(cautions["left out"], stacklevel=2)
     r, p, slopes, errors, n, df = (np.concatenate(x, axis=-1) for x in zip(*results, strict=True))
     q = false_discovery_control(p.ravel()).reshape(p.shape)
-    kind = "sandwich (HC3) errors" if robust else "the usual errors"
-    notes.insert(0, f"Least squares with {kind}. q-values are over the whole table.")
-    return Association(
-        given.names[:K], tuple(names), r, p, q, slopes, errors, n, df, notes, cautions
-    )
+    found = given.names[:K], tuple(names), r, p, q, robust, basis is not None
+    return Association(*found, slopes, errors, n, df, notes, cautions)
 
 
 def _terms(name: Hashable, values: NDArray[Any]) -> tuple[list[Hashable], Floats]:

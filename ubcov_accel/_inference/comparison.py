@@ -7,21 +7,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backend.arrays import Array, cast, namespace, take, to_host
+from .._backend.arrays import Array, namespace, quiet, take, to_host
 from .._backend.checks import check_count, check_flag, check_fraction
 from .._backend.errors import InputError, some
 from .._backend.memory import require_memory
 from .._backend.types import ArrayLike
-from .._estimators.entries import Chosen
+from .._estimators.row_checks import row_table
+from .._estimators.sandwich import RowErrors
 from .._estimators.summary import detected_caution, parameter_names, positions
 from .._estimators.table import Findings, Table, name_column
-from .._estimators.uniform import Fit, Missing, fit
+from .._estimators.uniform import Missing
+from .._inputs.annotations import from_rows
 from .._inputs.opening import Data, open_data
-from .._inputs.row_variables import row_variables
+from .._inputs.row_variables import Variables, row_variables
 from .._inputs.source import Source
-from .._matrix.packing import n_parameters, pairs
-from .._partition.partition import Labels
+from .._inputs.validation import overflow_error
+from .._matrix.packing import n_parameters, pack
+from .._partition.partition import Labels, Partition
 from .._statistics.design import covariate_basis
+from .._statistics.missing import Rows
 from .._statistics.residuals import Residuals
 from .categories import categorize
 from .permutations import Floats, group_pairs, permutation_p_values
@@ -32,6 +36,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _SMALLEST_GROUP = 5
+_SMALL_GROUP = 15  # below which the false alarms measured on real rows exceed 7%
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -46,7 +51,9 @@ class Comparison:
         The groups in sorted order, and the number of samples in each.
     left_out : tuple
         The samples that have no group: their names, or else their positions.
-    standardize : bool
+    permutations : int
+    standardize, adjusted : bool
+        Whether the features were standardised, and whether there were covariates.
 
     Examples
     --------
@@ -59,7 +66,9 @@ class Comparison:
     groups: tuple[Hashable, ...]
     sizes: tuple[int, ...]
     left_out: tuple[Hashable, ...]
+    permutations: int
     standardize: bool
+    adjusted: bool
     _names: dict[str, NDArray[Any]]
     _estimates: Floats  # (groups, q)
     _errors: Floats
@@ -70,7 +79,7 @@ class Comparison:
     def summary(self, level: float = 0.95) -> Table:
         """One row for each parameter and pair of groups.
 
-        The difference is the estimate in `group` less that in `reference`, with its sandwich
+        The difference is the estimate in `group` less that in `reference`, with its jackknife
         stderr and Welch's interval. p_value takes the row alone, and adjusted_p_value holds the
         chance of any false finding in the whole table.
 
@@ -100,10 +109,14 @@ class Comparison:
         numbers |= {"p_value": self._p_values[0], "adjusted_p_value": self._p_values[1]}
         columns |= {name: values.ravel() for name, values in numbers.items()}
         listed = ", ".join(f"{x} (n = {n:,})" for x, n in zip(self.groups, self.sizes, strict=True))
-        scale = "correlations" if self.standardize else "covariances"
-        title = f"Comparison of {scale} between {listed}: p = {self.p_value:.3g}"
-        notes = [f"{100 * level:g}% intervals, each taken alone.", *self._notes]
-        return Findings(title, columns, notes, self._cautions)
+        scale = " of standardised features" * self.standardize
+        title = f"Comparison of the covariances{scale} in {listed}: p = {self.p_value:.3g}"
+        notes = [
+            f"{100 * level:g}% intervals, each taken alone. {self.permutations:,} permutations; "
+            "the adjusted p-values are family-wise.",
+            *["Adjusted for the covariates."] * self.adjusted,
+        ]
+        return Findings(title, columns, notes + self._notes, self._cautions)
 
     def to_frame(self) -> "DataFrame":
         """The `summary` as a pandas DataFrame.
@@ -151,7 +164,8 @@ def compare(
     seed, permutations : int
         The smallest possible p-value is 1 / (permutations + 1).
     standardize : bool
-        Compare correlations: each group's features are divided by their own standard deviations.
+        Divide each feature by its pooled standard deviation within the groups. All groups share
+        that unit, so a group whose features vary more still differs.
     covariates : as in `fit`
         They have the same effects in every group.
 
@@ -168,39 +182,51 @@ def compare(
     if len(source.shape) != 2:
         raise ValueError(f"compare takes no batches, but X has shape {source.shape}.")
     partition, K, notes = pool_singletons(given)
-    names, codes = _groups(groups, source)
-    samples = getattr(source, "samples", None) or range(len(codes))
+    names, codes = _groups(from_rows(X, groups, "groups"), source)
+    covariates = from_rows(X, covariates, "covariates")
+    samples = source.samples or range(len(codes))
     left_out = tuple(samples[i] for i in np.flatnonzero(codes < 0).tolist())
-    sizes = np.bincount(codes[codes >= 0]).tolist()
-    kept_df = np.ones(len(names))
-    if covariates is not None:
-        source, codes, kept_df = _adjusted(source, codes, covariates, pairwise)
-        notes.append("Adjusted for the covariates.")
+    residuals, codes, ranks = _within_groups(source, codes, covariates, pairwise)
+    what, sizes = f"Comparing {n_parameters(K):,} parameters", np.bincount(codes).tolist()
+    n_bytes = 48 * (len(codes) + 32 * len(names) ** 2) * n_parameters(K)
+    require_memory(n_bytes, what, "Use fewer communities or groups.", residuals.basis)
 
-    tables = []
-    for g, name in enumerate(names):
-        rows = Subset(source, codes == g, "groups")
-        try:
-            own = fit(rows, partition, standardize=standardize, robust=True, missing=missing)
-        except InputError as error:
-            error.add_note(f"That is in the group {name!r}, whose rows are counted from 0.")
-            raise
-        what = f"Comparing {n_parameters(K):,} parameters"
-        n_bytes = 48 * (sum(sizes) + 32 * len(names) ** 2) * n_parameters(K)
-        require_memory(n_bytes, what, "Use fewer communities or groups.", own.covariance.a)
-        tables.append(_contributions(own, K) / (1.0 if standardize else float(kept_df[g])))
+    rows = row_table(residuals, partition, True, standardize, pairwise)
+    tables = [
+        _contributions(
+            Rows(*(take(x, np.flatnonzero(codes == g), 0) for x in rows)), partition, K, rank
+        )
+        for g, rank in enumerate(ranks)
+    ]
     xp = namespace(*tables)
-    p_values = permutation_p_values(xp.concat(tables), sizes, permutations, seed)
     estimates = np.array([to_host(xp.mean(x, axis=0)) for x in tables], np.float64)
     spreads = np.array([to_host(xp.std(x, axis=0, correction=1)) for x in tables], np.float64)
+    if not np.isfinite(spreads).all():
+        raise overflow_error()
+    p_values = permutation_p_values(xp.concat(tables), sizes, permutations, seed)
 
-    notes.insert(0, f"p-values from {permutations:,} permutations; the adjusted are family-wise.")
     cautions = detected_caution(given)
     if left_out:
         cautions["left out"] = f"Left out, because they have no group: {some(left_out)}."
-    found = float(p_values[1].min()), tuple(names), tuple(sizes), left_out, standardize
-    numbers = estimates, spreads / np.sqrt(sizes)[:, None], p_values
-    return Comparison(*found, parameter_names(given, positions(K)), *numbers, notes, cautions)
+    if min(sizes) < _SMALL_GROUP:
+        cautions["small group"] = (
+            f"With only {min(sizes)} samples in a group, the p-values can be too small."
+        )
+    return Comparison(
+        p_value=float(p_values[1].min()),
+        groups=tuple(names),
+        sizes=tuple(sizes),
+        left_out=left_out,
+        permutations=permutations,
+        standardize=standardize,
+        adjusted=covariates is not None,
+        _names=parameter_names(given, positions(K)),
+        _estimates=estimates,
+        _errors=spreads / np.sqrt(sizes)[:, None],
+        _p_values=p_values,
+        _notes=notes,
+        _cautions=cautions,
+    )
 
 
 def _groups(groups: ArrayLike, source: Source) -> tuple[list[Hashable], NDArray[np.intp]]:
@@ -222,37 +248,39 @@ def _groups(groups: ArrayLike, source: Source) -> tuple[list[Hashable], NDArray[
     return names, codes
 
 
-def _adjusted(
-    source: Source, codes: NDArray[np.intp], covariates: ArrayLike, pairwise: bool
-) -> tuple[Source, NDArray[np.intp], Floats]:
-    """The residuals of the rows in groups, their groups, and the share of df that each keeps."""
+def _within_groups(
+    source: Source, codes: NDArray[np.intp], covariates: ArrayLike | None, pairwise: bool
+) -> tuple[Residuals, NDArray[np.intp], list[float]]:
+    """The residuals of the rows that have a group, those groups, and the df that each has lost."""
     grouped = codes >= 0
-    variables = row_variables(covariates, "covariates", source)
+    variables = {} if covariates is None else row_variables(covariates, "covariates", source)
     source, codes = Subset(source, grouped, "groups"), codes[grouped]
-    design: dict[Hashable, NDArray[Any]] = {"the groups": codes.astype(str).astype(object)}
+    design: Variables = {"the groups": name_column(map(str, codes))}
     for name, values in variables.items():
-        # Categories that are numbers go as text, or they would be read again as numbers.
-        design[name] = (
-            values[grouped]
-            if values.dtype != object
-            else name_column(x if x is None else repr(x) for x in values[grouped])
-        )
+        design[name] = values[grouped]
+        if values.dtype == object:  # Categories go as text, lest numbers be read again as numbers.
+            design[name] = name_column(x if x is None else repr(x) for x in design[name])
     basis = covariate_basis(design, source)
-    # Each row loses its leverage. Centring a group again takes exactly one degree of freedom.
-    left = np.bincount(codes, 1 - 1 / len(codes) - np.sum(to_host(basis) ** 2, axis=1))
-    if left.min() < 2:
+    ranks = np.bincount(codes, 1 / len(codes) + np.sum(to_host(basis) ** 2, axis=1))
+    if (np.bincount(codes) - ranks).min() < 3:
         raise InputError(
-            "{argument} leave fewer than two degrees of freedom in a group.",
+            "{argument} leave fewer than three degrees of freedom in a group.",
             "Adjust for fewer covariates.",
             fault="too many covariates",
             argument="covariates",
         )
-    return Residuals(source, basis, pairwise), codes, left / (np.bincount(codes) - 1)
+    return Residuals(source, basis, pairwise), codes, ranks.tolist()
 
 
-def _contributions(own: Fit, K: int) -> Array:
-    """A row (q,) for each sample, for the first K communities. Their mean is the estimate."""
-    m, at = own.covariance, Chosen(*pairs(K))
-    xp, influences = namespace(m.a), own._errors(at).influences()
-    table = cast(xp.concat([m.a, at.of_b(m)]), influences.dtype) + own.n * influences
-    return take(table, np.delete(np.arange(table.shape[1]), slice(K, m.a.shape[0])))
+def _contributions(rows: Rows, partition: Partition, K: int, rank: float) -> Array:
+    """A group's jackknife pseudo-values (n, q) for the first K communities.
+
+    Their mean is the group's estimate. The plain products of centred rows vary too little, because
+    each row has pulled the mean towards itself, and would give a small group false alarms.
+    """
+    xp, n = namespace(rows.means), rows.means.shape[0]
+    with quiet():
+        errors = RowErrors(rows, partition, rank)
+        influences = xp.concat(list(errors.influences(correlation=False)), axis=1)
+        table = pack(errors.a, errors.b) + influences * (n * (n - 1) / (n - 2))
+    return take(table, np.flatnonzero(np.maximum(*positions(partition.n_communities)) < K))

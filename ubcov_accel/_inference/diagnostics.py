@@ -160,7 +160,7 @@ def _check_rows(fit: Fit, X: Data) -> dict[str, Any]:
     source = row_checks.open_fitted(fit, X, fit.pairwise)
     rows = row_checks.rows_of(fit, source, fit.pairwise)
     factor = None if fit.robust else row_checks.error_factor(fit, rows)
-    dominant = row_checks.dominant_samples(fit, rows, getattr(source, "samples", None))
+    dominant = row_checks.dominant_samples(fit, rows, source.samples)
     memberships = correlations(source, fit.partition, rows.means)
     count, opposed = opposition(memberships, fit.partition, fit.n)
     cautions = row_checks.narrow_caution(factor)

@@ -20,7 +20,7 @@ class Subset(Source):
     def __init__(self, source: Source, chosen: NDArray[np.bool_], argument: str) -> None:
         self._source, self._chosen, self._argument = source, chosen, argument
         self.shape, self.features = (int(chosen.sum()), source.shape[-1]), source.features
-        names = getattr(source, "samples", None) or range(len(chosen))
+        names = source.samples or range(len(chosen))
         self.samples = tuple(names[i] for i in np.flatnonzero(chosen).tolist())
 
     @property

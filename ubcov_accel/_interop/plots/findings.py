@@ -95,7 +95,7 @@ def plot_differences(
     label(ax.yaxis, range(len(shown)), names[shown].tolist(), fontsize="small")
     ax.set_title(f"{pair[0]} less {pair[1]} (* adjusted p ≤ {1 - level:.3g})", parse_math=False)
     ax.set(xlabel="a, then B", ylabel=_cut(len(shown), len(names), "communities"))
-    scale = "correlation" if comparison.standardize else "covariance"
+    scale = "standardised covariance" if comparison.standardize else "covariance"
     ax.figure.colorbar(image, ax=ax, shrink=0.8, label=f"difference in {scale}")
     return ax
 
