@@ -5,7 +5,17 @@ from typing import Any, Literal
 import numpy as np
 
 from .._backend import linalg
-from .._backend.arrays import Array, cast, constant, fails, guard, is_traced, namespace, quiet
+from .._backend.arrays import (
+    Array,
+    cast,
+    constant,
+    fails,
+    guard,
+    is_plain_table,
+    is_traced,
+    namespace,
+    quiet,
+)
 from .._backend.checks import check_choice, check_flag, check_type
 from .._backend.pytree import pytree
 from .._backend.types import ArrayLike
@@ -135,25 +145,36 @@ def fit(
     """
     check_choice(missing, "missing", ("raise", "pairwise"))
     center, standardize = check_flag(center, "center"), check_flag(standardize, "standardize")
-    option, pairwise = rereader(standardize, robust), missing == "pairwise"
-    option = 'missing="pairwise"' if pairwise else option
-    source, partition = open_adjusted(X, partition, covariates, option, center, pairwise)
-    if pairwise:
-        result = _fit_pairwise(source, partition, center, standardize)
-        leave_trace(result, X, source)
-        return result
-    if isinstance(source, InMemory) and not option:  # the usual case goes straight to the kernel
-        reduced = Reduced(reduce_array(source.array, partition, center))
+    robust, pairwise = check_flag(robust, "robust"), missing == "pairwise"
+    source: Source
+    if (
+        not (standardize or robust or pairwise or covariates is not None)
+        and is_plain_table(X)
+        and isinstance(partition, Partition)
+        and partition.n_features == X.shape[-1] != X.shape[-2]  # a square X may need a warning
+    ):
+        # The usual case has nothing to open or to align, so it goes straight to the kernel.
+        reduced, source = Reduced(reduce_array(X, partition, center)), InMemory(X)
     else:
+        option = 'missing="pairwise"' if pairwise else rereader(standardize, robust)
+        source, partition = open_adjusted(X, partition, covariates, option, center, pairwise)
+        if pairwise:
+            result = _fit_pairwise(source, partition, center, standardize)
+            leave_trace(result, X, source)
+            return result
         reduced = reduce_source(source, partition, center, standardize, by_row=robust)
-    rows = None
-    if (within := reduced.within_by_row) is not None:
-        require_df(reduced.stats, 2)
-        counts = namespace(within).broadcast_to(sizes(partition, within), within.shape)
-        rows = Rows(to_means(scores_of(reduced.stats), partition), within, counts)
-    result = Fit(plain_covariance(reduced.stats), **common_fields(reduced), _rows=rows)
+    result = Fit(plain_covariance(reduced.stats), **common_fields(reduced), _rows=_rows(reduced))
     leave_trace(result, X, source, reduced.stats._scores)
     return result
+
+
+def _rows(reduced: Reduced) -> Rows | None:
+    """The rows' table, if the squares were kept for each row."""
+    if (within := reduced.within_by_row) is None:
+        return None
+    require_df(stats := reduced.stats, 2)
+    counts = namespace(within).broadcast_to(sizes(stats.partition, within), within.shape)
+    return Rows(to_means(scores_of(stats), stats.partition), within, counts)
 
 
 def _fit_pairwise(source: Source, partition: Partition, center: bool, standardize: bool) -> Fit:

@@ -14,7 +14,7 @@ from .._partition.partition import Labels, Partition
 from .design import check_rows
 from .passes import MomentsPass, RowsPass, StatisticsPass
 from .residuals import Residuals
-from .statistics import Moments, Statistics, compact, require_scores
+from .statistics import Moments, Statistics, compact, reduce_array, require_scores
 
 
 class Reduced(NamedTuple):
@@ -53,6 +53,8 @@ def reduce_source(
     _require_room(source, partition, copies)
     residuals = source if isinstance(source, Residuals) else None
     if not (standardize or by_row or residuals):
+        if isinstance(source, InMemory):
+            return Reduced(reduce_array(source.array, partition, center))
         job = StatisticsPass(partition, center=center, keep_scores=keep_scores)
         return Reduced(source.run(job))
     n_covariates = residuals.basis.shape[1] if residuals else 0
