@@ -25,7 +25,8 @@ from tests.table_files import (
     write,
 )
 from ubcov_accel._cli.tables.data import read_data
-from ubcov_accel._cli.tables.forms import Options
+from ubcov_accel._cli.tables.flags import Options
+from ubcov_accel._cli.tables.table import dense
 
 
 @pytest.fixture(autouse=True)
@@ -39,7 +40,7 @@ def read(data, labels="labels.csv", **options):
 
 
 def assert_clean(data):
-    np.testing.assert_array_equal(data.values, X)
+    np.testing.assert_array_equal(dense(data.values), X)
     assert (data.features, data.communities) == (FEATURES, COMMUNITIES)
 
 
@@ -243,7 +244,7 @@ def test_a_huge_claim_is_refused_before_anything_is_read(tmp_path):
             read(path, None)
 
 
-def test_a_sparse_matrix_too_large_to_make_dense():
+def test_a_sparse_matrix_with_too_many_rows_to_name():
     scipy.io.savemat("data.mat", {"X": scipy.sparse.csc_array((10**9, 10**4))})
     with pytest.raises(MemoryError, match="1,000,000,000 by 10,000"):
         read("data.mat", None)

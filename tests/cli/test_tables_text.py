@@ -23,7 +23,7 @@ from tests.table_files import (
     write,
 )
 from ubcov_accel._cli.tables.data import read_data
-from ubcov_accel._cli.tables.forms import Options
+from ubcov_accel._cli.tables.flags import Options
 
 
 @pytest.fixture
@@ -211,11 +211,12 @@ def test_a_square_table_numbered_on_both_sides(read):
     np.testing.assert_array_equal(read(transposed(taller), labels).values, X)
 
 
-def test_genes_in_rows_without_labels_need_a_word(read):
+def test_genes_in_rows_are_told_by_their_title(read):
     rows = transposed(changed(NAMED, 0, 0, "Gene ID"))
     with pytest.raises(ValueError, match="--features-in"):
-        read(rows, None)
-    data = read(rows, None, features_in="rows")
+        read(with_column(PLAIN, "protein", np.arange(12) / 7), None)
+    data = read(rows, None)
+    assert "taken to be in rows" in read.notes[0]
     np.testing.assert_array_equal(data.values, X)
     assert data.features == FEATURES
 
@@ -238,24 +239,9 @@ def test_what_is_left_out_does_not_turn_the_table(read):
         read(rows, labels, labelled_only=True)
 
 
-def test_gene_numbers_beside_the_samples(read):
-    rows = with_column(transposed(NAMED), "ENTREZID", range(7157, 7164), at=1)
-    np.testing.assert_array_equal(read(rows).values, X)
-    assert not [note for note in read.notes if "times those" in note]
-    read(changed(rows, 0, 1, "locus"))
-    assert "column 2 ('locus') are about" in read.notes[-1]
-
-
 def test_a_name_to_leave_out_must_mean_one_thing(read):
     with pytest.raises(ValueError, match="both a row and a column: 'MYC'"):
         read(changed(NAMED, 3, 0, "MYC"), ignore=["MYC"])
-
-
-def test_gene_lengths_are_not_a_sample(read):
-    rows = with_column(transposed(NAMED), "Length", range(900, 907), at=1)
-    with pytest.raises(ValueError, match="'Length' in column 2"):
-        read(rows)
-    np.testing.assert_array_equal(read(rows, ignore=["Length"]).values, X)
 
 
 @pytest.mark.parametrize(
@@ -337,6 +323,7 @@ LABEL_FORMS = {
     "utf-16": text(LABELS, ";").encode("utf-16"),
     "Mac Roman": text(LABELS).encode("mac_roman"),
     "spaces": text(LABELS).replace(",", " , ").replace("e 2", "e\u00a02"),
+    "no header": LABELS[1:],
     "by position": [row[1:] for row in LABELS],
 }
 
@@ -366,8 +353,7 @@ def test_the_other_file_tells_the_code_page(read, name, page):
         (changed(changed(LABELS, 1, 1, "01"), 2, 1, "1"), r"'01' \(line 2\).*--exact-labels"),
         (changed(LABELS, 3, 0, "TP53"), "'TP53' is repeated, in line 2 and line 4"),
         (changed(LABELS, 3, 0, ""), "line 4 has no name"),
-        (LABELS[1:], "needs a header"),
-        (LABELS[:1], "no labels"),
+        (LABELS[:1], "nothing under the header"),
         ([*LABELS, ["KRAS", "red"]], "not in the data: 'KRAS'"),
         ([row[1:] for row in LABELS[:-1]], "7 features, but there are 6 labels"),
     ],

@@ -1,8 +1,10 @@
-"""Read the command's data and labels from files as people save them. Needs the `cli` extra.
+"""Read the command's data, labels and samples from files as people save them.
 
-`files` opens a file as a `Sheet` of text (`text`, `excel`) or as a `Table` of numbers (`arrays`,
-`parquet`). `header` and `numbers` turn a sheet into a table. `data` decides which of a table's
-cells are the samples and the features, and matches them with the `labels`.
+`files` opens a file with one of the `formats`, as a `Sheet` of text or a `Table` of numbers.
+`preambles`, `header` and `numbers` turn a sheet into a table. `data` finds which way the table
+lies (`orientation`), which of its rows and columns are measurements (`columns`, `annotations`),
+and matches them with the `labels` and the `samples`.
 
 Whatever is decided for the user is noted, and whatever could mean two things is refused.
+All but `flags`, `names` and `record` need the `cli` extra.
 """

@@ -3,66 +3,100 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._backend.errors import InputError, some
-from .arrays import Variable
-from .columns import column_of_features, features_are_rows, measured_columns, refuse_symmetric
+from .annotations import rows_of_text, without_sample_facts
+from .columns import column_with, measured_columns
 from .files import about, opened
-from .forms import Options, Sheet, Table
+from .flags import Options
+from .formats.variables import Content, Variable
 from .header import first_rows, to_table
 from .labels import Labels, read_labels
-from .names import check_names, date_warning, match_names
+from .matching import match_labels
+from .names import date_warning, match_names, sample_key
 from .numbers import is_number
+from .orientation import features_are_rows, refuse_symmetric
+from .preambles import without_preamble
+from .record import LeftOut, Record, counted
+from .sample_choice import SamplesFile, choose_samples, read_samples_file
+from .samples import Samples
+from .table import UNCALCULATED, Axis, Sheet, Table, Values, matrix_table
 from .values import check_cells, refuse_summaries, size_warning, square_matrix
 
 
 @dataclass(frozen=True)
 class Data:
-    """Samples by features, or with `Options.n` features by features."""
+    """Samples by features, or with `Options.n` features by features. A sparse file stays sparse."""
 
-    values: NDArray[Any]
-    features: list[str]  # their numbers from 1, where neither file names them
+    values: Values
+    features: list[str]  # their numbers from 1, where no file names them
     communities: list[int | str] | None
+    signs: list[int] | None
+    samples: list[str]  # likewise numbered; empty for a matrix
+    sample_table: Samples | None
+    record: Record
 
 
-def read_data(argument: str, labels_argument: str | None, options: Options) -> Data:
-    """Read the data and the labels, each from FILE or FILE:NAME, and match them."""
+def read_data(
+    argument: str,
+    labels_argument: str | None,
+    options: Options,
+    samples_argument: str | None = None,
+) -> Data:
+    """Read the data, the labels and the samples, each from FILE or FILE:NAME, and match them."""
+    options = replace(options, record=Record())
+
+    def read_others(
+        note: Callable[[str], None], names: set[str]
+    ) -> tuple[Labels | None, SamplesFile | None]:
+        # These flags describe DATA alone.
+        plain = replace(options, note=note, header_row=None)
+        labels = None if labels_argument is None else read_labels(labels_argument, plain, names)
+        file = (
+            None if samples_argument is None else read_samples_file(samples_argument, plain, names)
+        )
+        return labels, file
+
     notes: list[str] = []
-    labels = None
-    if labels_argument is not None:
-        labels = read_labels(labels_argument, replace(options, note=notes.append))
+    labels, file = read_others(notes.append, set())
+    known = set(labels.features or ()) if labels else set()
     with about(argument, options) as about_data:
-        table = _read_table(argument, about_data, set(labels.features or ()) if labels else set())
-    if labels_argument and labels and labels.guessed_encoding:
+        table, kind = _read_table(argument, about_data, known, file.names if file else set())
+    # The data's names tell the other files' code pages, and which of the labels' columns has them.
+    names = set(table.header or ()).union(*table.text.values())
+    guessed = (labels and labels.guessed_encoding) or (file and file.sheet.guessed_encoding)
+    if guessed or (names and not known <= names):
         notes.clear()
-        known = set(table.header or ()).union(*table.text.values())
-        labels = read_labels(labels_argument, options, known)
+        labels, file = read_others(notes.append, names)
     for note in notes:
         options.note(note)
+    if labels:
+        options.record.files.insert(0, f"{labels_argument} {labels.description}")
     with about(argument, options) as about_data:
-        return _arrange(table, labels, about_data)
+        data, layout = _arrange(table, labels, file, argument, about_data)
+    options.record.files.insert(0, f"{argument} ({table.layout.name or kind}): {layout}")
+    # Later notes and errors about the samples get their own file's name, and not the data's too.
+    return replace(
+        data, sample_table=data.sample_table and replace(data.sample_table, options=options)
+    )
 
 
-def _read_table(argument: str, options: Options, known: set[str]) -> Table:
-    with opened(argument, options, known, _suits) as content:
+def _read_table(
+    argument: str, options: Options, known: set[str], listed: set[str]
+) -> tuple[Table, str]:
+    with opened(argument, "data", options, known | listed, _suits) as (content, kind):
         _refuse_idle_options(content, options)
+        if kind == "GMT":
+            raise InputError("It is a GMT file, which holds labels. Pass it as --labels.")
         if isinstance(content, Sheet):
-            return to_table(content, options, known)
-    if isinstance(content, Table):
-        return content
-    if content.ndim != 2 or not content.size or content.dtype.kind not in "fiub":
-        raise InputError(
-            f"It holds an array of shape {content.shape} and dtype {content.dtype}. Save a matrix "
-            "of real numbers, with samples in rows and features in columns."
-        )
-    return Table(content, range(1, len(content) + 1))
+            keys = set(map(sample_key, listed))
+            return to_table(*without_preamble(content), options, known, keys), kind
+        return content if isinstance(content, Table) else matrix_table(content), kind
 
 
-def _refuse_idle_options(content: Sheet | Table | NDArray[Any], options: Options) -> None:
+def _refuse_idle_options(content: Content, options: Options) -> None:
     """Refuse an option that would change the reading of a text file, but cannot act on this one."""
     if options.decimal == "comma" and not (isinstance(content, Sheet) and content.separator):
         raise InputError(
@@ -70,129 +104,125 @@ def _refuse_idle_options(content: Sheet | Table | NDArray[Any], options: Options
         )
     if isinstance(content, Table) and options.header_row is not None:
         raise InputError("Its header is part of its format. Leave out --header-row.")
-    if isinstance(content, np.ndarray) and (options.header_row or options.first_column == "names"):
+    is_matrix = content.is_matrix if isinstance(content, Table) else not isinstance(content, Sheet)
+    if is_matrix and (options.header_row or options.first_column == "names"):
         raise InputError(
-            "An array has no names, so --header-row and --first-column do not apply. Save the "
-            "measurements alone, or save it as CSV."
+            "An array has no names in its cells, so --header-row and --first-column do not apply. "
+            "Save the measurements alone, or save it as CSV."
         )
 
 
 def _suits(part: Sheet | Variable) -> bool:
     if isinstance(part, Sheet):
-        return sum(sum(map(is_number, row.cells[:50])) > 1 for row in first_rows(part)) > 1
-    return part.numeric and len(part.shape) == 2 and min(part.shape) > 1
+        rows = (row.cells[:100] for row in first_rows(part))
+        return sum(sum(is_number(c) or c == UNCALCULATED for c in cells) > 1 for cells in rows) > 1
+    return part.holds in ("numbers", "table") and len(part.shape) == 2 and min(part.shape) > 1
 
 
-def _arrange(table: Table, labels: Labels | None, options: Options) -> Data:
-    known = labels.features if labels else None
-    in_rows = features_are_rows(table, labels, options)
-    found = [] if in_rows else match_names(table.header or [], known or [])
-    labelled = {j for j, i in enumerate(found) if i is not None}
-    name_column = column_of_features(table, known) if in_rows else None
-    columns, name_column = measured_columns(table, labelled, name_column, options)
-    rows, row_names = _kept_rows(table, name_column, options)
-    column_names = [table.header[j] for j in columns] if table.header else None
-
-    names, samples = (row_names, column_names) if in_rows else (column_names, row_names)
-    if in_rows:
-        options.note("Its features are in rows, and its samples in columns.")
-    elif options.n is not None:
-        rows, names = square_matrix(rows, columns, column_names, row_names)
-
-    def place(i: int) -> str:
-        return table.row(rows[i]) if in_rows else f"column {columns[i] + 1}"
-
-    def sample_place(i: int) -> str:
-        return table.column(columns[i]) if in_rows else table.row(rows[i])
-
-    check_names(names or (), place)
-    count = len(rows if in_rows else columns)
-    kept, features, communities = _label(names, count, labels, place, options)
-    if in_rows or options.n is not None:
-        rows = [rows[i] for i in kept]
-    if not in_rows:
-        columns = [columns[i] for i in kept]
-    values = check_cells(table, rows, columns, options)
-    values = values.T if in_rows else values
-    if options.n is None:
-        refuse_symmetric(values)
-        refuse_summaries(values, samples, sample_place)
-        if warning := size_warning(values, sample_place):
-            options.note(warning)
-        if repeated := [name for name, n in Counter(samples or ()).items() if name and n > 1]:
-            options.note(f"Sample names are repeated: {some(repeated)}. Each counts as a sample.")
-    if warning := date_warning(features):
+def _arrange(
+    table: Table, labels: Labels | None, file: SamplesFile | None, source: str, options: Options
+) -> tuple[Data, str]:
+    """The data, and a few words on their size and layout."""
+    listed = set(map(sample_key, file.names)) if file else set()
+    in_rows = features_are_rows(table, labels, listed, options)
+    rows, columns = _axes(table, in_rows, labels, listed, options)
+    facts = None
+    if options.n is not None:
+        rows, columns = square_matrix(rows, columns)
+        features, found = match_labels(columns, labels, options)
+        kept = set(features.positions)
+        rows = rows.take([i for i, j in enumerate(columns.positions) if j in kept])
+        values = check_cells(table, rows.positions, features.positions, options)
+        names, layout = [], f"a matrix of {counted(len(features), 'feature')}"
+    else:
+        features, samples = (rows, columns) if in_rows else (columns, rows)
+        as_format_has_it = table.layout.features_in == ("rows" if in_rows else "columns")
+        described = dict(table.layout.about_samples) if as_format_has_it else {}
+        if in_rows:
+            features, more = _without_rows_of_text(table, features, samples, labels, options)
+            described |= more
+        features = without_sample_facts(
+            features, labels.features or () if labels else None, options
+        )
+        features, found = match_labels(features, labels, options)
+        samples, facts = choose_samples(table, samples, described, file, source, options)
+        values = _sample_values(table, samples, features, options)
+        names = facts.names if facts else samples.named(range(len(samples)))
+        layout = (
+            f"{counted(len(samples), 'sample')} and {counted(len(features), 'feature')}, with the "
+            f"features in {features.kind}s"
+        )
+    if warning := date_warning(features.names or ()):
         options.note(warning)
-    return Data(values, features, communities)
+    communities = [labels.communities[i] for i in found] if labels else None
+    signs = [labels.signs[i] for i in found] if labels and labels.signs else None
+    data = Data(values, features.names or [], communities, signs, names, facts, options.record)
+    return data, layout
 
 
-def _kept_rows(
-    table: Table, name_column: int | None, options: Options
-) -> tuple[list[int], list[str] | None]:
-    """The rows that --ignore leaves, and their names."""
-    names = [] if name_column is None else table.text[name_column]
-    ignored = options.ignored
-    if absent := ignored.difference(table.header or (), names):
+def _axes(
+    table: Table, in_rows: bool, labels: Labels | None, listed: set[str], options: Options
+) -> tuple[Axis, Axis]:
+    """The rows and the columns of numbers that --ignore leaves."""
+    known, height = (labels and labels.features) or [], table.values.shape[0]
+    if in_rows:
+        labelled, name_column = set(), column_with(table, set(map(str.lower, known)))[0]
+    else:
+        labelled = {
+            j for j, i in enumerate(match_names(table.header or [], known)) if i is not None
+        }
+        name_column, hits = column_with(table, listed, sample_key)
+        # A feature's small whole numbers may match a few samples that are numbered.
+        is_chance = name_column not in table.faults and 2 * hits <= height
+        name_column = None if is_chance or name_column in labelled else name_column
+    columns, name_column = measured_columns(table, labelled, name_column, in_rows, options)
+
+    names, ignored = [] if name_column is None else table.text[name_column], options.ignored
+    across, down = ignored.intersection(table.header or ()), ignored.intersection(names)
+    if absent := ignored - across - down:
         raise InputError(f"--ignore names what is not in the table: {some(sorted(absent))}.")
-    if options.n is None and (both := ignored.intersection(table.header or (), names)):
+    if options.n is None and (both := across & down):
         raise InputError(
             f"--ignore names both a row and a column: {some(sorted(both))}. Rename one of them."
         )
-    rows = [i for i in range(len(table.values)) if not names or names[i] not in ignored]
-    if not rows:
-        raise InputError("--ignore leaves no rows.")
-    return rows, [names[i] for i in rows] if names else None
+    for kind, left_out in (("column", across), ("row", down)):
+        if left_out:
+            options.record.left_out.append(LeftOut(sorted(left_out), kind, "with --ignore"))
+    rows = [i for i in range(height) if not names or names[i] not in ignored]
+    if not rows or not columns:
+        raise InputError(f"--ignore leaves no {'columns' if rows else 'rows'}.")
+    titles = table.header and [table.header[j] for j in columns]
+    place = table.column if in_rows else lambda j: f"column {j + 1}"
+    down_names = [names[i] for i in rows] if names else None
+    return Axis("row", rows, down_names, table.row), Axis("column", columns, titles, place)
 
 
-def _label(
-    names: list[str] | None,
-    count: int,
-    labels: Labels | None,
-    place: Callable[[int], str],
-    options: Options,
-) -> tuple[Sequence[int], list[str], list[int | str] | None]:
-    """Which of the `count` features to fit, their names, and their communities."""
-    numbers = [str(j + 1) for j in range(count)]
-    if labels is None:
-        return range(count), names or numbers, None
-    known = labels.features
-    if names is None and known:  # the labels may still give the features by their numbers
-        from_zero = ["0", *numbers[:-1]]
-        names = next((n for n in (numbers, from_zero) if set(n) == set(known)), None)
-    if names is None or known is None:
-        if len(labels.communities) != count:
-            raise InputError(
-                f"It has {count:,} features, but there are {len(labels.communities):,} labels. "
-                "Without names on both sides they are matched by position: give one for each."
-            )
-        options.note("The labels were matched by position, because one side has no feature names.")
-        return range(count), names or known or numbers, labels.communities
-
-    found = match_names(names, known)
-    pairs = [(j, i) for j, i in enumerate(found) if i is not None]
-    unlabelled = [j for j, i in enumerate(found) if i is None]
-    taken = {*found, *match_names(sorted(options.ignored), known)}
-    absent = [name for i, name in enumerate(known) if i not in taken]
-    if absent or not pairs or (unlabelled and not options.labelled_only):
-        raise _unmatched([names[j] for j in unlabelled], place(min(unlabelled, default=0)), absent)
-    if unlabelled:
-        options.note(f"Left out for want of a label: {some([names[j] for j in unlabelled])}.")
-    if respelt := [f"{names[j]} = {known[i]}" for j, i in pairs if names[j] != known[i]]:
-        options.note(f"Matched with the labels in spite of their spelling: {some(respelt)}.")
-    return (
-        [j for j, _ in pairs],
-        [known[i] for _, i in pairs],
-        [labels.communities[i] for _, i in pairs],
-    )
+def _without_rows_of_text(
+    table: Table, features: Axis, samples: Axis, labels: Labels | None, options: Options
+) -> tuple[Axis, dict[str, Sequence[object]]]:
+    """The features, and the rows above them that describe the samples."""
+    known = set(labels.features or ()) if labels else set()
+    found = rows_of_text(table, features, samples)
+    titles = {k: title for k in found if (title := features.named([k])[0]) not in known}
+    options.leave_out(list(titles.values()), "row", "of text about the samples")
+    return features.without(titles), {title: found[k] for k, title in titles.items()}
 
 
-def _unmatched(unlabelled: list[str], first_place: str, absent: list[str]) -> InputError:
-    message = "Its features do not match the labels. "
-    if unlabelled:
-        message += f"Without a label: {some(unlabelled)} (the first is in {first_place}). "
-    if absent:
-        message += f"Labelled, but not in the data: {some(absent)}. "
-        message += "Spell them alike in both files, or delete those labels. "
+def _sample_values(table: Table, samples: Axis, features: Axis, options: Options) -> Values:
+    """The checked values, as samples by features."""
+    if samples.kind == "row":
+        values = check_cells(table, samples.positions, features.positions, options)
     else:
-        message += "Label them, or leave them out with --ignore NAME or --labelled-only. "
-    return InputError(message + date_warning(unlabelled + absent))
+        values = check_cells(table, features.positions, samples.positions, options).T
+    refuse_symmetric(values)
+    if not isinstance(values, np.ndarray):  # counts of cells have no rows of totals
+        return values.tocsr()
+    refuse_summaries(values, samples)
+    # Named columns have been looked at more closely already.
+    if not (samples.kind == "column" and samples.names) and (
+        warning := size_warning(values, samples)
+    ):
+        options.note(warning)
+    if repeated := [name for name, n in Counter(samples.names or ()).items() if name and n > 1]:
+        options.note(f"Sample names are repeated: {some(repeated)}. Each counts as a sample.")
+    return values

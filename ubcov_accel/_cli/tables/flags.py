@@ -2,11 +2,12 @@
 
 import argparse
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import TypeVar
 
 from .names import tidy
+from .record import LeftOut, Record
 
 T = TypeVar("T")
 
@@ -31,17 +32,24 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     note: Callable[[str], None] = lambda message: None
+    record: Record = field(default_factory=Record)
 
     @classmethod
     def from_arguments(cls, args: argparse.Namespace, note: Callable[[str], None]) -> "Options":
         """The options in a parsed command line."""
-        names = (field.name for field in fields(cls) if field.name != "note")
+        names = (each.name for each in fields(cls) if each.name not in ("note", "record"))
         return cls(note=note, **{name: getattr(args, name) for name in names})
 
     @cached_property
     def ignored(self) -> set[str]:
         """The names of `ignore`, tidied as those in the file are."""
         return set(map(tidy, self.ignore))
+
+    def leave_out(self, names: list[str], kind: str, reason: str, remedy: str = "") -> None:
+        """Record and note that these are not fitted, if there are any."""
+        if names:
+            self.record.left_out.append(LeftOut(names, kind, reason))
+            self.note(f"{self.record.left_out[-1]} {remedy}".rstrip())
 
 
 def checked(

@@ -1,21 +1,20 @@
 """Find a sheet's header, and read the rows under it as a table."""
 
 import itertools
-from collections.abc import Collection, Iterable, Iterator
-
-import numpy as np
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 
 from ..._backend.errors import InputError
-from .forms import Options, Row, Sheet, Table, filled_width, name_columns, require_table
-from .names import ID_TITLE, tidy
-from .numbers import (
-    batches,
-    find_decimal_mark,
-    is_number,
-    is_word,
-    parse,
-    reads_two_ways,
-    two_ways_error,
+from .flags import Options
+from .names import ID_TITLE, sample_key, tidy
+from .numbers import convert, find_decimal_mark, is_number, is_word
+from .table import (
+    Layout,
+    Row,
+    Sheet,
+    Table,
+    filled_width,
+    refuse_uncalculated,
 )
 
 _GLANCE = 200  # this many cells tell what kind of row it is
@@ -32,13 +31,20 @@ def first_rows(sheet: Sheet) -> list[Row]:
     return head
 
 
-def to_table(sheet: Sheet, options: Options, known: Collection[str]) -> Table:
-    """The sheet as numbers under a header. `known` are the features that have labels."""
+def to_table(
+    sheet: Sheet, layout: Layout, options: Options, known: Collection[str], listed: Collection[str]
+) -> Table:
+    """The sheet as numbers under a header.
+
+    `known` are the features that have labels, and `listed` the keys of the samples' names.
+    """
     head = first_rows(sheet)
     if not head:
         raise InputError("It is empty.")
-    top, is_header = _find_top(sheet, head, options, known)
-    if top.number > head[0].number:
+    if options.header_row is None:
+        options = replace(options, header_row=layout.header_row)
+    top, is_header = _find_top(sheet, head, options, known, listed)
+    if any(row.number < top.number and not is_comment(row) for row in head):
         options.note(f"The table starts in {sheet.unit} {top.number}; what is above was skipped.")
     start = top.number + is_header
     below = [row for row in head if row.number >= start] or _from(sheet, start, count=5)
@@ -47,7 +53,7 @@ def to_table(sheet: Sheet, options: Options, known: Collection[str]) -> Table:
     header = None
     width = max(filled_width(row.cells) for row in below)
     if is_header:
-        header = [tidy(cell) for cell in top.cells[: filled_width(top.cells)]]
+        header = titles_in(sheet, top)
         if lacks_corner(sheet, top, below, known):
             header.insert(0, "")
         width = len(header)
@@ -55,13 +61,27 @@ def to_table(sheet: Sheet, options: Options, known: Collection[str]) -> Table:
     def body() -> Iterator[Row]:
         return (fitted(sheet, row, width) for row in sheet.rows() if row.number >= start)
 
+    mark: str | None
     if sheet.separator is None:
         mark = "."
     elif options.decimal:
         mark = {"point": ".", "comma": ","}[options.decimal]
     else:
         mark = find_decimal_mark(sheet, body())
-    return _convert(sheet, body(), header, mark, trusted=options.decimal is not None)
+    table = convert(sheet, body(), header, mark, trusted=options.decimal is not None)
+    return replace(table, layout=layout)
+
+
+def is_comment(row: Row) -> bool:
+    """Whether a row begins as a comment does. It may still be the header, as NumPy writes it."""
+    return row.cells[0].startswith("# ")
+
+
+def titles_in(sheet: Sheet, header: Row) -> list[str]:
+    """The titles of the columns."""
+    titles = [tidy(cell) for cell in header.cells[: filled_width(header.cells)]]
+    refuse_uncalculated(titles, lambda j: f"{sheet.unit} {header.number}, column {j + 1}")
+    return [title.removeprefix("# ") for title in titles[:1]] + titles[1:]
 
 
 def _from(sheet: Sheet, number: int, count: int) -> list[Row]:
@@ -69,11 +89,11 @@ def _from(sheet: Sheet, number: int, count: int) -> list[Row]:
 
 
 def _find_top(
-    sheet: Sheet, head: list[Row], options: Options, known: Collection[str]
+    sheet: Sheet, head: list[Row], options: Options, known: Collection[str], listed: Collection[str]
 ) -> tuple[Row, bool]:
     """The table's first row, and whether it is a header."""
     if options.header_row == 0:
-        return head[0], False
+        return next(itertools.filterfalse(is_comment, head), head[0]), False
     if options.header_row:
         for row in _from(sheet, options.header_row, count=1):
             if row.number == options.header_row:
@@ -83,8 +103,9 @@ def _find_top(
     # Titles fill few cells, or are comments. Any other row down to the first numbers may be it.
     filled = [sum(map(bool, map(str.strip, row.cells))) for row in head]
     rows = [row for row, count in zip(head, filled, strict=True) if 2 * count > max(filled)]
-    while len(rows) > 1 and rows[0].cells[0].startswith("# "):
-        del rows[0]
+    comment = None
+    while len(rows) > 1 and is_comment(rows[0]):
+        comment = rows.pop(0)
     first = next(
         (i for i, row in enumerate(rows) if any(map(is_number, row.cells[:_GLANCE]))), None
     )
@@ -103,9 +124,28 @@ def _find_top(
             f"Both {sheet.unit} {best.number} and {sheet.unit} {rivals[0].number} could be the "
             "header. Name the right one with --header-row, and delete any other that is under it."
         )
-    if best is not rows[first] or max(merits)[0]:
+    if best is not rows[first] or max(merits)[0] or _names_samples(best, listed):
         return best, True
+    if comment and len(comment.cells) == len(best.cells) and not _mostly_words(best, rows[1:]):
+        options.note(f"The comment in {sheet.unit} {comment.number} was taken as the header.")
+        return comment, True
     return best, _numbers_are_names(sheet, best, rows[first + 1 :], options, known)
+
+
+def _names_samples(row: Row, listed: Collection[str]) -> bool:
+    """Whether a row of numbers such as 01005 holds the names that the samples file has."""
+    names = [sample_key(tidy(cell)) for cell in row.cells[1:] if cell.strip()]
+    if not 3 < len(set(names)) == len(names) < 2 * sum(name in listed for name in names):
+        return False
+    # A few whole numbers may match numbered samples by chance, but hardly in their order.
+    return len(names) > 20 or not all(map(str.isdecimal, names)) or names == sorted(names, key=int)
+
+
+def _mostly_words(top: Row, below: list[Row]) -> bool:
+    """Whether `top` has words over most of the numbers in the next row."""
+    pairs = zip(top.cells[:_GLANCE], below[0].cells if below else [], strict=False)
+    over_numbers = [is_word(cell) for cell, other in pairs if is_number(other)]
+    return 2 * sum(over_numbers) > len(over_numbers)
 
 
 def _numbers_are_names(
@@ -114,9 +154,7 @@ def _numbers_are_names(
     """Whether a first row that holds numbers is a header, and not the first row of data."""
     cells = [tidy(cell) for cell in top.cells[: filled_width(top.cells)]]
     under = below[0].cells if below else []
-    pairs = zip(cells[:_GLANCE], under, strict=False)
-    over_numbers = [is_word(cell) for cell, other in pairs if is_number(other)]
-    if not below or 2 * sum(over_numbers) > len(over_numbers) or ID_TITLE.fullmatch(cells[0]):
+    if not below or _mostly_words(top, below) or ID_TITLE.fullmatch(cells[0]):
         return True
     if is_word(cells[0]) and cells[0] in known:  # features in rows, with no names for the samples
         return False
@@ -169,34 +207,3 @@ def fitted(sheet: Sheet, row: Row, width: int) -> Row:
         f"{sheet.unit.capitalize()} {row.number} (starting {row.cells[0][:40]!r}) has {count:,} "
         f"cell{'s' * (count > 1)}, but the table has {width:,} columns. {remedy}"
     )
-
-
-def _convert(
-    sheet: Sheet, rows: Iterable[Row], header: list[str] | None, mark: str, trusted: bool
-) -> Table:
-    parts = []
-    row_numbers: list[int] = []
-    text: dict[int, list[str]] = {}
-    faults: dict[int, tuple[int, str]] = {}
-    doubtful = None
-    for numbers, cells in batches(rows):
-        width = len(cells) // len(numbers)
-        values, faulty, grouped = parse(cells, mark, grouping=sheet.separator is not None)
-        by_column = faulty.reshape(-1, width)
-        for j in set(np.flatnonzero(by_column.any(axis=0)).tolist()).difference(faults):
-            i = int(by_column[:, j].argmax())
-            faults[j] = len(row_numbers) + i, cells[i * width + j]
-        for j in name_columns(width):
-            text.setdefault(j, []).extend(map(tidy, cells[j::width]))
-        # A lone 1,234 among decimal points may be a slip. A cell such as 1,234.5 shows a habit.
-        if not trusted and (found := np.flatnonzero(grouped).tolist()):
-            trusted = not all(reads_two_ways(cells[i]) for i in found)
-            i, j = divmod(found[0], width)
-            doubtful = doubtful or (cells[found[0]], f"line {numbers[i]}, column {j + 1}")
-        parts.append(values.reshape(-1, width))
-        row_numbers += numbers
-        if len(parts) % 16 == 0:
-            require_table(len(row_numbers), width)
-    if doubtful and not trusted:
-        raise two_ways_error(*doubtful)
-    return Table(np.concatenate(parts), row_numbers, sheet.unit, header, text, faults)

@@ -1,27 +1,28 @@
-"""The file that says which feature is in which community."""
+"""The file that says which feature is in which community, and with which sign."""
 
 import re
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._backend.errors import InputError
-from .arrays import Variable
 from .files import about, opened
-from .forms import Options, Row, Sheet, Table, cell_text, filled_width
-from .header import first_rows, fitted, lacks_corner
-from .names import FEATURE_TITLE, caseless, check_names, tidy
-from .numbers import is_number
+from .flags import Options
+from .formats.variables import Variable
+from .header import first_rows
+from .label_columns import choose_columns, has_community_title, label_table
+from .names import caseless, check_names, tidy
+from .record import counted
+from .table import Row, Sheet, Table, Values, as_names, cell_text, dense
+from .titled import Columns
 
 UNASSIGNED = "unassigned"
-_COMMUNITY_TITLE = re.compile(
-    r"(communit(y|ie)|module|cluster|label|group|block|colou?r)s?([ _.]?(id|colou?rs?|labels?))?"
-)
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})(\.0)?", re.ASCII)
 _NO_LABEL = ("", "NA", "N/A", "#N/A", "NaN", "nan", "<NA>", "NULL")
+_SIGN = re.compile(r"'?([-−–+]?)(1([.,]0*)?)?")
+# These methods count their communities from 0, whereas WGCNA's 0 means unassigned.
+_COUNTS_FROM_ZERO = re.compile(r"(?i).*(cluster|leiden|louvain|k.?means).*")
 
 
 @dataclass(frozen=True)
@@ -30,90 +31,118 @@ class Labels:
 
     features: list[str] | None
     communities: list[int | str]
-    guessed_encoding: bool = False
+    signs: list[int] | None
+    description: str
+    guessed_encoding: bool
+    are_sets: bool = False  # from a GMT file, whose members need not all be in the data
+    shared: Mapping[str, list[str]] = field(default_factory=dict)  # the features in several sets
 
 
 def read_labels(argument: str, options: Options, known: Collection[str] = ()) -> Labels:
-    """Read FILE or FILE:NAME. `known` are the data's names, which help to tell a code page."""
+    """Read FILE or FILE:NAME. `known` are the data's names, which tell a code page and a column."""
     with about(argument, options) as options:
-        with opened(argument, options, known, _suits, as_text=True) as content:
-            assert not isinstance(content, Table)
+        with opened(argument, "labels", options, known, _suits) as (content, kind):
             sheet = content if isinstance(content, Sheet) else _as_sheet(content)
-            rows, feature, community = _read_rows(sheet)
-        places = [f"{sheet.unit} {row.number}" for row in rows]
-        features = None if feature is None else [tidy(row.cells[feature]) for row in rows]
-        check_names(features or (), places.__getitem__)
-        labels = _communities([tidy(row.cells[community]) for row in rows], places, options)
-        return Labels(features, labels, sheet.guessed_encoding)
+            head = first_rows(sheet)
+            if kind == "GMT" or _looks_like_sets(sheet, head):
+                return _read_sets(sheet, options)
+            table = label_table(sheet, head)
+        feature, community, sign = choose_columns(table, known, options)
+        features = None if feature is None else table.used(feature)
+        check_names(features or (), table.places.__getitem__)
+        title = table.titles[community]
+        labels = _communities(table.used(community), table.places, title, options)
+        signs = None if sign is None else _signs(table, sign, labels, options)
+        description = (
+            f"({kind}): {counted(len(set(labels)), 'label')} for {counted(len(labels), 'feature')}"
+        )
+        description += f", from the column {title!r}" * (len(table.titles) > 2)
+        return Labels(features, labels, signs, description, sheet.guessed_encoding)
 
 
 def _suits(part: Sheet | Variable) -> bool:
     if isinstance(part, Sheet):
-        return _find_header(part, first_rows(part)) is not None
-    is_vector = len(part.shape) == 2 and min(part.shape) == 1 < max(part.shape)
-    return is_vector and (part.numeric or part.kind == "cell")
+        return has_community_title(first_rows(part))
+    if part.holds == "table":
+        sheet = part.load()
+        return isinstance(sheet, Sheet) and _suits(sheet)
+    is_vector = 1 < max(part.shape, default=0) == np.prod(part.shape)
+    return is_vector and part.holds in ("numbers", "text")
 
 
-def _as_sheet(array: NDArray[Any]) -> Sheet:
-    if array.size != max(array.shape, default=0) or array.dtype.kind not in "fiubUSO":
+def _as_sheet(content: Table | Values) -> Sheet:
+    array = content.values if isinstance(content, Table) else content
+    if np.prod(array.shape) != max(array.shape, default=0) or array.dtype.kind not in "fiubUSO":
         raise InputError(
             f"Labels in an array must be one number or text for each feature, but this array has "
             f"shape {array.shape} and dtype {array.dtype}."
         )
+    array = array if isinstance(array, np.ndarray) else dense(array)
     # Each entry of a MATLAB cell array is an array itself.
     cells = ["".join(map(cell_text, np.ravel(item).tolist())) for item in array.ravel()]
     return Sheet(lambda: (Row(i, [cell]) for i, cell in enumerate(["community", *cells])))
 
 
-def _find_header(sheet: Sheet, head: list[Row]) -> tuple[Row, int, int | None, int] | None:
-    """The header, the table's width, and the columns of the features and of the communities."""
-    titles = [
-        [caseless(tidy(cell)) for cell in row.cells[: filled_width(row.cells)]] for row in head
-    ]
-    exact = [i for i, names in enumerate(titles) if {"feature", "community"} <= set(names)]
-    for i in exact[:1] or range(min(len(head), 20)):
-        names, below = titles[i], head[i + 1 :]
-        if below and lacks_corner(sheet, head[i], below, ()):
-            names = ["", *names]
-        used = {j for row in below for j, cell in enumerate(row.cells) if cell.strip()}
-        features = _columns(names, "feature", FEATURE_TITLE)
-        communities = _columns(names, "community", _COMMUNITY_TITLE)
-        if names == ["", "x"]:  # R's write.csv of a named vector
-            communities = [1]
-        if len(communities) != 1 or (not features and len(used) > len(names)):
-            continue
-        others = features or sorted(used - set(communities))
-        if len(others) <= 1:
-            return head[i], len(names), others[0] if others else None, communities[0]
-    return None
+def _looks_like_sets(sheet: Sheet, head: list[Row]) -> bool:
+    """Whether a file is GMT under another name: a set, a link or nothing, and then the members."""
+    second = (tidy("".join(row.cells[1:2])).lower() for row in head)
+    described = all(cell in ("", "na") or cell.startswith("http") for cell in second)
+    return sheet.separator == "\t" and described and any(len(row.cells) > 3 for row in head)
 
 
-def _columns(names: list[str], title: str, synonyms: re.Pattern[str]) -> list[int]:
-    exact = [j for j, name in enumerate(names) if name == title]
-    return exact or [j for j, name in enumerate(names) if synonyms.fullmatch(name)]
-
-
-def _read_rows(sheet: Sheet) -> tuple[list[Row], int | None, int]:
-    head = first_rows(sheet)
-    if not head:
+def _read_sets(sheet: Sheet, options: Options) -> Labels:
+    if options.label_column is not None:
+        raise InputError("A GMT file has no columns to name. Leave out --label-column.")
+    sets: dict[str, list[str]] = {}
+    places = []
+    for row in sheet.rows():
+        name, *members = as_names(row.cells[:1] + row.cells[2:])
+        if not any(members):
+            raise InputError(
+                f"Line {row.number} has no members. Each line of a GMT file has a set's name, a "
+                "description and the features, separated by tabs."
+            )
+        for member in filter(None, members):
+            places += [f"line {row.number}"] * (member not in sets)
+            if name not in sets.setdefault(member, []):
+                sets[member].append(name)
+    if not sets:
         raise InputError("It is empty.")
-    if found := _find_header(sheet, head):
-        header, width, feature, community = found
-    elif all(filled_width(row.cells) == 1 and is_number(row.cells[0]) for row in head):
-        header, width, feature, community = Row(0, []), 1, None, 0
-    else:
+    labels = _communities([names[0] for names in sets.values()], places, "", options)
+    shared = {member: names for member, names in sets.items() if len(names) > 1}
+    description = f"(GMT): {counted(len(set(labels)), 'set')} of {counted(len(sets), 'feature')}"
+    return Labels(list(sets), labels, None, description, sheet.guessed_encoding, True, shared)
+
+
+def _signs(
+    table: Columns, column: int, labels: list[int | str], options: Options
+) -> list[int] | None:
+    """The signs, written as 1 and -1 or as + and -. An unassigned feature needs none."""
+    cells = [
+        "1" if cell in _NO_LABEL and label == UNASSIGNED else cell
+        for cell, label in zip(table.used(column), labels, strict=True)
+    ]
+    found = [_SIGN.fullmatch(cell) if cell else None for cell in cells]
+    if not any(found):
+        options.note(f"Its column {table.titles[column]!r} was not used: signs are 1 or -1.")
+        return None
+    if None in found:
+        i = found.index(None)
         raise InputError(
-            "It needs a header with one column called feature and one called community, but "
-            f"{sheet.unit} {head[0].number} has {', '.join(map(repr, head[0].cells[:6]))}. Add "
-            "that header, or rename the columns."
+            f"The sign in {table.places[i]} is {cells[i]!r}. Write 1 or -1, or rename the column "
+            f"{table.titles[column]!r} if it does not hold the features' signs."
         )
-    rows = [fitted(sheet, row, width) for row in sheet.rows() if row.number > header.number]
-    if not rows:
-        raise InputError(f"It has no labels under the header in {sheet.unit} {header.number}.")
-    return rows, feature, community
+    signs = [1 if match[1] in "+" else -1 for match in found if match]
+    if reversed_count := signs.count(-1):
+        options.note(
+            f"Its column {table.titles[column]!r} reverses {counted(reversed_count, 'feature')}."
+        )
+    return signs
 
 
-def _communities(cells: list[str], places: Sequence[str], options: Options) -> list[int | str]:
+def _communities(
+    cells: list[str], places: Sequence[str], title: str, options: Options
+) -> list[int | str]:
     """The labels, with whole numbers as such, so that 2 sorts before 10."""
     first = dict(zip(reversed(cells), reversed(places), strict=True))
 
@@ -134,7 +163,10 @@ def _communities(cells: list[str], places: Sequence[str], options: Options) -> l
             )
     if not options.exact_labels:
         _refuse_lookalikes({label: first[cell] for cell, label in labels.items()}, singleton)
-    for label in {"grey", "gray", -1}.intersection(labels.values()):
+    marks: list[int | str] = ["grey", "gray", -1]
+    if singleton is None and -1 not in labels.values() and not _COUNTS_FROM_ZERO.fullmatch(title):
+        marks += [0, "M0", "ME0"]
+    for label in (label for label in marks if label in labels.values()):
         options.note(
             f"{label!r} was fitted as a community. If it marks unassigned features, pass "
             f"--singleton={label}."

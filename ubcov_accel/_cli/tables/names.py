@@ -14,6 +14,11 @@ _MONTH = "(jan|feb|m[aä]r|mrz|apr|may|jun|jul|aug|sept?|o[ck]t|nov|de[cz])"
 _DATE = re.compile(
     rf"\d\d?[-. ]+{_MONTH}(-\d+)?|{_MONTH}-\d\d|\d{{4}}-\d\d-\d\d|\d\d?/\d\d?/\d{{2,4}}", re.I
 )
+_FILE = re.compile(
+    r"(?:.*[/\\])?([^/\\]+?)(?:[._]?Aligned|[._](?:sorted\w*|out|dedup|markdup))*"
+    r"\.(?:bam|sam|cram|raw|d|wiff2?|htrms|mzx?ml|cdf|cel|idat|fastq|fq)(?:\.gz|\.dia)?",
+    re.I,
+)
 
 _SUFFIX = r"[ _.-]?(ids?|names?|no\.?|nr\.?|number|symbol)"
 _SAMPLE = "(sample|subject|patient|participant|individual|animal|case|cell|obs|observation)s?"
@@ -55,15 +60,32 @@ def _as_in_r(name: str) -> str:
     return "NA." if name == "NA" else name
 
 
-def match_names(names: Sequence[str], known: Sequence[str]) -> list[int | None]:
+def sample_key(name: str) -> str:
+    """What is left of a sample's name after R, Excel or an instrument has been at it.
+
+    That is without its case, punctuation, leading zeros, R's X, and a file's folder and extension.
+    """
+    if stem := _FILE.fullmatch(name):
+        name = stem[1]
+    return re.sub(r"^x?0*(?=\d)", "", re.sub(r"[\W_]+", ".", caseless(name)))
+
+
+def match_names(
+    names: Sequence[str], known: Sequence[str], loosest: Callable[[str], str] = str
+) -> list[int | None]:
     """The position of each of `names` in `known`, or None.
 
-    Names without an exact match may differ in case, or by R's renaming, if that pairs them off
-    one to one.
+    Names without an exact match may differ in case, by R's renaming or by what `loosest` removes,
+    if that pairs them off one to one.
     """
     position = {name: i for i, name in enumerate(known)}
     found = [position.get(name) for name in names]
-    for of_name, of_known in ((caseless, caseless), (str, _as_in_r), (_as_in_r, str)):
+    for of_name, of_known in (
+        (caseless, caseless),
+        (str, _as_in_r),
+        (_as_in_r, str),
+        (loosest,) * 2,
+    ):
         free = set(range(len(known))).difference(found)
         if not free or None not in found:
             break
@@ -80,6 +102,12 @@ def _by_unique_key(
     keys = {i: key(names[i]) for i in among}
     counts = Counter(keys.values())
     return {value: i for i, value in keys.items() if counts[value] == 1}
+
+
+def is_summary(name: str) -> bool:
+    """Whether a name is that of a total, a mean or the like."""
+    words = "(grand |sub)?totals?|sum|summe|gesamt|mean|average|avg|median|sd|std|stdev"
+    return bool(re.fullmatch(f"({words}):?", name, re.I))
 
 
 def check_names(names: Sequence[str], place: Callable[[int], str]) -> None:

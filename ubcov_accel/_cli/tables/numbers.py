@@ -9,9 +9,11 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from ..._backend.errors import InputError
-from .forms import Row, Sheet
+from .names import tidy
+from .table import Row, Sheet, Table, TextCells, name_columns, require_table
 
-MISSING = ("", ".", "na", "n/a", "#n/a", "#nv", "<na>", "nan", "-nan", "null", "none")
+MISSING = ["", ".", "na", "n/a", "#n/a", "#nv", "<na>", "nan", "-nan", "null", "none"]
+MISSING += ["filtered"]  # Spectronaut's word
 _BATCH_CELLS = 1 << 18
 _SPACES = " '’\u00a0\u2009\u202f"
 _OTHER = {".": ",", ",": "."}
@@ -74,9 +76,9 @@ def parse(
     return values, faulty, grouped
 
 
-def reads_two_ways(cell: str) -> bool:
-    """Whether a cell is like 1,234 or 1.234."""
-    return bool(re.fullmatch(_TWO_WAYS, cell.strip()))
+def read_two_ways(cells: list[str]) -> NDArray[np.bool_]:
+    """Which cells are like 1,234 or 1.234."""
+    return _are(_trimmed(pa.array(cells, pa.large_string())), _TWO_WAYS)
 
 
 def batches(rows: Iterable[Row]) -> Iterator[tuple[list[int], list[str]]]:
@@ -93,11 +95,13 @@ def batches(rows: Iterable[Row]) -> Iterator[tuple[list[int], list[str]]]:
         yield numbers, cells
 
 
-def find_decimal_mark(sheet: Sheet, rows: Iterable[Row]) -> str:
-    """The mark that the cells prove. It reads on only until they do."""
-    doubtful: dict[str, tuple[str, str]] = {}
+def find_decimal_mark(sheet: Sheet, rows: Iterable[Row]) -> str | None:
+    """The mark that the cells prove, or None if it is in doubt. It reads on only until they do."""
+    doubtful: set[str] = set()
     whole_numbers = first_has_commas = False
     for numbers, cells in batches(rows):
+        if sheet.separator == "," and "," not in (joined := "".join(cells)) and "." in joined:
+            return "."
         text, width = _trimmed(pa.array(cells, pa.large_string())), len(cells) // len(numbers)
         point, comma = (_are(text, f"{_plain(mark)}|{_grouped(mark)}") for mark in ".,")
         # The first column may hold names such as 1.1, so it counts only if no other does.
@@ -108,15 +112,11 @@ def find_decimal_mark(sheet: Sheet, rows: Iterable[Row]) -> str:
         first_has_commas |= bool((comma & ~point).any())
         whole_numbers |= bool((_are(text, r"-?[1-9]\d{0,2}") & inner).any())
         two_ways = _are(text, _TWO_WAYS)
-        for mark in ".,":
-            for i in np.flatnonzero(two_ways & _are(text, f".*[{mark}].*"))[:1]:
-                place = f"line {numbers[i // width]}, column {i % width + 1}"
-                doubtful.setdefault(mark, (cells[i], place))
-    if "," in doubtful:
-        raise two_ways_error(*doubtful[","])
+        doubtful.update(mark for mark in ".," if (two_ways & _are(text, f".*[{mark}].*")).any())
     # 5.120 beside 7.031 has three decimals, but beside 987 it may be five thousand.
-    if doubtful and (sheet.separator == ";" or (whole_numbers and sheet.separator != ",")):
-        raise two_ways_error(*doubtful["."])
+    may_group = sheet.separator == ";" or (whole_numbers and sheet.separator != ",")
+    if "," in doubtful or (doubtful and may_group):
+        return None
     return "," if first_has_commas and not doubtful else "."
 
 
@@ -128,3 +128,35 @@ def two_ways_error(cell: str, place: str) -> InputError:
         f"{re.sub('[.,]', '', cell)}. Name the file's decimal mark with --decimal point or "
         "--decimal comma."
     )
+
+
+def convert(
+    sheet: Sheet, rows: Iterable[Row], header: list[str] | None, mark: str | None, trusted: bool
+) -> Table:
+    """The rows as numbers. A cell in doubt counts as text, to be refused only if it is used."""
+    parts, faults, doubts = [], [], []
+    row_numbers: list[int] = []
+    text: dict[int, list[str]] = {}
+    for numbers, cells in batches(rows):
+        width, above = len(cells) // len(numbers), len(row_numbers)
+        values, faulty, grouped = parse(cells, mark or ".", grouping=sheet.separator is not None)
+        faults.append(_located(cells, faulty, width, above))
+        # A lone 1,234 among decimal points may be a slip. A cell such as 1,234.5 shows a habit.
+        if not trusted and (mark is None or grouped.any()):
+            two_ways = read_two_ways(cells)
+            trusted = mark is not None and bool((grouped & ~two_ways).any())
+            doubts.append(_located(cells, two_ways & (grouped | (mark is None)), width, above))
+        text = text or {j: [] for j in name_columns(width, set(faults[0].columns.tolist()))}
+        for j, names in text.items():
+            names.extend(map(tidy, cells[j::width]))
+        parts.append(values.reshape(-1, width))
+        row_numbers += numbers
+        if len(parts) % 16 == 0:
+            require_table(len(row_numbers), width)
+    text_cells = TextCells.joined(faults if trusted else faults + doubts)
+    return Table(np.concatenate(parts), row_numbers, sheet.unit, header, text, text_cells)
+
+
+def _located(cells: list[str], chosen: NDArray[np.bool_], width: int, above: int) -> TextCells:
+    at = np.flatnonzero(chosen)
+    return TextCells(above + at // width, at % width, np.array([cells[k] for k in at], "T"))

@@ -1,42 +1,41 @@
 """CSV, TSV and their relatives, compressed or not."""
 
-import bz2
 import csv
-import gzip
 import io
 import itertools
-import lzma
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from ..._backend.errors import InputError
+from ...._backend.errors import InputError
+from ..flags import Options
+from ..table import Row, Sheet, filled_width
+from .compression import open_bytes
 from .encoding import find_encoding
-from .forms import Options, Row, Sheet
 
 if TYPE_CHECKING:
     from _csv import Reader
 
-_COMPRESSED: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
 # A tie goes to the earlier one, because the later ones also occur inside cells.
 _SEPARATORS = "\t;,|"
 _LONGEST_LINE = 1 << 28
+_LONGEST_CELL = 1 << 24  # MaxQuant's lists of identifiers pass the csv module's own limit
+# An empty line or a comment. "#1" and "#,a,b" are rather cells of a table.
+_COMMENT = re.compile(r'\s*$|"?#(?![\d,;\t"]|N/A)')
 
 
-def open_text(path: Path, start: bytes, options: Options, known: Collection[str]) -> Sheet:
-    """The rows of a text file that begins with the bytes `start`."""
-    opener = next((how for magic, how in _COMPRESSED.items() if start.startswith(magic)), open)
-    with opener(path, "rb") as file:
+def open_text(
+    path: Path, options: Options, known: Collection[str], separator: str | None = None
+) -> Sheet:
+    """The rows of a text file, without the comments above them."""
+    with open_bytes(path) as file:
         encoding, guessed = find_encoding(file, options, known)
+    csv.field_size_limit(_LONGEST_CELL)
 
     def lines() -> Iterator[str]:
-        with io.TextIOWrapper(opener(path, "rb"), encoding) as file:
+        with io.TextIOWrapper(open_bytes(path), encoding) as file:
             try:
                 while line := file.readline(_LONGEST_LINE):
                     if len(line) == _LONGEST_LINE:
@@ -48,8 +47,37 @@ def open_text(path: Path, start: bytes, options: Options, known: Collection[str]
                     "its code page with --encoding."
                 ) from error
 
-    separator = _find_separator(lines())
-    return Sheet(lambda: _rows(lines(), separator), separator, guessed)
+    comments = len(list(itertools.takewhile(_COMMENT.match, lines())))
+    mark = separator or _find_separator(itertools.islice(lines(), comments, None))
+
+    def rows() -> Iterator[Row]:
+        rest = lines()
+        above = list(itertools.islice(rest, comments))
+        body = _rows(map(_without_quotes, rest) if mark == "\t" else rest, mark, comments + 1)
+        first = list(itertools.islice(body, 1))
+        yield from _commented_header(above, first, mark, options.header_row)
+        yield from itertools.chain(first, body)
+
+    return Sheet(rows, mark, guessed)
+
+
+def _without_quotes(line: str) -> str:
+    """GEO does not escape the quotation marks in its lines of descriptions."""
+    return line.replace('"', "") if line.startswith(("!Series_", "!Sample_")) else line
+
+
+def _commented_header(
+    comments: list[str], first: list[Row], separator: str, header_row: int | None
+) -> Iterator[Row]:
+    """The comment that may be the header: the one that is named, or the last if it fits."""
+    filled = [number for number, line in enumerate(comments, 1) if line.strip()]
+    if filled and header_row != 0:
+        number = header_row if header_row in filled else filled[-1]
+        prefix, text = re.findall(r"(?s)(# )?(.*)", comments[number - 1])[0]
+        cells = next(_split([text], separator, strict=False)) or [""]
+        width = filled_width(first[0].cells) if first else 0
+        if number == header_row or not first or width in (filled_width(cells), len(cells) + 1):
+            yield Row(number, [prefix + cells[0], *cells[1:]])
 
 
 def _split(lines: Iterable[str], separator: str, strict: bool) -> "Reader":
@@ -58,15 +86,15 @@ def _split(lines: Iterable[str], separator: str, strict: bool) -> "Reader":
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def _rows(lines: Iterator[str], separator: str) -> Iterator[Row]:
-    reader, number = _split(lines, separator, strict=True), 1
+def _rows(lines: Iterator[str], separator: str, start: int) -> Iterator[Row]:
+    reader, number = _split(lines, separator, strict=True), start
     try:
         for cells in reader:
-            if reader.line_num > number and _swallows_rows(cells, separator):
+            if start + reader.line_num - 1 > number and _swallows_rows(cells, separator):
                 raise csv.Error("it runs on over the next rows")
             if any(map(str.strip, cells)):
                 yield Row(number, cells)
-            number = reader.line_num + 1
+            number = start + reader.line_num
     except csv.Error as error:
         raise InputError(
             f"Line {number} has a quotation mark that is not closed at the end of its cell "
@@ -99,7 +127,8 @@ def _find_separator(lines: Iterator[str]) -> str:
     scores = {separator: regular_lines(separator) for separator in _SEPARATORS}
     best = max(scores, key=scores.__getitem__)
     # Names contain spaces too, so spaces count only where nothing else does.
-    spaced = all(re.search(r"\S +\S", line) for line in head)
+    # R writes a lone title above a named vector.
+    spaced = all(re.search(r"\S +\S", line) for line in head[len(head) > 1 :])
     if spaced and scores[best] <= len(head) / 2 < regular_lines(" "):
         return " "
     return best if scores[best] else ","

@@ -7,9 +7,9 @@ from typing import IO
 
 from charset_normalizer import from_bytes
 
-from ..._backend.errors import InputError
-from .forms import Options
-from .names import tidy
+from ...._backend.errors import InputError
+from ..flags import Options
+from ..names import tidy
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark begins this one
@@ -33,8 +33,8 @@ def find_encoding(file: IO[bytes], options: Options, known: Collection[str]) -> 
             return encoding, False
     if len(re.findall(rb"[\x00-\x08\x0e-\x1a]", start)) > 4 + len(start) / 20:
         raise InputError(
-            "It is not a table in a known format: CSV or TSV (gzipped or not), xlsx, Parquet, npy "
-            "or MATLAB. Save it as one of these."
+            "It is not a table in a known format: CSV or TSV, Excel, Parquet, Feather, h5ad, "
+            "Matrix Market, rds, RData, npy, npz or MATLAB. Save it as one of these."
         )
     file.seek(0)
     line = _first_line_not_utf8(file)

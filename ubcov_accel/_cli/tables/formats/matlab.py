@@ -1,4 +1,4 @@
-"""npy and MATLAB files: arrays without names."""
+"""MATLAB files: arrays without names."""
 
 import math
 import warnings
@@ -6,14 +6,16 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import scipy.io
 from numpy.typing import NDArray
 
-from ..._backend.checks import import_extra
-from ..._backend.errors import InputError
-from .forms import MAX_COMPRESSION, require_claim, require_table
+from ...._backend.checks import import_extra
+from ...._backend.errors import InputError
+from ..table import MAX_COMPRESSION, Values, require_claim, require_table
+from .variables import Variable
 
 _NUMERIC = {"double", "single", "logical", "sparse"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -21,48 +23,23 @@ _NUMERIC = {"double", "single", "logical", "sparse"} | {
 _SLAB = 1 << 22
 
 
-class Variable(NamedTuple):
-    """A MATLAB variable that has not been loaded."""
-
-    shape: tuple[int, ...]
-    kind: str
-    load: Callable[[], NDArray[Any]]
-
-    @property
-    def numeric(self) -> bool:
-        """Whether it holds numbers. Text does not count, though version 7.3 stores it as such."""
-        return self.kind in _NUMERIC
-
-
-def read_npy(path: Path) -> NDArray[Any]:
-    """The array, mapped into memory."""
-    with path.open("rb") as file:
-        old = np.lib.format.read_magic(file) == (1, 0)
-        read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-        shape, _, dtype = read(file)
-        stored = path.stat().st_size - file.tell()
-    if dtype.hasobject:
-        raise InputError(
-            "It holds pickled Python objects, which are unsafe to load. Save the array again after "
-            "array.astype(float), or array.astype(str) for labels."
-        )
-    require_claim(shape, math.prod(shape) * dtype.itemsize, stored)
-    return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
+def _variable(shape: tuple[int, ...], kind: str, load: Callable[[], Values]) -> Variable:
+    # Version 7.3 stores letters as numbers, so the class decides, and not the dtype.
+    holds = "numbers" if kind in _NUMERIC else "text" if kind == "cell" else "other"
+    return Variable(shape, holds, load)
 
 
 def matlab_variables(path: Path) -> dict[str, Variable]:
     """The variables of a MATLAB file up to version 7."""
-    import scipy.io
 
-    def load(name: str, shape: tuple[int, ...], kind: str) -> NDArray[Any]:
+    def load(name: str, shape: tuple[int, ...], kind: str) -> Values:
         if kind not in {*_NUMERIC, "cell", "char"}:
             raise _unreadable(name, kind)
         if kind != "sparse":
             require_claim(shape, math.prod(shape) / MAX_COMPRESSION, path.stat().st_size)
-        require_table(shape[0], math.prod(shape[1:]))
+            require_table(shape[0], math.prod(shape[1:]))
         with warnings.catch_warnings(action="ignore"):  # about the file's other variables
-            array = scipy.io.loadmat(path, appendmat=False, variable_names=[name])[name]
-        return np.asarray(array.toarray() if hasattr(array, "toarray") else array)
+            return scipy.io.loadmat(path, appendmat=False, variable_names=[name])[name]
 
     try:
         listing = scipy.io.whosmat(path, appendmat=False)
@@ -75,7 +52,7 @@ def matlab_variables(path: Path) -> dict[str, Variable]:
                 except TypeError:
                     listing.append(("(a table or another object)", (), "object"))
     return {
-        name: Variable(shape, kind, partial(load, name, shape, kind))
+        name: _variable(shape, kind, partial(load, name, shape, kind))
         for name, shape, kind in listing
         if not name.startswith("__")
     }
@@ -92,7 +69,7 @@ def hdf5_variables(path: Path, stack: ExitStack) -> dict[str, Variable]:
         if not isinstance(item, h5py.Dataset):
             kind = "sparse matrix of version 7.3" if "MATLAB_sparse" in item.attrs else "struct"
         shape = getattr(item, "shape", ())[::-1]  # MATLAB stores by columns
-        return Variable(shape, kind, partial(load, name, kind))
+        return _variable(shape, kind, partial(load, name, kind))
 
     def load(name: str, kind: str) -> NDArray[Any]:
         item = file[name]

@@ -1,0 +1,120 @@
+"""The titles that common programs give to their columns."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+# The quantities that an export gives for each sample, the most processed first. The group is the
+# sample's name. A space stands for any punctuation, because R rewrites it.
+_NAMED_QUANTITIES = (
+    r"Reporter intensity corrected (\d+ (?!\d+$).+)",  # MaxQuant
+    r"Reporter intensity corrected (\d+)",
+    r"LFQ intensity (.+)",
+    r"Ratio H L normalized (.+)",
+    r"(.+) MaxLFQ Intensity",  # FragPipe
+    r"(?:X?\W\d+ )?(.+) (?:PG|PEP|EG|FG) (?:Total)?Quantity(?: Settings\W)?",  # Spectronaut
+    r"(?:X?\W\d+ )?(.+) (?:PG|PEP|EG|FG) MS2Quantity",
+    r"Abundances? Normalized (F\d.*)",  # Proteome Discoverer
+    r"Abundance (F\d.*)",
+    r"Abundances Scaled (F\d.*)",
+    r"Abundances Grouped (?!CV|Count|Standard)(.+)",
+    r"Normali[sz]ed abundance (.+)",  # Progenesis
+    r"Norm Area (.+?)(?: F\d+\W)?",  # Compound Discoverer
+    r"Area (.+? raw) F\d+\W",
+    r"(.+ (?:mzX?ML|raw|cdf|d)) (?:filtered )?Peak area",  # MZmine
+    r"datafile (.+) area",
+    r"(.+) AVG (?:Signal|Beta)",  # GenomeStudio
+)
+# These could also be the titles of features, so they do not tell which way a table lies.
+_UNITS = ["Intensity", "iBAQ", "Peak area", "Peak height", "Area", "Spectral count"]
+_UNITS += ["TPM", "FPKM", "RPKM", "CPM", "(?:read)?counts?"]
+_PLAIN_QUANTITIES = tuple(form for unit in _UNITS for form in (f"{unit} (.+)", f"(.+) {unit}"))
+_PART_OF_A_SAMPLE = re.compile(r".*(___\d|[\W_](unique|total|razor|maxlfq))", re.I)
+
+
+def _word_set(text: str) -> set[str]:
+    return set(text.split())
+
+
+# A title without a number that has one of these words is an annotation's.
+_SURE = _word_set(
+    """length lengths peptide peptides npeptides sequences psm psms coverage retention weight kda
+    daltons npeaks mzmed mzmin mzmax rtmed rtmin rtmax mz pvalue pval padj qvalue qval fdr logfc
+    log2fc probability score scores chromosome basemean aveexpr ppm isotopes adduct entrez anova
+    proteins precursors spectra percent pct stdev"""
+)
+# One of these is needed in a title that has only these and the qualifiers.
+_CORE = _SURE | _word_set(
+    """len chr chrom start end stop strand position pos width size gc mw mol mass rt ri ccs z pi aas
+    charge pep value p q fold fc ratio count counts intensity area height abundance ibaq mean
+    average avg median sd std cv rsd total sum variance var min max rank lod loq exons module
+    cluster community kme sign id ids taxid index time mobility hits missing"""
+)
+_QUALIFIERS = _word_set(
+    """n no nr num number of row gene genes protein transcript tx exon feature sequence seq calc exp
+    adj adjusted log log2 log10 ms ms1 ms2 m unique razor combined spectral peak apex effective eff
+    content change bp kb da s sec minutes pg eg fg x reference qc in per all top"""
+)
+# These alone could be a person's initials, or a sample taken at the start or the end.
+_DOUBTFUL = re.compile(r"[a-z]{1,2}( [a-z])?|start|end|stop|pos|max|min|len")
+_OF_AN_EXPORT = re.compile(
+    r"(row |average )?m z|mz(med|min|max)?|npeaks|n (proteotypic )?sequences|(number of )?psms"
+    r"|(majority )?protein (ids|groups?)|pg \w+ ?\w*|mol weight k da|(number )?unique peptides"
+    r"|id ref|reference intensity|geneid|(transcript|effective|gene) length"
+)
+_ABOUT_SAMPLES = re.compile(
+    r"age|sex|gender|batch|plate|well|label|class|group|condition|treatment|diagnosis|status|site"
+    r"|cohort|visit|time ?point|replicate|(injection|run) order|education|outcome|target"
+)
+SOMAMER = re.compile(r"seq\.\d+\.\d+")
+
+
+def _words(title: str) -> list[str]:
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).lower())
+
+
+def is_annotation(title: str) -> bool:
+    """Whether a title is that of a fact about features, such as their length or mass."""
+    words = _words(title)
+    if title.startswith(("Average of class ", "Stdev of class ")):
+        return True
+    known = [word in _CORE or word in _QUALIFIERS for word in words]
+    numbered = any(not ok and not word.isalpha() for word, ok in zip(words, known, strict=True))
+    sure = not (numbered or _SURE.isdisjoint(words))
+    return sure or (all(known) and not _CORE.isdisjoint(words))
+
+
+def could_be_a_sample(title: str) -> bool:
+    """Whether an annotation's title is so short that a sample could have it too."""
+    return bool(_DOUBTFUL.fullmatch(" ".join(_words(title))))
+
+
+def describes_samples(title: str) -> bool:
+    """Whether a title is that of a fact about samples, such as their age or batch."""
+    return bool(_ABOUT_SAMPLES.fullmatch(" ".join(_words(title))))
+
+
+def is_export(titles: Sequence[str]) -> bool:
+    """Whether these are the titles of a program that puts the features in rows."""
+    ends = [*titles[:100], *titles[-100:]]
+    if any(_OF_AN_EXPORT.fullmatch(" ".join(_words(title))) for title in ends):
+        return True
+    return any(named for _, named in quantities(ends))
+
+
+def quantities(titles: Sequence[str]) -> Iterator[tuple[dict[int, str], bool]]:
+    """For each quantity that several titles have: their samples, and if it is a program's own."""
+    for form in _NAMED_QUANTITIES + _PLAIN_QUANTITIES:
+        pattern, named = re.compile(form.replace(" ", r"[\W_]+"), re.I), form in _NAMED_QUANTITIES
+        found = {
+            j: match[1] for j, title in enumerate(titles) if (match := pattern.fullmatch(title))
+        }
+        samples = {j: name for j, name in found.items() if _is_sample(name)}
+        if len(set(samples.values())) >= (2 if named else 3):
+            yield samples, named
+
+
+def _is_sample(name: str) -> bool:
+    """Whether a name is not that of a total, as in "Combined Spectral Count"."""
+    words = _words(name)
+    is_total = all(len(word) > 2 and (word in _CORE or word in _QUALIFIERS) for word in words)
+    return not (is_total or _PART_OF_A_SAMPLE.fullmatch(name))

@@ -1,0 +1,83 @@
+"""Parquet and Feather files, and other tables whose columns have types."""
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.feather
+import pyarrow.parquet as pq
+
+from ...._backend.errors import InputError
+from ..numbers import parse
+from ..table import (
+    Layout,
+    Row,
+    Sheet,
+    Table,
+    TextCells,
+    as_names,
+    cell_text,
+    name_columns,
+    require_table,
+)
+
+
+def read_arrow(path: Path, kind: str, as_text: bool) -> Sheet | Table:
+    """A Parquet or a Feather file. A pandas index comes first, and names the rows."""
+    table = _read_parquet(path) if kind == "Parquet" else pyarrow.feather.read_table(path)
+    if not table.num_rows or not table.num_columns:
+        raise InputError("It has no rows of data.")
+    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    names, columns = table.schema.names, table.columns
+    order = sorted(range(len(names)), key=lambda j: names[j] not in index)
+    titles = ["" if names[j].startswith("__index_level_") else names[j] for j in order]
+    columns, levels = [columns[j] for j in order], sum(name in index for name in names)
+    if index and isinstance(span := index[0], dict):  # evenly spaced numbers are only described
+        numbers = range(span["start"], span["stop"], span["step"])
+        if numbers != range(len(table)) and len(numbers) == len(table):
+            titles, columns, levels = [span["name"], *titles], [pa.array(numbers), *columns], 1
+    return columns_sheet(titles, columns) if as_text else columns_table(titles, columns, levels)
+
+
+def _read_parquet(path: Path) -> pa.Table:
+    with pq.ParquetFile(path, thrift_container_size_limit=1 << 26) as file:
+        claimed, parts = file.metadata.num_rows, range(file.num_row_groups)
+        if claimed != sum(file.metadata.row_group(i).num_rows for i in parts):
+            raise InputError(
+                f"It claims {claimed:,} rows, which its parts do not add up to. It is damaged: "
+                "save or copy it again."
+            )
+        require_table(2 * claimed, len(file.schema_arrow))  # Arrow's copy and ours
+        # By parts, because Ctrl-C waits for each read.
+        return pa.concat_tables([file.read_row_group(i) for i in parts]) if parts else file.read()
+
+
+def _text(column: pa.Array) -> list[str]:
+    return [cell_text(value) for value in column.to_pylist()]
+
+
+def columns_sheet(titles: list[str], columns: list[pa.Array]) -> Sheet:
+    """Typed columns as text, with the titles as row 0."""
+    titles = as_names(titles)
+    rows = [titles, *map(list, zip(*map(_text, columns), strict=True))]
+    factors = [t for t, c in zip(titles, columns, strict=True) if pa.types.is_dictionary(c.type)]
+    return Sheet(lambda: (Row(i, cells) for i, cells in enumerate(rows)), categorical=factors)
+
+
+def columns_table(titles: list[str], columns: list[pa.Array], index: int) -> Table:
+    """Typed columns as numbers. The first `index` of them name the rows."""
+    height = len(columns[0])
+    require_table(height, len(columns))
+    values, words = np.empty((height, len(columns)), order="F"), {}
+    for j, column in enumerate(columns):
+        kind = column.type
+        if pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind):
+            values[:, j] = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        else:
+            cells = _text(column)
+            values[:, j], faulty, _ = parse(cells, ".", grouping=False)
+            if len(at := np.flatnonzero(faulty)):
+                words[j] = TextCells(at, np.full(len(at), j), np.array(cells, "T")[at])
+    text = {j: as_names(columns[j].to_pylist()) for j in name_columns(len(columns), words)}
+    cells_of_text, layout = TextCells.joined(words.values()), Layout(index=index)
+    return Table(values, range(1, height + 1), "row", as_names(titles), text, cells_of_text, layout)

@@ -1,0 +1,16 @@
+"""One of the named things in a file that holds several."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+from ..table import Sheet, Table, Values
+
+Content: TypeAlias = Sheet | Table | Values
+
+
+class Variable(NamedTuple):
+    """A variable that has not been loaded. `holds` is "numbers", "text", "table" or "other"."""
+
+    shape: tuple[int, ...]
+    holds: str
+    load: Callable[[], Content]

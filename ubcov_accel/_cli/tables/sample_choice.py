@@ -1,0 +1,231 @@
+"""Read the samples file, match it with the data, and choose the samples to fit."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from ..._backend.errors import InputError, some
+from .annotations import one_quantity, without_annotations
+from .files import about, opened
+from .flags import Options
+from .formats.variables import Variable
+from .header import first_rows
+from .names import ID_TITLE, SAMPLE_TITLE, match_names, sample_key, tidy
+from .numbers import find_decimal_mark, is_number
+from .record import counted
+from .samples import Samples
+from .table import Axis, Row, Sheet, Table
+from .titled import Columns, likely_header, read_columns
+
+
+@dataclass(frozen=True)
+class SamplesFile:
+    """The samples file, before it is known which of its columns has the data's names."""
+
+    argument: str
+    format: str
+    table: Columns
+    sheet: Sheet
+    decimal_mark: str | None
+
+    @cached_property
+    def naming(self) -> list[int]:
+        """The columns that could name the samples: the first, and others with few repeats."""
+
+        def could(cells: list[str]) -> bool:
+            has_fractions = any(is_number(cell) and not cell.isdigit() for cell in cells[:50])
+            return 2 * len(set(cells)) > len(cells) and not has_fractions
+
+        return [j for j, cells in enumerate(self.table.cells) if j == 0 or could(cells)]
+
+    @cached_property
+    def names(self) -> set[str]:
+        """All that could be a sample's name."""
+        return {name for j in self.naming for name in self.table.cells[j] if name}
+
+
+def read_samples_file(argument: str, options: Options, known: Collection[str] = ()) -> SamplesFile:
+    """Read FILE or FILE:NAME. `known` are the data's names, which help to tell a code page."""
+    with (
+        about(argument, options) as options,
+        opened(argument, "samples", options, known, _suits) as (sheet, kind),
+    ):
+        if not isinstance(sheet, Sheet):
+            raise InputError("It holds a bare array. Save a table with a title for each column.")
+        head = first_rows(sheet)
+        table = read_columns(sheet, head, likely_header(sheet, head))
+        rows = (Row(0, list(cells)) for cells in zip(*table.cells, strict=True))
+        mark = find_decimal_mark(sheet, rows) if sheet.separator else "."
+        mark = mark or {"point": ".", "comma": ","}.get(options.decimal or "")
+    return SamplesFile(argument, kind, table, sheet, mark)
+
+
+def _suits(part: Sheet | Variable) -> bool:
+    if isinstance(part, Variable):
+        return part.holds == "table"
+    rows = first_rows(part)
+    is_titled = any(
+        SAMPLE_TITLE.fullmatch(tidy(cell)) for row in rows[:5] for cell in row.cells[:4]
+    )
+    return is_titled and len(rows) > 2
+
+
+def choose_samples(
+    table: Table,
+    samples: Axis,
+    described: Mapping[str, Sequence[object]],
+    file: SamplesFile | None,
+    source: str,
+    options: Options,
+) -> tuple[Axis, Samples | None]:
+    """The samples to fit, and what the samples `file` or else the data's own file says of them."""
+    if options.keep:
+        samples = _kept(samples, options)
+    elif samples.kind == "column" and not table.is_matrix:
+        samples = one_quantity(table, samples, file.names if file else (), options)
+    if not options.keep and not (file and samples.names):
+        samples = without_annotations(table, samples, options)
+
+    facts = None
+    if file:
+        samples, facts = _match(samples, file, options)
+    elif described:
+        names, categorical = samples.named(range(len(samples))), table.layout.categorical
+        facts = Samples(
+            source, described, samples.positions, names, samples.place_of, options, categorical
+        )
+    if facts is None:
+        if options.where or options.categorical:
+            flag = "--where" if options.where else "--categorical"
+            raise InputError(f"It says nothing about its samples, so {flag} needs --samples.")
+        return samples, None
+    chosen = _where(facts, options)
+    return samples.take(chosen), facts.take(chosen)
+
+
+def _kept(samples: Axis, options: Options) -> Axis:
+    names, chosen = samples.named(range(len(samples))), set()
+    for pattern in options.keep:
+        # Brackets are common in titles, so only * and ? are wild.
+        wild = re.escape(tidy(pattern)).replace(r"\*", ".*").replace(r"\?", ".")
+        if not (found := [i for i, name in enumerate(names) if re.fullmatch(wild, name)]):
+            raise InputError(
+                f"--keep {pattern!r} matches none of the samples, which were taken to be its "
+                f"{samples.kind}s: {some(names)}. Write * for any text, or see --features-in."
+            )
+        chosen.update(found)
+    others = [name for i, name in enumerate(names) if i not in chosen]
+    options.leave_out(others, samples.kind, "that --keep does not match")
+    return samples.take(sorted(chosen))
+
+
+def _match(samples: Axis, file: SamplesFile, options: Options) -> tuple[Axis, Samples]:
+    """The samples that the file lists, and their rows in it."""
+    table, column = file.table, None
+    if samples.names is None:
+        if len(table.places) != len(samples):
+            raise InputError(
+                f"Its {len(samples):,} samples have no names, so they are matched by position, but "
+                f"{file.argument} has {counted(len(table.places), 'row')}. Give one for each."
+            )
+        options.note(
+            f"Its samples have no names, and were matched with {file.argument} by position."
+        )
+        rows = list(range(len(samples)))
+        column = 0 if ID_TITLE.fullmatch(table.titles[0] or "id") else None
+        names = samples.named(rows) if column is None else table.used(column)
+    else:
+        column, found = _best_column(samples.names, file)
+        unlisted = [i for i, row in enumerate(found) if row is None]
+        reason = f"that {file.argument} does not list"
+        options.leave_out(samples.named(unlisted), "sample", reason)
+        samples, rows = samples.without(unlisted), [row for row in found if row is not None]
+        names, written = samples.named(range(len(samples))), table.used(column)
+        counts = Counter(written)
+        for row in (row for row in rows if counts[written[row]] > 1):
+            first, second, *_ = (
+                p for p, n in zip(table.places, written, strict=True) if n == written[row]
+            )
+            raise InputError(
+                f"Its sample {written[row]!r} is listed twice in {file.argument}, in {first} and "
+                f"{second}. Give each sample one row."
+            )
+        if respelt := [
+            f"{a} = {written[i]}" for a, i in zip(names, rows, strict=True) if a != written[i]
+        ]:
+            options.note(
+                f"Matched with {file.argument} in spite of their spelling: {some(respelt)}."
+            )
+
+    cells = {t: table.cells[j] for j, t in enumerate(table.titles) if t and j != column}
+    if repeated := [t for t, count in Counter(table.titles).items() if t and count > 1]:
+        raise InputError(
+            f"{file.argument} has several columns called {some(repeated)}. Rename them."
+        )
+    options.record.files.append(
+        f"{file.argument} ({file.format}): {counted(len(cells), 'column')} about "
+        f"{counted(len(table.places), 'sample')}, of which {len(set(rows)):,} are in the data"
+    )
+    place, categorical = table.places.__getitem__, file.sheet.categorical
+    return samples, Samples(
+        file.argument, cells, rows, names, place, options, categorical, file.decimal_mark
+    )
+
+
+def _best_column(names: list[str], file: SamplesFile) -> tuple[int, list[int | None]]:
+    """The file's column that has most of `names`, and the row of each name in it."""
+    table = file.table
+
+    def rows_in(j: int) -> list[int | None]:
+        found = match_names(names, table.cells[j], sample_key)
+        return [row if name else None for name, row in zip(names, found, strict=True)]
+
+    def merit(j: int) -> tuple[int, bool]:
+        hits = len(set(found[j]) - {None})
+        # A column of ages may hold some of the numbers that name the samples.
+        is_id = bool(ID_TITLE.fullmatch(table.titles[j])) or not table.cells[j][0].isdigit()
+        return hits * (is_id or j == 0 or hits == len(table.places)), is_id
+
+    found = {j: rows_in(j) for j in file.naming}
+    best = max(found, key=merit)
+    if merit(best)[0] < 2:
+        turned = len(set(names).intersection(table.titles)) > 1
+        raise InputError(
+            f"Its samples are {some(names)}, but no column of {file.argument} has these names; the "
+            f"first has {some(table.cells[0])}. "
+            + (
+                "Transpose that file, to one row for each sample."
+                if turned
+                else "Spell them alike."
+            )
+        )
+    return best, found[best]
+
+
+def _where(facts: Samples, options: Options) -> list[int]:
+    """The samples that have, in each column that --where names, one of the values given for it."""
+    wanted: dict[str, list[str]] = {}
+    for condition in options.where:
+        title, _, value = condition.partition("=")
+        wanted.setdefault(title, []).append(tidy(value))
+    # SomaScan's tables include the buffers and calibrators of each plate.
+    is_somascan = {"SampleType", "PlateId"} <= facts.cells.keys() and not options.keep
+    if is_somascan and "Sample" in facts.text("SampleType"):
+        wanted.setdefault("SampleType", ["Sample"])
+    chosen = list(range(len(facts.names)))
+    for title, values in wanted.items():
+        cells = [cell.removesuffix(".0") for cell in facts.text(title)]
+        values = [value.removesuffix(".0") for value in values]
+        if absent := [value for value in values if value not in cells]:
+            raise InputError(
+                f"No sample has {absent[0]!r} under {title!r}, as --where asks. The values are "
+                f"{some(sorted(set(cells)))}."
+            )
+        others = [facts.names[i] for i in chosen if cells[i] not in values]
+        options.leave_out(others, "sample", f"whose {title} is not {' or '.join(values)}")
+        chosen = [i for i in chosen if cells[i] in values]
+    if not chosen:
+        raise InputError("No sample meets every --where.")
+    return chosen
