@@ -1,0 +1,90 @@
+"""The rows of any input, in memory and checked. The refined fit keeps them all."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backend.arrays import Array, is_traced, namespace
+from ..._backend.errors import InputError
+from ..._backend.memory import require_memory
+from ..._backend.types import DType
+from ..._inputs.source import InMemory, Source
+from ..._partition.partition import Partition, feature_name
+from ..._statistics.design import check_rows
+from ..._statistics.reduction import column_moments
+from ..._statistics.residuals import Residuals
+from .shrinkage import Floats, Rows, on_host
+
+_FEWEST_DF = 4
+_BYTES_AN_ENTRY = 48  # six arrays in float64 at the peak
+
+
+class Sample(NamedTuple):
+    """The data, or their residuals on covariates."""
+
+    X: Array  # (n, p)
+    centre: Array  # (p,) the mean of X, in the wide float
+    variance: Floats  # (p,)
+    design: Floats  # (n, r) orthonormal columns: the intercept, then the covariates
+    df: int
+    dtype: DType  # of the results
+    residuals: Residuals | None
+
+
+def read_sample(source: Source, partition: Partition) -> Sample:
+    """Read all rows of `source`. The partition names a bad feature."""
+    X, residuals = _all_rows(source), source if isinstance(source, Residuals) else None
+    n = X.shape[0]
+    covariates = on_host(residuals.basis) if residuals else np.empty((n, 0))
+    df = check_rows(n, True, _FEWEST_DF, covariates.shape[1])
+    _, origin, offset, squares = column_moments(InMemory(X), partition)
+    centre, variance = origin + offset, on_host(squares) / df
+    rounding = float(namespace(X).finfo(source.dtype).eps)
+    size = np.abs(on_host(residuals.magnitude() if residuals else centre))
+    if not (varies := np.sqrt(variance) > 2 * rounding * size).all():
+        raise InputError(
+            f"{{argument}} is constant in {{feature}}{' once adjusted' if residuals else ''}, and "
+            "a refined fit gives each feature a variance of its own.",
+            f"Drop the constant features, of which there are {np.count_nonzero(~varies):,}.",
+            fault="constant feature",
+            argument="X",
+            feature=feature_name(partition, int(np.argmin(varies))),
+        )
+    design = np.column_stack([np.full(n, n**-0.5), covariates])
+    return Sample(X, centre, variance, design, df, source.dtype, residuals)
+
+
+def _all_rows(source: Source) -> Array:
+    if len(source.shape) > 2:
+        raise ValueError(
+            f"A refined fit takes one table (n, p), but X has the batch axes {source.shape[:-2]}. "
+            "Fit each table in turn."
+        )
+    chunks: list[Array] = []
+    for first, chunk in source.numbered_chunks():
+        if is_traced(chunk):
+            raise TypeError(
+                "fit_refined makes choices from the values, so call it outside jax.jit, vmap and "
+                "grad. The methods of its covariance work inside them."
+            )
+        if not chunks or source.shape[0] is None:
+            n, p = source.shape[0] or first + chunk.shape[0], chunk.shape[1]
+            what = f"A refined fit of {n:,} × {p:,} values"
+            remedy = "Use fewer features, or fit_shrunk, which does not keep the rows."
+            require_memory(_BYTES_AN_ENTRY * n * p, what, remedy, chunk)
+        if isinstance(source, InMemory):
+            return chunk
+        chunks.append(namespace(chunk).asarray(chunk, copy=True))  # a reader may reuse its buffer
+    return namespace(*chunks).concat(chunks, axis=0)
+
+
+def require_distinct(rows: Rows) -> None:
+    """Refuse rows that are too few once their copies are set aside."""
+    if rows.distinct_df < _FEWEST_DF - 0.5:
+        raise InputError(
+            f"{{argument}} has only {len(rows.counts)} distinct rows (samples), which is too few "
+            "to leave any out.",
+            "Check it for repeated samples.",
+            fault="too few rows",
+            argument="X",
+        )

@@ -1,0 +1,114 @@
+"""What `fit_refined` returns."""
+
+import numpy as np
+
+from ..._backend.arrays import Array, constant, namespace, take, to_host
+from ..._backend.checks import check_count
+from ..._backend.memory import require_memory
+from ..._backend.pytree import pytree
+from ..._matrix.refined import RefinedMatrix
+from ..result import Fitted
+from ..table import Table, name_column
+
+
+@pytree
+class RefinedFit(Fitted):
+    """What `fit_refined` returns. It has no intervals, because shrinking biases the estimates.
+
+    Attributes
+    ----------
+    covariance : RefinedMatrix
+        In the data's own units. It is made for new rows, so its variances exceed the sample's
+        where few rows or outliers leave them uncertain.
+    mean, n
+        As in `Fit`.
+    loadings : array of shape (p,)
+        Each feature's covariance with its community's factor, which has variance 1. It is in the
+        feature's units, and negative for a feature that opposes its community.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(5000, 1)) * [1, 2, -3] + 0.1 * rng.normal(size=(5000, 3))
+    >>> ub.fit_refined(X, ub.Partition.from_labels([0] * 3, signs=[1, 1, -1])).loadings.round(1)
+    array([ 1.,  2., -3.])
+    """
+
+    covariance: RefinedMatrix  # type: ignore[assignment]
+    loadings: Array
+
+    @property
+    def noise(self) -> Array:
+        """Each feature's variance given all the others, shape (p,)."""
+        return 1 / self.precision().diagonal()
+
+    def precision(self) -> RefinedMatrix:
+        """The inverse of `covariance`. O(n²p), once.
+
+        Examples
+        --------
+        >>> X = np.random.default_rng(0).normal(size=(9, 40))
+        >>> ub.fit_refined(X, np.arange(40) // 4).precision().shape
+        (40, 40)
+        """
+        return self.covariance.inv()
+
+    def factor_correlations(self) -> Array:
+        """The shrunk correlations between the communities' factors, shape (K, K).
+
+        Examples
+        --------
+        >>> X = np.random.default_rng(0).normal(size=(9, 40))
+        >>> ub.fit_refined(X, np.arange(40) // 20).factor_correlations().diagonal().round(6)
+        array([1., 1.])
+        """
+        return self._correlations(self.partition.n_communities)
+
+    def _correlations(self, count: int) -> Array:
+        """Those among the first `count` communities."""
+        core, K = self.covariance._core, self.partition.n_communities
+        what = f"The correlations of {count:,} communities"
+        require_memory(48 * count * K, what, "Use fewer communities.", core.like)
+        unit = core.congruent(1 / namespace(core.like).sqrt(core.diagonal()))
+        return take(unit.apply(constant(np.eye(count, K), core.like)), np.arange(count))
+
+    def summary(self, *, max_rows: int | None = None) -> Table:
+        """The correlation of each two factors, as a table. O(K²).
+
+        If that would pass `max_rows`, singletons are left out, and then the weakest correlations.
+
+        Examples
+        --------
+        >>> X = np.random.default_rng(0).normal(size=(9, 40))
+        >>> list(ub.fit_refined(X, np.arange(40) // 20).summary().columns)
+        ['parameter', 'community_1', 'community_2', 'estimate']
+        """
+        part, notes = self.partition, ["A refined fit has no intervals."]
+        count, total = part.n_communities, part.n_communities * (part.n_communities - 1) // 2
+        limit = total if max_rows is None else check_count(max_rows, "max_rows")
+        if total > limit:
+            count = max(1, count - part.n_singletons)
+        correlations = to_host(self._correlations(count))
+        first, second = np.triu_indices(count, 1)
+        values, names = correlations[first, second], name_column(part.names[:count])
+        kept = np.sort(np.argsort(-np.abs(values), kind="stable")[:limit])
+        if len(kept) < total:
+            notes.append(f"Of {total:,} correlations, the strongest without singletons are listed.")
+        columns = {
+            "parameter": np.full(len(kept), "correlation"),
+            "community_1": names[first[kept]],
+            "community_2": names[second[kept]],
+            "estimate": values[kept],
+        }
+        return Table(self._title(), columns, notes)
+
+    def _title(self) -> str:
+        part = self.partition
+        singletons = f" ({part.n_singletons:,} singletons)" if part.n_singletons else ""
+        return (
+            f"refined covariance, n = {self.n:,}, p = {part.n_features:,}, "
+            f"K = {part.n_communities:,}{singletons}"
+        )
+
+    def __repr__(self) -> str:
+        return f"RefinedFit({self._title()})"

@@ -1,0 +1,55 @@
+"""The units in which the features are compared, and how far those units can be trusted."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._backend.arrays import Array, cast, namespace, wide_float
+from ..._partition.partition import Partition
+from .shrinkage import Floats, on_host
+
+_SAMPLED_FEATURES = 512  # enough for one mean over the features
+_UNSEEN_VALUES = 3  # of a sparse feature; with none seen, this is their 95% upper limit
+_SMALLEST_NOISE = 1e-6  # as a share of the variance, so that copies of a feature have some
+
+
+class Scaling(NamedTuple):
+    """What the features' own spreads say, before anything is fitted."""
+
+    variance: Floats  # (p,) the square of each feature's unit
+    floor: Floats  # (p,) noise that it has in new rows, whatever these rows show, in that unit
+    optimism: float  # how much larger new rows are in these units than the rows that set them
+
+
+def group_means(values: Floats, groups: NDArray[np.int32]) -> Floats:
+    """For each feature, the mean of `values` in its group."""
+    means: Floats = np.bincount(groups, values)[groups] / np.bincount(groups)[groups]
+    return means
+
+
+def choose_scaling(X: Array, mean: Array, variance: Floats, df: int, part: Partition) -> Scaling:
+    """Each feature's own standard deviation, or its community's if they differ by chance alone."""
+    xp, (n, p) = namespace(X), X.shape
+    # A feature that mostly sits at its least or greatest value is known from a few rows only. If
+    # a share q of the rows have one other value, its mean is √(q / (1 - q)) deviations away.
+    low, high, centre = map(on_host, (xp.min(X, axis=0), xp.max(X, axis=0), mean))
+    odds = np.minimum(centre - low, high - centre) ** 2 / (variance * df / n)
+    share = np.maximum(odds / (1 + odds), 1 / n)
+    floor = _UNSEEN_VALUES * np.maximum(1 - 2 * share, 0) / (n * share) + _SMALLEST_NOISE
+    pooled = group_means(variance, part.codes)
+    # The cube root of a χ² is nearly normal. Data that come standardised show no spread at all.
+    spread = np.abs(np.cbrt(variance / pooled) - 1).max() / np.sqrt(2 / (9 * df))
+    if 0.01 < spread < np.sqrt(2 * np.log(p)) + 2:
+        return Scaling(pooled, floor * variance / pooled, 1.0)
+    step = max(1, p // _SAMPLED_FEATURES)
+    sampled = cast(X[:, ::step], wide_float(X)) - mean[::step]
+    return Scaling(variance, floor, _optimism(sampled))
+
+
+def _optimism(centred: Array) -> float:
+    """The mean square of a value, in the standard units of the other rows."""
+    xp, squares = namespace(centred), centred * centred
+    shares = squares / xp.sum(squares, axis=0)
+    # One value may hold all of a feature's variance, so no value counts more than 20 times.
+    return float(xp.mean(xp.sum(shares / (1 - 0.95 * shares), axis=0)))

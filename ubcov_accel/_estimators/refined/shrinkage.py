@@ -1,0 +1,96 @@
+"""Shrinking a sample covariance towards a target, by the likelihood of rows that are left out.
+
+In the target's own units the estimate is a (I + t YᵀY). One eigendecomposition gives each row's
+likelihood under the estimate from all the other rows, for every a and t.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._backend import linalg
+from ..._backend.arrays import Array, constant, namespace, to_host
+from ..._backend.linalg import matmul, transpose
+
+Floats = NDArray[Any]  # on the host, in float64
+
+# The candidates for the sample covariance's weight beside the target's, which is t times df.
+RATIOS = np.append(0, np.geomspace(1e-4, 1e3, 57))
+
+
+def on_host(x: Array) -> Floats:
+    """A small array in float64 on the host, where the choices of the fit are made."""
+    return np.asarray(to_host(x), np.float64)
+
+
+class Rows(NamedTuple):
+    """What is known of each of the centred rows."""
+
+    counts: Floats  # the copies that it stands for; it is their mean times √counts
+    free: Floats  # 1 less its leverage in the model of the mean
+    df: int  # of all the samples, copies included
+
+    @property
+    def weights(self) -> Floats:
+        """How much each row counts when estimates are judged on it."""
+        return self.counts * self.free
+
+    @property
+    def distinct_df(self) -> float:
+        """The degrees of freedom without the copies."""
+        return float(self.free.sum())
+
+
+class Gram(NamedTuple):
+    """Y Yᵀ for rows (n, p). With n > p it is held as `frame @ inner @ frame.T`, in O(np) memory."""
+
+    inner: Array
+    frame: Array | None = None
+
+    @staticmethod
+    def of(Y: Array) -> "Gram":
+        """The Gram matrix of these rows."""
+        if Y.shape[0] <= Y.shape[1]:
+            return Gram(linalg.gram(transpose(Y)))
+        frame, triangle = namespace(Y).linalg.qr(Y)
+        return Gram(linalg.gram(transpose(triangle)), frame)
+
+    def plus(self, left: Array, right: Array) -> "Gram":
+        """With the symmetric `left @ right.T` added. Their columns lie in the span of Y's."""
+        if self.frame is not None:
+            left, right = (matmul(transpose(self.frame), side) for side in (left, right))
+        return Gram(self.inner + matmul(left, transpose(right)), self.frame)
+
+
+class LeaveOneOut:
+    """Each row's fit to I + t YᵀY of the other rows, with one column for each of `RATIOS`."""
+
+    def __init__(self, gram: Gram, rows: Rows) -> None:
+        values, vectors = linalg.eigh(gram.inner)
+        self._vectors = vectors if gram.frame is None else matmul(gram.frame, vectors)
+        spectrum, t = np.maximum(on_host(values), 0)[:, None], RATIOS / rows.df
+        self._kept = 1 / (1 + spectrum * t)
+        sizes = on_host(matmul(self._vectors**2, constant(spectrum * self._kept, vectors)))
+        sizes /= np.maximum(rows.free, 1e-6)[:, None]  # the mean is estimated without the row too
+        # By Sherman and Morrison, leaving a row out divides by 1 less its leverage.
+        self.slack = np.maximum(1 - sizes * t, 16 * linalg.epsilon(vectors))
+        self.distances = sizes / self.slack / rows.counts[:, None]
+        self.logdets = np.log(self.slack) - np.log(self._kept).sum(axis=0)
+
+    def unexplained(self, columns: Array, choice: int, weights: Floats) -> Array:
+        """diag(weights) (I + t Y Yᵀ)⁻¹ times columns (n, m) that lie in the span of Y's."""
+        left = self._vectors * constant(np.outer(weights, self._kept[:, choice]), columns)
+        if left.shape[0] == left.shape[1]:
+            return matmul(matmul(left, transpose(self._vectors)), columns)
+        return matmul(left, matmul(transpose(self._vectors), columns))
+
+
+def likeliest(trials: Sequence[tuple[LeaveOneOut, Floats]], p: int) -> tuple[float, int]:
+    """The best a, and the position of the best ratio. Each trial has weights for its rows."""
+    total = sum(weights.sum() for _, weights in trials)
+    a = np.sum([weights @ trial.distances for trial, weights in trials], axis=0) / (total * p)
+    logdets = np.sum([weights @ trial.logdets for trial, weights in trials], axis=0) / total
+    choice = int(np.argmin(p * np.log(a) + logdets))
+    return float(a[choice]), choice
