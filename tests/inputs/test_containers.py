@@ -106,7 +106,7 @@ def test_later_tables_are_matched_by_name(make):
     close(model.score(data), logpdf(D, X, X.mean(axis=0)).mean())
     close(model.transform(data), Y @ np.eye(3)[CODES] / np.sqrt(SIZES))
     close(ub.diagnose(fit, data).sd, ub.diagnose(fit, X).sd)
-    close(ub.mean_tests(data, fit).z, ub.mean_tests(X, fit).z)
+    close(*(ub.mean_tests(x, covariance=m).z for x in (data, X)))
 
 
 def test_questions_about_rows(make):

@@ -29,7 +29,7 @@ from .._inputs.source import InMemory, Source
 from .._inputs.streams import Stream
 from .._inputs.validation import in_feature_order
 from .._matrix.matrix import UBMatrix
-from .._partition.labels import feature_names
+from .._partition.labels import feature_names, must_match
 from .._partition.partition import Labels, Partition, as_partition
 from .._statistics.passes import RowsPass
 from .._statistics.reduction import Reduced, reduce_source
@@ -108,8 +108,8 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
 
     def _open(self, X: Any, seen: Partition | None, rows: int = 1) -> Source:
         """The rows, held to scikit-learn's rules and to the features that were `seen` before."""
-        # scikit-learn checks only a frame's names, and only text; genes often have numbers.
-        if seen is not None and not (hasattr(self, "feature_names_in_") and hasattr(X, "columns")):
+        # scikit-learn checks pandas' names, if they are text. All others are matched here.
+        if seen is not None and not (hasattr(self, "feature_names_in_") and hasattr(X, "iloc")):
             X = in_feature_order(X, seen)
         refuse_masked(X, "X")
         X = _on_host_if_possible(X)
@@ -129,6 +129,8 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
             self.__dict__.pop("feature_names_in_", None)
             if source.features and all(isinstance(name, str) for name in source.features):
                 self.feature_names_in_ = np.array(source.features, dtype=object)
+        elif must_match(seen.features, source.features):
+            raise ValueError("A stream must have its columns in the order that was fitted.")
         else:
             as_partition(seen, source.shape, source.features)
         return source
