@@ -5,7 +5,9 @@ import typing as _typing
 
 from ._backend.errors import UBError
 from ._detection.detect import detect, detect_from_matrix, split_rows
+from ._detection.refined_fit import fit_refined
 from ._estimators.bordered import BorderedFit, fit_bordered, fit_bordered_from_matrix
+from ._estimators.refined.result import RefinedFit
 from ._estimators.shrunk import ShrunkFit, fit_shrunk
 from ._estimators.summary import Summary
 from ._estimators.table import Table
@@ -23,6 +25,7 @@ from ._interop.plots.fits import plot_blocks, plot_intervals, plot_risk, plot_sp
 from ._interop.plots.heatmaps import plot_heatmaps
 from ._matrix.bordered import BorderedMatrix
 from ._matrix.matrix import UBMatrix
+from ._matrix.refined import RefinedMatrix
 from ._partition.partition import Partition
 from ._simulation.simulate import simulate
 from ._simulation.study import Study
@@ -42,6 +45,8 @@ __all__ = [
     "Fit",
     "MeanTests",
     "Partition",
+    "RefinedFit",
+    "RefinedMatrix",
     "ShrunkFit",
     "Statistics",
     "Study",
@@ -60,6 +65,7 @@ __all__ = [
     "fit_bordered_from_matrix",
     "fit_correlation",
     "fit_covariance",
+    "fit_refined",
     "fit_shrunk",
     "fit_statistics",
     "fit_thresholded",
