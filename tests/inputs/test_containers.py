@@ -98,6 +98,7 @@ def test_fits(make):
         close(fit.covariance.to_dense(), D)
 
 
+@pytest.mark.filterwarnings("ignore:The communities give 3")
 def test_later_tables_are_matched_by_name(make):
     fit, data = ub.fit(FRAME, LABELS), make(FRAME.iloc[:, ::-1])
     m, Y, model = fit.covariance, X - X.mean(axis=0), ub.UBCovariance(LABELS).fit(make())
@@ -114,6 +115,13 @@ def test_questions_about_rows(make):
     means = Y @ np.eye(3)[CODES] / SIZES
     close(ub.scores(data, LABELS), means)
     close(ub.membership(data, LABELS), np.corrcoef(X.T, means.T)[range(12), 12 + CODES])
+
+
+def test_the_refined_fit(make):
+    fit = ub.fit_refined(make(), LABELS)
+    close(dense := fit.covariance.to_dense(), ub.fit_refined(X, CODES).covariance.to_dense())
+    densities = fit.covariance.logpdf(make(FRAME.iloc[:, ::-1]), fit.mean)
+    close(densities, logpdf(dense, X, X.mean(axis=0)))
 
 
 def test_detection(make):

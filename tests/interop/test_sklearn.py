@@ -22,9 +22,9 @@ def dense(S):
     return oracle.dense(*oracle.block_averages(S, CODES), CODES)
 
 
-@pytest.mark.parametrize("shrinkage", [None, "auto"])
-def test_check_estimator(shrinkage):
-    results = check_estimator(ub.UBCovariance(shrinkage=shrinkage), on_skip=None, on_fail=None)
+@pytest.mark.parametrize("options", [{}, {"shrinkage": "auto"}, {"refined": True}], ids=str)
+def test_check_estimator(options):
+    results = check_estimator(ub.UBCovariance(**options), on_skip=None, on_fail=None)
     assert len(results) > 40
     assert not {x["check_name"]: x["exception"] for x in results if x["status"] == "failed"}
 
@@ -133,3 +133,16 @@ def test_sparse_rows_stay_sparse():
     assert peak_memory(lambda: model.fit_transform(data)) < 8 * 400 * 50_000 / 10
     sums = data @ np.repeat(np.eye(5), 10_000, axis=0) / 100
     np.testing.assert_allclose(model.transform(data), sums - sums.mean(axis=0), atol=1e-12)
+
+
+def test_the_refined_fit():
+    model = ub.UBCovariance(CODES, refined=True).fit(X[:30])
+    D, mean = model.covariance_, X[:30].mean(axis=0)
+    assert type(model.fit_).__name__ == "RefinedFit"
+    assert not hasattr(model, "partial_fit")
+    np.testing.assert_allclose(model.get_precision() @ D, np.eye(13), atol=1e-10)
+    assert model.score(X[30:]) == pytest.approx(logpdf(D, X[30:], mean).mean())
+    assert model.error_norm(np.eye(13)) == pytest.approx(((D - np.eye(13)) ** 2).sum() / 13)
+    np.testing.assert_allclose(model.transform(X), (X - mean) @ np.eye(4)[CODES] / np.sqrt(SIZES))
+    with pytest.raises(ValueError, match="Leave out shrinkage"):
+        model.set_params(shrinkage=0.5).fit(X)

@@ -119,4 +119,6 @@ def test_the_schema_covers_every_field():
     for cls, attributes in schema.KINDS.values():
         if dataclasses.is_dataclass(cls):
             internal = {"_n_covariates"}  # always 0 in the statistics that users hold
-            assert {x.name for x in dataclasses.fields(cls)} - internal == set(attributes.values()), cls
+            assert {x.name for x in dataclasses.fields(cls)} - internal == set(
+                attributes.values()
+            ), cls

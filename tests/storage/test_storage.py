@@ -63,6 +63,17 @@ def test_signs_are_kept(tmp_path):
         np.testing.assert_allclose(kept.to_dense(), expected)
 
 
+def test_refined_and_adjusted_fits_are_kept(tmp_path):
+    covariates = np.arange(12.0)
+    for estimator in ub.fit, ub.fit_refined:
+        fit = estimator(X, PART, covariates=covariates)
+        ub.save(tmp_path / "fit", fit, overwrite=True)
+        for kept in ub.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit)):
+            assert (type(kept), kept.df) == (type(fit), 10)
+            assert jax.tree.structure(kept) == jax.tree.structure(fit)
+            np.testing.assert_equal(jax.tree.leaves(kept), jax.tree.leaves(fit))
+
+
 def test_nothing_is_overwritten_or_half_written(tmp_path, monkeypatch):
     path = tmp_path / "fit"
     path.write_text("mine")

@@ -17,10 +17,12 @@ from .._backend.arrays import (
     refuse_masked,
     wide_float,
 )
-from .._backend.checks import check_choice, import_extra
+from .._backend.checks import check_choice, check_flag, import_extra
 from .._backend.containers import is_container
 from .._backend.types import ArrayLike
 from .._detection.detect import detect
+from .._detection.refined_fit import fit_refined
+from .._estimators.refined.result import RefinedFit
 from .._estimators.shrunk import ShrunkFit, check_shrinkage, shrink
 from .._estimators.uniform import Fit, fit_statistics
 from .._inputs.annotations import aligned
@@ -38,6 +40,7 @@ from .._storage.pickles import publish
 from .error_norm import error_norm
 
 base = import_extra("sklearn.base", "sklearn")
+metaestimators = import_extra("sklearn.utils.metaestimators", "sklearn")
 validation = import_extra("sklearn.utils.validation", "sklearn")
 
 
@@ -58,12 +61,15 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
     assume_centered : bool
         True if the mean is known to be zero.
     random_state : int, RandomState or None
-        Seeds the detection.
+        Seeds the detection, and the folds of a refined fit.
+    refined : bool
+        Use `fit_refined`, which predicts new rows best. It chooses its own shrinkage and needs all
+        the rows at once, as a dense table, so there is no `partial_fit`.
 
     Attributes
     ----------
-    fit_ : Fit or ShrunkFit
-        With the `UBMatrix` as its `covariance`.
+    fit_ : Fit, ShrunkFit or RefinedFit
+        With the structured matrix as its `covariance`.
     location_ : array of shape (p,)
     covariance_, precision_ : arrays of shape (p, p)
 
@@ -74,8 +80,9 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
     (30, 2)
     """
 
-    fit_: Fit | ShrunkFit
+    fit_: Fit | ShrunkFit | RefinedFit
     location_: Array
+    _statistics: Statistics | None
 
     def __init__(
         self,
@@ -85,12 +92,14 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
         shrinkage: float | Literal["auto"] | None = None,
         assume_centered: bool = False,
         random_state: int | np.random.RandomState | None = 0,
+        refined: bool = False,
     ) -> None:
         self.partition = partition
         self.n_communities = n_communities
         self.shrinkage = shrinkage
         self.assume_centered = assume_centered
         self.random_state = random_state
+        self.refined = refined
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "fit_")
@@ -135,12 +144,14 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
             as_partition(seen, source.shape, source.features)
         return source
 
+    def _seed(self) -> int:
+        return int(validation.check_random_state(self.random_state).randint(2**31 - 1))
+
     def _partition(self, X: Data, source: Source) -> Partition:
         partition = self.partition
         if partition is None:
-            seed = validation.check_random_state(self.random_state).randint(2**31 - 1)
             table: Any = source.array if isinstance(source, InMemory) else source
-            partition = detect(table, self.n_communities, seed=seed)
+            partition = detect(table, self.n_communities, seed=self._seed())
         elif self.n_communities is not None:
             raise ValueError("Give partition or n_communities, not both.")
         return aligned(partition, X, source.shape, source.features)
@@ -170,8 +181,21 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
 
     def fit(self, X: Data, y: object = None) -> Self:
         """Fit X of shape (n, p). `y` is ignored."""
-        return self._add(X, None, self._rows_needed())
+        if not check_flag(self.refined, "refined"):
+            return self._add(X, None, self._rows_needed())
+        if self.shrinkage is not None or self.assume_centered:
+            raise ValueError(
+                "A refined fit chooses its shrinkage and estimates the mean. Leave out shrinkage "
+                "and assume_centered."
+            )
+        source = self._open(X, None, rows=5)
+        given = self.partition is not None or self.n_communities is not None
+        fit = fit_refined(source, self._partition(X, source) if given else None, self._seed())
+        assert fit.mean is not None
+        self.fit_, self.location_, self._statistics = fit, fit.mean, None
+        return self
 
+    @metaestimators.available_if(lambda self: not self.refined)  # type: ignore[untyped-decorator]
     def partial_fit(self, X: Data, y: object = None) -> Self:
         """Add rows X of shape (m, p). The result is that of one `fit` of all the rows so far."""
         return self._add(X, getattr(self, "_statistics", None), rows=1)

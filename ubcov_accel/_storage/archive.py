@@ -16,6 +16,7 @@ from .._backend.types import Array
 from .._estimators.result import Fitted
 from .._matrix.bordered import BorderedMatrix
 from .._matrix.matrix import UBMatrix
+from .._matrix.refined import RefinedMatrix
 from .._partition.partition import Partition, is_contiguous, is_signed
 from .._statistics.statistics import Statistics
 from .drafts import draft_of
@@ -24,7 +25,7 @@ from .schema import KIND_OF, PUBLIC, put_together, take_apart
 
 FORMAT, HEADER = "ubcov_accel", "header.json"
 
-Storable: TypeAlias = Partition | Statistics | UBMatrix | BorderedMatrix | Fitted
+Storable: TypeAlias = Partition | Statistics | UBMatrix | BorderedMatrix | RefinedMatrix | Fitted
 
 
 def save(path: str | os.PathLike[str], value: Storable, *, overwrite: bool = False) -> None:
@@ -36,7 +37,7 @@ def save(path: str | os.PathLike[str], value: Storable, *, overwrite: bool = Fal
     ----------
     path : path
         Used as it is; ".npz" is the usual ending.
-    value : Partition, Statistics, UBMatrix, BorderedMatrix, or the result of any estimator
+    value : Partition, Statistics, a matrix, or the result of any estimator
     overwrite : bool
         Replace an existing file.
 
@@ -152,6 +153,9 @@ def _checked(value: object) -> object:
             ok = value.signs.shape == (value.n_features,) and (abs(value.signs) == 1).all()
     elif isinstance(value, UBMatrix):
         ok = value.a.shape[-1] == value._core.shape[-1] == value.partition.n_communities
+    elif isinstance(value, RefinedMatrix):
+        partner, p = value._partner, value.partition.n_features
+        ok = partner.shape == value._scale.shape == (p,) and ((partner >= 0) & (partner < p)).all()
     elif isinstance(value, Sparse):
         sides = zip((value.rows, value.columns), value.shape, strict=True)
         ok = all(((index >= 0) & (index < size)).all() for index, size in sides)

@@ -11,6 +11,7 @@ from .._backend.arrays import namespace
 from .._backend.pytree import assemble
 from .._backend.sparse import Full, Sparse
 from .._estimators.bordered import BorderedFit
+from .._estimators.refined.result import RefinedFit
 from .._estimators.shrunk import ShrunkFit
 from .._estimators.thresholded import ThresholdedFit
 from .._estimators.uniform import Fit
@@ -19,6 +20,7 @@ from .._matrix.bordered import BorderedMatrix
 from .._matrix.core import DenseCore
 from .._matrix.lowrank import LowRankCore
 from .._matrix.matrix import UBMatrix
+from .._matrix.refined import RefinedMatrix
 from .._matrix.sparse import SparseCore
 from .._partition.partition import Partition, is_contiguous, is_signed, naming, new_partition
 from .._statistics.missing import Rows
@@ -58,6 +60,18 @@ PUBLIC = {
     ),
     "matrix": _kind(UBMatrix, "partition a", core="_core"),
     "bordered matrix": _kind(BorderedMatrix, "partition", parts="_parts"),
+    "refined matrix": _kind(
+        RefinedMatrix,
+        "partition",
+        scale="_scale",
+        partner="_partner",
+        correlation="_correlation",
+        loadings="_loadings",
+        core="_core",
+        factor="_factor",
+        weight="_weight",
+    ),
+    "refined fit": _fit(RefinedFit, "loadings"),
     "fit": _fit(Fit, "pairwise", rows="_rows"),
     "shrunk fit": _fit(ShrunkFit, "shrinkage"),
     "thresholded fit": _fit(ThresholdedFit, "threshold thresholds risk rule"),
