@@ -14,11 +14,11 @@ from ubcov_accel._kernels.dispatch import kernel_for
 SHAPES = [(200, 1_000_000, 1_000), (1_000, 100_000, 100), (20_000, 5_000, 50)]
 SMALL_BLOCKS = (200, 200_000, 20_000)
 FORMS = [
-    ("float64", "C", "contiguous"),
+    ("float64", "C", "sorted"),
     ("float64", "C", "shuffled"),
-    ("float64", "F", "contiguous"),
+    ("float64", "F", "sorted"),
     ("float64", "F", "shuffled"),
-    ("float32", "C", "contiguous"),
+    ("float32", "C", "sorted"),
 ]
 
 
@@ -71,11 +71,11 @@ def rows(cupy, rate):
             yield f"X: {n:,} × {p:,}, {K:,}", dtype, order, kind, *shares
     p, K = 10_000, 100
     X = rng.standard_normal((50, p))
-    S, part = X.T @ X, labels(p, K, "contiguous")
+    S, part = X.T @ X, labels(p, K, "sorted")
     kernel = seconds(cupy, kernel_for(S).matrix_sums, S, part, X[0])
     fit = seconds(cupy, lambda: ub.fit_covariance(S, part, n=1000))
     shares = (f"{1e3 * time:.2f} ms ({S.nbytes / rate / time:.0%})" for time in (kernel, fit))
-    yield f"S: {p:,} × {p:,}, {K:,}", "float64", "C", "contiguous", *shares
+    yield f"S: {p:,} × {p:,}, {K:,}", "float64", "C", "sorted", *shares
 
 
 def main():

@@ -1,1 +1,1 @@
-"""Runs kernel.cu on the CPU under the address sanitiser, launched by the production code."""
+"""CuPy without a GPU: a stand-in for the module, whose raw kernels run on the CPU."""

@@ -1,74 +1,52 @@
-// Just enough of CUDA for kernel.cu: a block is a set of real threads, and blocks run one at a time.
+// Just enough of CUDA for kernel.cu. Each thread of a block is a coroutine that runs until its next
+// barrier. They take turns forwards or backwards, so a missing barrier changes the result.
 #pragma once
-#include <pthread.h>
+#include <stdio.h>
+#include <stdlib.h>
 
-#include <cmath>
-#include <cstdio>
-#include <cstdlib>
-#include <thread>
-#include <vector>
-
-#define __global__
-#define __device__
-#define __launch_bounds__(...)
-#define __ffs __builtin_ffs
-#define __shared__ static  // the sanitiser guards the ends of static arrays too
+#include <coroutine>
 
 [[noreturn]] inline void fail(const char* message) {
-  std::fprintf(stderr, "%s\n", message);
-  std::_Exit(1);
+  fprintf(stderr, "%s\n", message);
+  _Exit(1);
 }
 
-struct Index {
-  unsigned x;
+struct Thread {
+  struct promise_type {
+    Thread get_return_object() { return {std::coroutine_handle<promise_type>::from_promise(*this)}; }
+    std::suspend_always initial_suspend() { return {}; }
+    std::suspend_always final_suspend() noexcept { return {}; }
+    void return_void() {}
+    void unhandled_exception() {}
+  };
+  std::coroutine_handle<> handle;
 };
-inline thread_local Index threadIdx, blockIdx;
 
-inline pthread_barrier_t block_barrier;
-inline void __syncthreads() { pthread_barrier_wait(&block_barrier); }
+inline struct { unsigned x; } threadIdx, blockIdx;
+inline int barrier;  // the line at which the running thread stopped, or 0 at its end
 
-// Shuffles use the two buffers in turn, so one barrier each is enough. A lane that skips a shuffle,
-// which a GPU leaves undefined, hangs here until the test's time limit.
-struct Warp {
-  pthread_barrier_t barrier;
-  double values[2][32];
-};
-inline Warp warps[32];
-inline thread_local int turn;
+#define KERNEL Thread
+#define __device__
+#define __shared__ static  // the sanitiser guards the ends of static arrays too
+#define __syncthreads() do { barrier = __LINE__; co_await std::suspend_always{}; } while (false)
+#define __uint_as_float(bits) __builtin_bit_cast(float, bits)
+#define __dmul_rn(x, y) ((x) * (y))
 
-inline double shuffle(unsigned mask, double value, int from) {
-  if (mask != 0xffffffffu) fail("Only whole warps can shuffle here.");
-  Warp& warp = warps[threadIdx.x / 32];
-  turn ^= 1;
-  warp.values[turn][threadIdx.x % 32] = value;
-  pthread_barrier_wait(&warp.barrier);
-  return from >= 0 && from < 32 ? warp.values[turn][from] : value;
-}
-
-inline double __shfl_up_sync(unsigned mask, double value, int step) {
-  return shuffle(mask, value, int(threadIdx.x % 32) - step);
-}
-
-inline double __shfl_xor_sync(unsigned mask, double value, int bits) {
-  return shuffle(mask, value, int(threadIdx.x % 32) ^ bits);
-}
-
-template <typename Body>
-void run_grid(unsigned blocks, unsigned threads, bool backwards, Body body) {
-  if (blocks == 0 || threads == 0 || threads > 1024 || threads % 32) fail("Invalid launch.");
-  pthread_barrier_t between_blocks;
-  pthread_barrier_init(&between_blocks, nullptr, threads);
-  pthread_barrier_init(&block_barrier, nullptr, threads);
-  for (Warp& warp : warps) pthread_barrier_init(&warp.barrier, nullptr, 32);
-  std::vector<std::thread> pool;
-  for (unsigned t = 0; t < threads; ++t) {
-    pool.emplace_back([&, t] {
-      for (unsigned b = 0; b < blocks; ++b) {
-        threadIdx.x = t, blockIdx.x = backwards ? blocks - 1 - b : b, turn = 0;
-        body();
-        pthread_barrier_wait(&between_blocks);
+template <typename Start>
+void run_grid(unsigned blocks, unsigned threads, bool backwards, Start start) {
+  if (blocks == 0 || threads == 0 || threads > 1024) fail("Invalid launch.");
+  for (unsigned b = 0; b < blocks; ++b) {
+    blockIdx.x = backwards ? blocks - 1 - b : b;
+    Thread all[1024];
+    for (unsigned t = 0; t < threads; ++t) all[t] = start();
+    for (int reached = -1; reached != 0;) {
+      for (unsigned t = 0; t < threads; ++t) {
+        threadIdx.x = backwards ? threads - 1 - t : t, barrier = 0;
+        all[threadIdx.x].handle.resume();
+        if (t > 0 && barrier != reached) fail("The threads wait at different barriers.");
+        reached = barrier;
       }
-    });
+    }
+    for (unsigned t = 0; t < threads; ++t) all[t].handle.destroy();
   }
-  for (std::thread& thread : pool) thread.join();
 }

@@ -1,76 +1,70 @@
-// One launch: launch KERNEL BLOCKS THREADS BACKWARDS ARGUMENT...
+// One launch: launch KERNEL BLOCKS THREADS BACKWARDS FILE ARGUMENT...
 //
-// An argument is "null", "TYPE VALUE" or "TYPE* FIRST BYTES FILE", with TYPE as in NumPy ("f8").
-// The file holds the array's memory, in which its first entry is at byte FIRST, and gets the
-// result. An argument whose type is not the parameter's is refused, where a GPU would misread it.
+// An argument is "null", "TYPE START" or "TYPE* START BYTES FIRST", with TYPE as in NumPy ("f8").
+// Its memory begins at byte START of the file, and gets the result. An array's first entry is at
+// byte FIRST of that. One whose type is not the parameter's is refused; a GPU would misread it.
 #include <fcntl.h>
+#include <string.h>
 #include <sys/mman.h>
+#include <unistd.h>
 
-#include <cstring>
-#include <functional>
-#include <sstream>
-#include <string>
-#include <tuple>
 #include <type_traits>
 
 #include "cuda_on_cpu.h"
-// From the package.
-#include "kernel.cu"
+// What the package gives to CuPy.
+#include "source.cu"
 
-static char** next_argument;
-static std::vector<std::function<void()>> copies_back;
-
-template <typename T>
-std::string type_code() {
-  const char* kind = std::is_same_v<T, bool>         ? "b"
-                     : std::is_floating_point_v<T> ? "f"
-                     : std::is_signed_v<T>         ? "i"
-                                                   : "u";
-  return kind + std::to_string(sizeof(T));
-}
-
-// A copy on the heap, whose ends the sanitiser guards. Vast sparse files stay mapped instead.
-static char* load(const std::string& file, size_t bytes) {
-  void* map = mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_SHARED, open(file.c_str(), O_RDWR), 0);
-  if (map == MAP_FAILED) fail("Cannot map an argument.");
-  if (bytes > 1u << 30) return static_cast<char*>(map);
-  char* copy = static_cast<char*>(std::memcpy(std::malloc(bytes), map, bytes));
-  copies_back.push_back([=] { std::memcpy(map, copy, bytes); });
-  return copy;
-}
+static char **next_argument, *file;
+static struct { char* copy; long long start, bytes; } arrays[64], *next_array = arrays;
 
 template <typename T>
 T parse() {
   if (!*next_argument) fail("Too few arguments.");
-  std::istringstream words(*next_argument++);
-  std::string type, file;
-  long long number, bytes;
-  words >> type >> number;
+  typedef std::remove_cv_t<std::remove_pointer_t<T>> Value;
+  const char kind = std::is_same_v<Value, bool>        ? 'b'
+                    : std::is_same_v<Value, bfloat16> ? 'V'
+                    : !std::is_integral_v<Value>      ? 'f'
+                    : std::is_signed_v<Value>         ? 'i'
+                                                      : 'u';
+  char type[8], wanted[32];
+  long long start, bytes, first;
+  sscanf(*next_argument++, "%7s %lld %lld %lld", type, &start, &bytes, &first);
+  sprintf(wanted, "%c%zu%s", kind, sizeof(Value), std::is_pointer_v<T> ? "*" : "");
+  if (std::is_pointer_v<T> && !strcmp(type, "null")) return T{};
+  if (strcmp(type, wanted)) fail("Wrong type of argument.");
   if constexpr (std::is_pointer_v<T>) {
-    if (type == "null") return nullptr;
-    if (type != type_code<std::remove_pointer_t<T>>() + "*") fail("Wrong type of array.");
-    std::getline(words >> bytes >> std::ws, file);
-    return reinterpret_cast<T>(load(file, bytes) + number);
+    // A copy on the heap has its ends guarded by the sanitiser. Vast sparse arrays stay mapped.
+    if (bytes > 1 << 30) return reinterpret_cast<T>(file + start + first);
+    *next_array = {static_cast<char*>(memcpy(malloc(bytes), file + start, bytes)), start, bytes};
+    return reinterpret_cast<T>(next_array++->copy + first);
   } else {
-    if (type != type_code<T>()) fail("Wrong type of scalar.");
-    return T(number);
+    return *reinterpret_cast<T*>(file + start);
   }
 }
 
 template <typename... Parameters>
-[[noreturn]] void launch(void (*kernel)(Parameters...), char** argv) {
-  next_argument = argv + 5;
-  const std::tuple<Parameters...> arguments{parse<Parameters>()...};
-  if (*next_argument) fail("Too many arguments.");
-  run_grid(std::atoi(argv[2]), std::atoi(argv[3]), std::atoi(argv[4]),
-           [&] { std::apply(kernel, arguments); });
-  for (const auto& copy : copies_back) copy();
-  std::_Exit(0);
+void launch(Thread (*kernel)(Parameters...), char** argv) {
+  struct Run {
+    Run(Thread (*kernel)(Parameters...), char** argv, Parameters... arguments) {
+      if (*next_argument) fail("Too many arguments.");
+      run_grid(atoi(argv[2]), atoi(argv[3]), atoi(argv[4]), [&] { return kernel(arguments...); });
+    }
+  };
+  Run{kernel, argv, parse<Parameters>()...};  // braces evaluate from left to right
+  for (auto* x = arrays; x < next_array; ++x) memcpy(file + x->start, x->copy, x->bytes);
+  _Exit(0);
 }
 
 int main(int, char** argv) {
-#define KERNEL(...) \
-  if (!std::strcmp(argv[1], #__VA_ARGS__)) launch(__VA_ARGS__, argv);
-#include "kernels.inc"  // written by device.py: KERNEL(...) for each instantiation
+  const int descriptor = open(argv[5], O_RDWR), both = PROT_READ | PROT_WRITE;
+  file = (char*)mmap(nullptr, lseek(descriptor, 0, SEEK_END), both, MAP_SHARED, descriptor, 0);
+  if (file == MAP_FAILED) fail("Cannot map the arguments.");
+  next_argument = argv + 6;
+#define OFFER(kernel) \
+  if (!strcmp(argv[1], #kernel)) launch(kernel, argv)
+  OFFER(sum_pieces);
+  OFFER(merge_pieces);
+  OFFER(transpose_rows);
+  OFFER(sum_columns);
   fail("Unknown kernel.");
 }

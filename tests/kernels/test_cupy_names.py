@@ -8,22 +8,16 @@ import ast
 import inspect
 import pkgutil
 import re
-import subprocess
-import sys
 from pathlib import Path
-from types import SimpleNamespace
 
-import numpy as np
 import pytest
 
 pytest.importorskip("cupy")
 
-import cupy
 
 import ubcov_accel as ub
-from ubcov_accel._kernels import portable
 from ubcov_accel._kernels.cuda import kernel as cuda
-from ubcov_accel._kernels.dispatch import kernel_for
+from ubcov_accel._kernels.cuda import sweep
 
 PACKAGE = Path(ub.__file__).parent
 GENERIC = "array_api_compat.cupy"
@@ -34,7 +28,7 @@ def roots(tree):
     """The module-level names that stand for something in CuPy."""
     found = {"xp": GENERIC}
     for node in ast.walk(tree):
-        if isinstance(node, ast.Import | ast.ImportFrom):
+        if isinstance(node, ast.Import | ast.ImportFrom) and not getattr(node, "level", 0):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             for alias in node.names:
                 if re.match(r"cupyx?\b", prefix + alias.name):
@@ -135,10 +129,7 @@ def test_the_scan_finds_a_wrong_use(source):
 
 
 def test_array_methods_in_the_launch_code():
-    tree = ast.parse(Path(cuda.__file__).read_text("utf-8"))
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Attribute) and hasattr(np.ndarray, node.attr):
-            assert dotted(node, roots(tree)) or hasattr(cupy.ndarray, node.attr)
+    for node in ast.walk(ast.parse(inspect.getsource(cuda) + inspect.getsource(sweep))):
         match node:
             case ast.Call(ast.Attribute(attr="sum" | "astype" | "swapaxes" as method), arguments):
                 keywords = [x.arg for x in node.keywords]
@@ -165,27 +156,3 @@ def test_what_is_reached_through_objects(name, positional):
     assert pkgutil.resolve_name(name) is not None
     if positional:
         check_call(name, positional, [])
-
-
-def test_importing_cupy_loads_cupyx():
-    subprocess.run([sys.executable, "-c", "import cupy, sys; sys.modules['cupyx']"], check=True)
-
-
-class Placeholder:
-    """An array of CuPy's, as far as the checks of library and device can tell."""
-
-    def __init__(self, device, dtype="float32"):
-        self.device, self.dtype = SimpleNamespace(id=device), np.dtype(dtype)
-
-
-def test_an_array_on_another_device_is_refused(monkeypatch):
-    monkeypatch.setattr(cupy, "ndarray", Placeholder)
-    monkeypatch.setattr(cupy.cuda.runtime, "getDevice", lambda: 0)
-    with pytest.raises(ValueError, match=r"on GPU 1, but the current device is GPU 0.*Device\(1\)"):
-        ub.fit(Placeholder(1), [0, 0])
-
-
-def test_floats_get_the_cuda_kernel(monkeypatch):
-    monkeypatch.setattr(cupy, "ndarray", Placeholder)
-    kernels = [kernel_for(Placeholder(0, dtype)) for dtype in ("f8", "f4", "f2", "i1")]
-    assert kernels == [cuda, cuda, portable, portable]

@@ -184,6 +184,7 @@ def test_memory_is_free_of_replicates_and_of_p():
 
 def test_long_runs_show_progress(small_batches, monkeypatch, capsys):
     monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
+    monkeypatch.setattr(progress, "is_watched", lambda: True)
     ub.simulate(M, N, 30)
     assert "replicates" in capsys.readouterr().err
 

@@ -26,7 +26,7 @@ def kernel_for(X: Array) -> Kernel:
     if name == "cupy":
         from .cuda import kernel as cuda
 
-        return cuda if X.dtype.name in cuda.C_TYPES else portable
+        return cuda
     return portable
 
 

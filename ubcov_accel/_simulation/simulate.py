@@ -115,7 +115,7 @@ def _open_truth(m: UBMatrix | ArrayLike, partition: Labels | None) -> tuple[UBMa
         return m, m.partition
     if hasattr(m, "covariance"):
         raise TypeError(f"m must be a matrix, got {m!r}. Pass its .covariance.")
-    if hasattr(type(m), "logpdf") and not isinstance(m, UBMatrix):
+    if hasattr(m, "to_dense") and hasattr(m, "partition") and not isinstance(m, UBMatrix):
         raise TypeError(f"m is a {type(m).__name__}. Pass m.to_dense(), with its partition=.")
     if partition is None:
         raise TypeError("m is not a UBMatrix, so partition= must name the communities to fit.")
