@@ -2,8 +2,13 @@
 
 import csv
 import io
+from pathlib import Path
 
 import numpy as np
+
+from ubcov_accel._cli.tables.data import read_data
+from ubcov_accel._cli.tables.flags import Options
+from ubcov_accel._cli.tables.table import dense
 
 FEATURES = ["TP53", "Gène 2", "NA", "HLA-A", "MYC", "EGFR", "IL6"]
 COMMUNITIES = ["red", "blue", "red", "blue", "red", "green", "green"]
@@ -42,3 +47,29 @@ def changed(rows, i, j, cell):
 
 def with_column(rows, title, cells, at=0):
     return [[*row[:at], c, *row[at:]] for row, c in zip(rows, [title, *cells], strict=True)]
+
+
+class Reader:
+    """Reads contents, or files that exist, as the command does, and keeps the notes."""
+
+    def __init__(self, folder):
+        self.folder, self.notes = folder, []
+
+    def __call__(self, data, labels=LABELS, samples=None, **options):
+        def argument(name, content):
+            if content is None or isinstance(content, Path):
+                return content and str(content)
+            return write(self.folder / name, content)
+
+        self.notes = []
+        options = Options(note=self.notes.append, **options)
+        data, labels = argument("data.csv", data), argument("labels.csv", labels)
+        return read_data(data, labels, options, argument("samples.csv", samples))
+
+    def noted(self, phrase):
+        return any(phrase in note for note in self.notes)
+
+
+def assert_clean(data):
+    np.testing.assert_array_equal(dense(data.values), X)
+    assert (data.features, data.communities) == (FEATURES, COMMUNITIES)

@@ -1,7 +1,11 @@
-"""Workbooks, Parquet, npy and MATLAB files."""
+"""Workbooks, Parquet, Feather, NumPy, MATLAB and zip files, and those that are not read."""
 
 import datetime
+import gzip
+import pickle
+import re
 import struct
+import tarfile
 import zipfile
 
 import h5py
@@ -11,6 +15,7 @@ import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
+import xlwt
 
 from tests.table_files import (
     CODES,
@@ -20,13 +25,14 @@ from tests.table_files import (
     NAMED,
     SAMPLES,
     X,
+    assert_clean,
     changed,
+    text,
     transposed,
     write,
 )
 from ubcov_accel._cli.tables.data import read_data
 from ubcov_accel._cli.tables.flags import Options
-from ubcov_accel._cli.tables.table import dense
 
 
 @pytest.fixture(autouse=True)
@@ -37,11 +43,6 @@ def _in_a_folder_with_labels(tmp_path, monkeypatch):
 
 def read(data, labels="labels.csv", **options):
     return read_data(data, labels, Options(**options))
-
-
-def assert_clean(data):
-    np.testing.assert_array_equal(dense(data.values), X)
-    assert (data.features, data.communities) == (FEATURES, COMMUNITIES)
 
 
 def workbook(**sheets):
@@ -118,6 +119,107 @@ def test_the_size_that_a_sheet_claims_is_ignored(claim):
         for name in old.namelist():
             new.writestr(name, old.read(name).replace(b"A1:H13", claim))
     assert_clean(read("new.xlsx"))
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        changed(NAMED, 2, 5, "=1+1"),
+        changed(NAMED, 0, 5, "=A1"),
+        [NAMED[0], *([*row[:-1], "=1+1"] for row in NAMED[1:])],
+        transposed([*NAMED, ["extra", *["=1+1"] * 7]]),
+    ],
+    ids=["a cell", "a title", "a feature", "a sample"],
+)
+def test_a_formula_without_a_value_is_not_an_empty_cell(rows):
+    for labels in "labels.csv", None:
+        with pytest.raises(
+            ValueError, match=r"in row \d, column \d+.* formula with no stored value"
+        ):
+            read(workbook(data=rows), labels, missing="pairwise")
+
+
+def test_the_stored_values_of_formulas():
+    def stored(value, recalculate):
+        book = workbook(data=changed(NAMED, 2, 5, "=1+1"))
+        with zipfile.ZipFile(book) as old, zipfile.ZipFile("new.xlsx", "w") as new:
+            for name in old.namelist():
+                content = re.sub(
+                    rb"</f><v ?/>|</f><v></v>", b"</f><v>%a</v>" % value, old.read(name)
+                )
+                new.writestr(name, content.replace(b'OnLoad="1"', b'OnLoad="%d"' % recalculate))
+        return read("new.xlsx").values[1, 4]
+
+    assert (stored(2, True), stored(0, False)) == (2, 0)
+    with pytest.raises(ValueError, match="no stored value"):
+        stored(0, True)  # as XlsxWriter leaves it
+    with pytest.raises(ValueError, match=r"row 3, column 2 is a formula"):
+        read("new.xlsx", workbook(labels=changed(LABELS, 2, 1, "=B2")))
+
+
+def test_an_old_workbook():
+    def old(rows):
+        book = xlwt.Workbook()
+        sheet, date = book.add_sheet("data"), xlwt.easyxf(num_format_str="D-MMM")
+        for i, row in enumerate(rows):
+            for j, cell in enumerate(row):
+                sheet.write(i, j, cell, *[date] * isinstance(cell, datetime.date))
+        book.save("book.xls")
+        return "book.xls"
+
+    assert_clean(read(old(NAMED)))
+    with pytest.raises(ValueError, match="'2024-05-01' in row 3, column 6"):
+        read(old(changed(NAMED, 2, 5, datetime.date(2024, 5, 1))))
+
+
+def test_feather():
+    pd.DataFrame(X, SAMPLES, FEATURES).to_feather("data.feather")
+    assert_clean(data := read("data.feather"))
+    assert data.samples == SAMPLES
+
+
+def test_npz():
+    np.savez_compressed("data.npz", X=X, groups=COMMUNITIES, n=12)
+    assert read("data.npz", "data.npz").communities == COMMUNITIES
+    assert_clean(read("data.npz"))
+    np.savez("data.npz", X=X, Y=X.astype(object))
+    with pytest.raises(ValueError, match="pickled"):
+        read("data.npz:Y")
+    scipy.sparse.save_npz("sparse.npz", scipy.sparse.coo_array(X.T))
+    assert_clean(data := read("sparse.npz"))
+    assert scipy.sparse.issparse(data.values)
+
+
+def test_archives(tmp_path):
+    book = (tmp_path / workbook(data=NAMED)).read_bytes()
+    with zipfile.ZipFile("data.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("../study/data.xlsx", book)
+        archive.writestr("__MACOSX/study/._data.xlsx", "resource fork")
+        archive.writestr("README.txt", "About the study")
+    assert_clean(read("data.zip"))
+    assert not (tmp_path.parent / "study").exists()
+    with zipfile.ZipFile("data.zip", "a") as archive:
+        archive.writestr("labels.csv", text(LABELS))
+    with pytest.raises(ValueError, match=r"several files.*'labels.csv'"):
+        read("data.zip")
+    assert_clean(read("data.zip:../study/data.xlsx", "data.zip:labels.csv"))
+    assert_clean(read(write(tmp_path / "data.xlsx.gz", gzip.compress(book))))
+
+
+def test_a_format_that_is_not_read_is_named(tmp_path):
+    with tarfile.open("tar", "w:gz") as archive:
+        archive.add("labels.csv")
+    with zipfile.ZipFile("OpenDocument", "w") as archive:
+        archive.writestr("content.xml", "<document/>")
+    with h5py.File("loom", "w") as file:
+        file.create_group("row_attrs")
+    write(tmp_path / "pickle", pickle.dumps(X))
+    pd.DataFrame(X).add_prefix("g").to_stata("Stata")
+    pd.DataFrame(X).to_json("JSON")
+    pd.DataFrame(X).to_html("web page")
+    for name in "tar", "OpenDocument", "loom", "pickle", "Stata", "JSON", "web page":
+        with pytest.raises(ValueError, match=f"It is (an? )?{name}"):
+            read(name)
 
 
 @pytest.mark.parametrize("index", [None, SAMPLES, [7, 3, *range(10, 20)]])
@@ -216,6 +318,7 @@ def test_matlab_variables_by_name():
     with pytest.raises(ValueError, match=r"several variables.*'X', 'Y'"):
         read("data.mat")
     assert_clean(read("data.mat:X"))
+    assert scipy.sparse.issparse(read("data.mat:X").values)
     assert read("data.mat:X", "data.mat:names").communities == COMMUNITIES
 
 

@@ -3,6 +3,7 @@
 import bz2
 import csv
 import gzip
+import lzma
 import unicodedata
 
 import numpy as np
@@ -15,26 +16,19 @@ from tests.table_files import (
     NAMED,
     PLAIN,
     SAMPLES,
+    Reader,
     X,
+    assert_clean,
     changed,
     text,
     transposed,
     with_column,
-    write,
 )
-from ubcov_accel._cli.tables.data import read_data
-from ubcov_accel._cli.tables.flags import Options
 
 
 @pytest.fixture
 def read(tmp_path):
-    def read(data, labels=LABELS, **options):
-        labels = None if labels is None else write(tmp_path / "labels.csv", labels)
-        read.notes = []
-        options = Options(note=read.notes.append, **options)
-        return read_data(write(tmp_path / "data.csv", data), labels, options)
-
-    return read
+    return Reader(tmp_path)
 
 
 CLEAN = text(NAMED)
@@ -51,6 +45,9 @@ SAME = {
     "gzip": gzip.compress(CLEAN.encode()),
     "gzip of utf-16": gzip.compress(CLEAN.encode("utf-16")),
     "bzip2": bz2.compress(CLEAN.encode()),
+    "bzip2 at level 1": bz2.compress(CLEAN.encode(), 1),
+    "xz": lzma.compress(CLEAN.encode()),
+    "gzip twice": gzip.compress(gzip.compress(CLEAN.encode())),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "decimal commas": text(NAMED, ";").replace(".", ","),
@@ -66,6 +63,12 @@ SAME = {
     "title": "Plasma study, 2024\n\n" + CLEAN,
     "padded title": "Plasma study,,,,,,,\nRows,12,,,,,,\n" + CLEAN,
     "comment": "# a, b, c, d, e, f, g, h, 9\n" + CLEAN,
+    "comments with a stray quote": '#run "a; b; c\n\n# "more\n' * 60 + CLEAN,
+    "a comment above spaces": "# means of regions\n" + text(PLAIN, " "),
+    "a header as NumPy writes it": "# by a script\n# " + text(PLAIN, " "),
+    "a header that begins with a hash": "# From a biom file\n#OTU ID" + text(NAMED, "\t")[6:],
+    "samples that begin with a hash": with_column(PLAIN, "#", [f"#{i}a" for i in range(12)]),
+    "a very long cell": with_column(NAMED, "evidence", ["1;2" * 50_000, *"abcdefghijk"], at=1),
     "group names above": [["", *COMMUNITIES], *NAMED],
     "typographic minus": text(NAMED[:1]) + text(NAMED[1:]).replace("-", "−"),
     "R": R_STYLE,
@@ -239,6 +242,54 @@ def test_what_is_left_out_does_not_turn_the_table(read):
         read(rows, labels, labelled_only=True)
 
 
+@pytest.mark.parametrize("comment", ["# means", "# one for each of seven regions, roughly"])
+def test_a_comment_above_a_table_without_a_header(read, comment):
+    content = f"{comment}\n" + text(PLAIN[1:], " ")
+    np.testing.assert_array_equal(read(content, None, header_row=0).values, X)
+
+
+@pytest.mark.parametrize("turn", [list, transposed], ids=["columns", "rows"])
+def test_what_is_left_out_is_not_checked(read, turn):
+    cells = ["low", "1,234", "", "inf", *range(8)]
+    rows = with_column(with_column(NAMED, "junk", cells, at=3), "junk", cells, at=8)
+    assert_clean(read(turn(rows), labelled_only=True))
+    assert_clean(read(turn(rows), ignore=["junk"]))
+    assert_clean(read(turn([*NAMED, ["failed", *cells[:7]]]), ignore=["failed"]))
+    with pytest.raises(ValueError, match="'MYC' is repeated"):
+        read(turn(changed(rows, 0, 3, "MYC")), labelled_only=True)
+
+
+OLINK = [["SampleID", "Index", "OlinkID", "Assay", "Panel", "LOD", "NPX"]] + [
+    [sample, i, f"OID{j}", feature, "Cardio", j / 4, X[i, j]]
+    for i, sample in enumerate(SAMPLES)
+    for j, feature in enumerate(FEATURES)
+]
+LONG = {
+    "Olink": OLINK,
+    "Olink with gaps": OLINK[:9] + OLINK[14:],
+    "melted": [["", "who", "what", "y"], *([k, r[0], r[3], r[6]] for k, r in enumerate(OLINK[1:]))],
+    "numbered samples": [["mouse", "gene", "value"], *([r[1], r[3], r[6]] for r in OLINK[1:])],
+    "several peptides": [
+        ["Run", "Protein.Group", "Q"],
+        *([r[0], r[3], r[6]] for r in OLINK[1:] * 2),
+    ],
+}
+
+
+@pytest.mark.parametrize("labels", [LABELS, None], ids=["labels", "no labels"])
+@pytest.mark.parametrize("name", LONG)
+def test_a_long_table_is_refused_with_the_way_to_pivot_it(read, name, labels):
+    with pytest.raises(ValueError, match=rf"long table.*pivot.*values='{LONG[name][0][-1]}'"):
+        read(LONG[name], labels)
+
+
+@pytest.mark.parametrize(("title", "p"), [("visit", 2), ("visit", 7), ("compound", 7)])
+def test_repeated_measurements_are_not_a_long_table(read, title, p):
+    rows = with_column([row[:p] for row in PLAIN], title, ["a", "b", "c"] * 4)
+    rows = with_column(rows, "subject", "pppqqqrrrsss")
+    np.testing.assert_array_equal(read(rows, None).values, X[:, :p])
+
+
 def test_a_name_to_leave_out_must_mean_one_thing(read):
     with pytest.raises(ValueError, match="both a row and a column: 'MYC'"):
         read(changed(NAMED, 3, 0, "MYC"), ignore=["MYC"])
@@ -307,67 +358,9 @@ def test_samples_are_not_a_matrix(read):
 
 
 def test_a_wide_file_crosses_batches(read):
-    values = np.random.default_rng(0).integers(-999, 999, (7, 100_000)) / 4
-    rows = [[f"g{j}" for j in range(100_000)], *values.tolist()]
+    values = np.random.default_rng(0).integers(-999, 999, (9, 40_000)) / 4
+    rows = [[f"g{j}" for j in range(40_000)], *values.tolist()]
     np.testing.assert_array_equal(read(rows, None).values, values)
-
-
-LABEL_FORMS = {
-    "shuffled": [LABELS[0], *LABELS[:0:-1]],
-    "reversed columns": [row[::-1] for row in LABELS],
-    "other titles": [["Gene", "Module colour"], *LABELS[1:]],
-    "title": "Modules, by feature\n\n" + text(LABELS),
-    "R": text([LABELS[0], *([i + 1, *row] for i, row in enumerate(LABELS[1:]))], "\t"),
-    "R's named vector": [["", "x"], *LABELS[1:]],
-    "more columns": with_column(LABELS, "cluster", range(7)),
-    "utf-16": text(LABELS, ";").encode("utf-16"),
-    "Mac Roman": text(LABELS).encode("mac_roman"),
-    "spaces": text(LABELS).replace(",", " , ").replace("e 2", "e\u00a02"),
-    "no header": LABELS[1:],
-    "by position": [row[1:] for row in LABELS],
-}
-
-
-@pytest.mark.parametrize("name", LABEL_FORMS)
-def test_the_form_does_not_change_the_labels(read, name):
-    data = read(NAMED, LABEL_FORMS[name])
-    assert (data.features, data.communities) == (FEATURES, COMMUNITIES)
-
-
-@pytest.mark.parametrize(
-    ("name", "page"), [("Белок крови", "cp1251"), ("蛋白质", "gbk"), ("タンパク質", "cp932")]
-)
-def test_the_other_file_tells_the_code_page(read, name, page):
-    data, labels = (text(rows).replace("Gène 2", name) for rows in (NAMED, LABELS))
-    assert read(data.encode(page), labels).features[1] == name
-    assert read(data, labels.encode(page)).features[1] == name
-    assert read(data.encode(page), None, encoding=page).features[1] == name
-
-
-@pytest.mark.parametrize(
-    ("labels", "message"),
-    [
-        (changed(LABELS, 2, 1, ""), "line 3 has no community"),
-        (changed(LABELS, 2, 1, "NA"), 'line 3 has no community.*--singleton "NA"'),
-        (changed(LABELS, 3, 1, "Red"), r"'Red' \(line 4\)"),
-        (changed(changed(LABELS, 1, 1, "01"), 2, 1, "1"), r"'01' \(line 2\).*--exact-labels"),
-        (changed(LABELS, 3, 0, "TP53"), "'TP53' is repeated, in line 2 and line 4"),
-        (changed(LABELS, 3, 0, ""), "line 4 has no name"),
-        (LABELS[:1], "nothing under the header"),
-        ([*LABELS, ["KRAS", "red"]], "not in the data: 'KRAS'"),
-        ([row[1:] for row in LABELS[:-1]], "7 features, but there are 6 labels"),
-    ],
-)
-def test_faulty_labels(read, labels, message):
-    with pytest.raises(ValueError, match=message):
-        read(NAMED, labels)
-
-
-def test_labels_keep_their_spelling(read):
-    cells = ["01", "1", "10", "NA", "1.10", "1.1", "-1"]
-    labels = [LABELS[0], *map(list, zip(FEATURES, cells, strict=True))]
-    data = read(NAMED, labels, exact_labels=True, singleton="-1")
-    assert data.communities == ["01", 1, 10, "NA", "1.10", "1.1", "unassigned"]
 
 
 def test_what_was_decided_is_said(read):

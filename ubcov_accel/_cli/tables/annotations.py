@@ -85,10 +85,16 @@ def without_annotations(table: Table, samples: Axis, options: Options) -> Axis:
     unlike = unlike_values(_glance(table, samples), usual, ~usual) if len(rest) > 2 else {}
     odd = set(np.flatnonzero(~usual).tolist()) - titled if in_columns else set()
 
-    if not has_pattern and all(exports.could_be_a_sample(names[j]) for j in titled):
+    # A short title such as MW, or a row called Mass, may be a sample's: it takes more evidence.
+    short = {j for j in titled if exports.could_be_a_sample(names[j])}
+    if not in_columns:
+        titled = {j for j in titled if j in unlike or (has_pattern and j not in short)}
+        titled = {j for j in titled if not is_summary(names[j])}  # totals are refused later
+    elif not has_pattern and titled == short:
         titled &= unlike.keys()
-    if not in_columns:  # a row of totals is refused later, and a state may be called Mass
-        titled = {j for j in titled if not is_summary(names[j]) and (has_pattern or j in unlike)}
+    # An export puts its annotations together, so what stands among them is one too.
+    last = max((j for j in titled if j < usual.argmax()), default=0)
+    titled |= {j for j in odd if j < last and not _SAMPLE_WORD.fullmatch(names[j])}
     dropped = titled | {j for j in odd if j in unlike or _is_not_numbers(table, samples, j)}
     kind = samples.kind
     options.leave_out(samples.named(sorted(dropped)), kind, "of facts about the features", _KEEP)

@@ -1,6 +1,5 @@
 """Tell a table's columns of numbers from those that name or describe its rows."""
 
-import itertools
 import re
 from collections.abc import Callable, Collection
 from typing import Any
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..._backend.errors import InputError
 from .flags import Options
-from .names import ID_TITLE
+from .names import ID_TITLE, SAMPLE_TITLE
 from .numbers import is_number
 from .table import UNCALCULATED, Table
 
@@ -71,11 +70,17 @@ def measured_columns(
         # An ignored column of names still tells a row of totals, and the order of a matrix.
         ignored_text = (j for j in table.faults if header[j] in ignored)
         offered = sorted(table.text.keys() & {*left_out, *ignored_text})
-        # Features need names of their own, which an export's first columns may not give.
-        distinct = (j for j in offered if len(set(table.text[j]) - {""}) == len(table.values))
-        names = next(itertools.chain(distinct if in_rows else (), offered), None)
+        if (
+            in_rows
+        ):  # features need names of their own, which an export's first columns may not give
+            best = [j for j in offered if len(set(table.text[j]) - {""}) == len(table.values)]
+        else:
+            best = [j for j in offered[:1] if ignored.intersection(table.text[j])]
+            best += [j for j in offered[:1] if len(set(table.text[j])) == len(table.values)]
+            best += [j for j in offered if SAMPLE_TITLE.fullmatch(header[j])]
+        names = next(iter(best + offered), None)
     # A first column of text is no surprise. Anything else that is left out might be.
-    plain = table.layout.index or not header[0] or np.isnan(table.values[:, 0]).all()
+    plain = is_titled_id(table, 0) or not header[0] or np.isnan(table.values[:, 0]).all()
     others = [header[j] or f"column {j + 1}" for j in left_out if j or not plain]
     options.leave_out(others, "column", "of names or descriptions")
     return kept, names

@@ -141,6 +141,8 @@ def _arrange(
         if in_rows:
             features, more = _without_rows_of_text(table, features, samples, labels, options)
             described |= more
+        elif not table.is_matrix and not described:
+            described = _other_columns(table, features, samples)
         features = without_sample_facts(
             features, labels.features or () if labels else None, options
         )
@@ -206,6 +208,17 @@ def _without_rows_of_text(
     titles = {k: title for k in found if (title := features.named([k])[0]) not in known}
     options.leave_out(list(titles.values()), "row", "of text about the samples")
     return features.without(titles), {title: found[k] for k, title in titles.items()}
+
+
+def _other_columns(table: Table, features: Axis, samples: Axis) -> dict[str, Sequence[object]]:
+    """The columns of text and those of --ignore, which describe the samples in the rows."""
+    header, found = table.header or [], {}
+    for j in sorted(set(range(len(header))).difference(features.positions)):
+        if j in table.text or j not in table.faults:
+            cells = table.text[j] if j in table.text else table.values[:, j].tolist()
+            if header[j] and cells != samples.names:
+                found[header[j]] = cells
+    return dict(found)
 
 
 def _sample_values(table: Table, samples: Axis, features: Axis, options: Options) -> Values:

@@ -40,7 +40,7 @@ _SURE = _word_set(
     """length lengths peptide peptides npeptides sequences psm psms coverage retention weight kda
     daltons npeaks mzmed mzmin mzmax rtmed rtmin rtmax mz pvalue pval padj qvalue qval fdr logfc
     log2fc probability score scores chromosome basemean aveexpr ppm isotopes adduct entrez anova
-    proteins precursors spectra percent pct stdev"""
+    proteins precursors spectra percent pct stdev similarity snr mapinfo"""
 )
 # One of these is needed in a title that has only these and the qualifiers.
 _CORE = _SURE | _word_set(
@@ -74,13 +74,15 @@ def _words(title: str) -> list[str]:
 
 def is_annotation(title: str) -> bool:
     """Whether a title is that of a fact about features, such as their length or mass."""
-    words = _words(title)
     if title.startswith(("Average of class ", "Stdev of class ")):
         return True
-    known = [word in _CORE or word in _QUALIFIERS for word in words]
-    numbered = any(not ok and not word.isalpha() for word, ok in zip(words, known, strict=True))
-    sure = not (numbered or _SURE.isdisjoint(words))
-    return sure or (all(known) and not _CORE.isdisjoint(words))
+    title = title.replace("%", " percent")
+    # A capital may begin a word, as in NumberPSM, or not, as in kDa.
+    for words in map(set, (_words(title), _words(title.lower()))):
+        unknown = words - _CORE - _QUALIFIERS
+        if (words & _SURE and all(map(str.isalpha, unknown))) or (words & _CORE and not unknown):
+            return True
+    return False
 
 
 def could_be_a_sample(title: str) -> bool:

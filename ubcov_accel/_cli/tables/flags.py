@@ -18,6 +18,7 @@ class Options:
 
     n: int | None = None
     missing: str | None = None
+    signed: bool = False
     singleton: str | None = None
     exact_labels: bool = False
     labelled_only: bool = False
@@ -38,7 +39,7 @@ class Options:
     def from_arguments(cls, args: argparse.Namespace, note: Callable[[str], None]) -> "Options":
         """The options in a parsed command line."""
         names = (each.name for each in fields(cls) if each.name not in ("note", "record"))
-        return cls(note=note, **{name: getattr(args, name) for name in names})
+        return cls(note=note, **{name: getattr(args, name) for name in names if name in args})
 
     @cached_property
     def ignored(self) -> set[str]:
@@ -74,7 +75,7 @@ def count(minimum: int) -> Callable[[str], int]:
 
 
 def add_reading_flags(parser: argparse.ArgumentParser) -> None:
-    """Add the flags of `Options`, but for --n and --missing, which belong to the fit."""
+    """Add the flags of `Options`, but for --n, --missing and --signed."""
     add = parser.add_argument_group("reading LABELS").add_argument
     add("--label-column", metavar="NAME", help="the column of communities, if several could be")
     add("--singleton", metavar="LABEL", help="the label of unassigned features, such as grey")

@@ -104,14 +104,14 @@ def _community_column(table: Columns, titles: list[str], used: list[int], option
     levels = {j: len(set(table.cells[j])) for j in offered}
     if any(count < len(table.places) for count in levels.values()):
         offered = [j for j in offered if levels[j] < len(table.places)]
-    elif not ranks and len(used) < 3:
-        offered = offered[-1:]
+    elif not ranks:
+        offered = offered[-1:] if len(used) < 3 else []
     titled = sorted((j for j in offered if j in ranks), key=ranks.__getitem__)
     offered = titled or [j for j in offered if levels[j] > 1] or offered
     if not offered or not (titled or all(_group_alike(table, offered[0], j) for j in offered)):
         raise InputError(
-            f"It has no column called community or module among {some(table.titles)}. Name the "
-            "column of communities with --label-column."
+            f"It needs a header with a column called community, but has {some(table.titles)}. "
+            "Name the column of communities with --label-column, or rename it."
         )
     if len(offered) > 1 or (not titled and len(used) > 2):
         options.note(

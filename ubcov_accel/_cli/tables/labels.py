@@ -117,27 +117,21 @@ def _read_sets(sheet: Sheet, options: Options) -> Labels:
 def _signs(
     table: Columns, column: int, labels: list[int | str], options: Options
 ) -> list[int] | None:
-    """The signs, written as 1 and -1 or as + and -. An unassigned feature needs none."""
+    """The signs, as 1 and -1 or + and -. Faulty ones are refused only if they are to be used."""
     cells = [
         "1" if cell in _NO_LABEL and label == UNASSIGNED else cell
-        for cell, label in zip(table.used(column), labels, strict=True)
+        for cell, label in zip(table.cells[column], labels, strict=True)
     ]
     found = [_SIGN.fullmatch(cell) if cell else None for cell in cells]
-    if not any(found):
-        options.note(f"Its column {table.titles[column]!r} was not used: signs are 1 or -1.")
+    if None not in found:
+        return [1 if match[1] in "+" else -1 for match in found if match]
+    if not options.signed:
         return None
-    if None in found:
-        i = found.index(None)
-        raise InputError(
-            f"The sign in {table.places[i]} is {cells[i]!r}. Write 1 or -1, or rename the column "
-            f"{table.titles[column]!r} if it does not hold the features' signs."
-        )
-    signs = [1 if match[1] in "+" else -1 for match in found if match]
-    if reversed_count := signs.count(-1):
-        options.note(
-            f"Its column {table.titles[column]!r} reverses {counted(reversed_count, 'feature')}."
-        )
-    return signs
+    i = found.index(None)
+    raise InputError(
+        f"The sign in {table.places[i]} is {table.used(column)[i]!r}. Write 1 or -1, or rename the "
+        f"column {table.titles[column]!r} if it does not hold the features' signs."
+    )
 
 
 def _communities(

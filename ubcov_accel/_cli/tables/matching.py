@@ -19,8 +19,10 @@ def match_labels(features: Axis, labels: Labels | None, options: Options) -> tup
     numbers = [str(j + 1) for j in range(count)]
     if labels is None:
         return replace(features, names=names or numbers), []
+    from_zero = ["0", *numbers[:-1]]
+    if names and known in (numbers, from_zero) and set(names).isdisjoint(known):
+        known = None  # R and pandas number the rows of what has no names
     if names is None and known:  # the labels may still give the features by their numbers
-        from_zero = ["0", *numbers[:-1]]
         names = next((n for n in (numbers, from_zero) if set(n) == set(known)), None)
     if names is None and labels.are_sets:
         raise InputError("Its features have no names, which a GMT file of labels needs.")

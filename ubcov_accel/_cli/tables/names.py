@@ -28,7 +28,7 @@ FEATURE_TITLE = re.compile(rf"{_FEATURE}({_SUFFIX})?", re.I)
 # The title of a column that identifies rows, whatever they are. pandas and readr make the last two.
 ID_TITLE = re.compile(
     rf"({_SAMPLE}|{_FEATURE}|row)({_SUFFIX})?|{_SUFFIX}|.*[ _.]id|entrez.*|index"
-    r"|unnamed: \d+|\.\.\.1",
+    r"|(?-i:.*[a-z]I[dD])|unnamed: \d+|\.\.\.1",
     re.I,
 )
 

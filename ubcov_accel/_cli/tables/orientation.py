@@ -1,7 +1,6 @@
-"""Decide which way a table lies, and refuse the tables that do not hold samples by features."""
+"""Decide which way a table lies."""
 
 import re
-from collections.abc import Collection
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from .columns import column_with, is_titled_id
 from .exports import is_export
 from .flags import Options
 from .labels import Labels
+from .long_tables import refuse_long
 from .names import FEATURE_TITLE, SAMPLE_TITLE, sample_key
 from .table import Table, Values, dense
 
@@ -19,12 +19,6 @@ _FEATURE_NAME = re.compile(
     r"ENS[A-Z]*[GTP]\d{11}.*|.+_at|ILMN_\d+|cg\d{8}|A_\d\d_P\d+|[NX][MRP]_\d{6,}.*"
     r"|[OPQ]\d[A-Z\d]{3}\d([-;].*)?"
 )
-_LONG_FEATURES = re.compile(
-    r"(?i)(\w+\.)?(assay|olink|analyte|marker|compound|molecule|feature|gene|protein|peptide|probe"
-    r"|metabolite|transcript|variable|symbol|ticker|item|target)s?[ _.]?(ids?|names?|groups?)?"
-)
-_LONG_SAMPLES = re.compile(r"(?i)(\w+\.)?(sample|subject|run|file|(bio)?replicate)[ _.]?(id|name)?")
-_LONG_VALUES = re.compile(r"(?i)(.*\W)?(npx|value|intensity|abundance|expression|quantity|maxlfq)")
 
 
 def features_are_rows(
@@ -34,7 +28,7 @@ def features_are_rows(
     if options.n is not None or options.features_in:
         return options.n is None and options.features_in == "rows"
     known = set(map(str.lower, labels.features or ())) if labels else set()
-    _refuse_long(table, known)
+    refuse_long(table, known)
     in_rows = _told_by_labels(table, known)
     if in_rows is None:
         in_rows = _told_by_samples(table, listed)
@@ -136,43 +130,3 @@ def refuse_symmetric(values: Values) -> None:
             "It is square and symmetric, like a covariance or correlation matrix. Give the number "
             "of samples that it was computed from with --n."
         )
-
-
-def _refuse_long(table: Table, known: Collection[str]) -> None:
-    """Refuse a table with one row for each pair of a sample and a feature."""
-    header, height = table.header or [], table.values.shape[0]
-    if table.is_matrix or table.layout.name or any(t.lower() in known for t in header):
-        return
-    keys = [
-        j for j in table.text if header and (j == 0 or j in table.faults or is_titled_id(table, j))
-    ]
-    levels = {j: len(set(table.text[j])) for j in keys}
-    if any(levels[j] == height and j in table.faults and header[j] for j in keys):
-        return  # each row has a name of its own
-    numeric = [j for j in range(len(header)) if j not in table.faults and j not in keys]
-    repeating = [j for j in keys if 2 <= levels[j] <= height / 2]
-    labelled = column_with(table, set(known))[0]
-
-    def evidence(pair: tuple[int, int]) -> tuple[bool, bool, int]:
-        feature, sample = pair
-        is_feature = feature == labelled or bool(_LONG_FEATURES.fullmatch(header[feature]))
-        return is_feature, bool(_LONG_SAMPLES.fullmatch(header[sample])), levels[sample]
-
-    pairs = [(f, s) for f in repeating for s in repeating if f != s and levels[s] > 2]
-    for feature, sample in sorted(pairs, key=evidence, reverse=True)[:12]:
-        is_feature, is_sample, _ = evidence((feature, sample))
-        crossings = len(set(zip(table.text[feature], table.text[sample], strict=True)))
-        crossed = crossings > max(
-            levels[feature], levels[sample], levels[feature] * levels[sample] / 3
-        )
-        # Repeated measurements of many features are crossed too, by subject and visit.
-        once = crossings == height and len(numeric) <= (12 if is_feature else 2)
-        if numeric and crossed and (once or (is_feature and is_sample)):
-            values = [j for j in numeric if _LONG_VALUES.fullmatch(header[j])] or numeric
-            s, f, v = header[sample], header[feature], header[values[-1]]
-            raise InputError(
-                f"It is a long table, with a row for each {s} and {f}. Pivot it to one row for "
-                f"each sample: in pandas with pivot_table(index={s!r}, columns={f!r}, "
-                f"values={v!r}), or in R with tidyr::pivot_wider. If it is wide already, pass "
-                "--features-in."
-            )

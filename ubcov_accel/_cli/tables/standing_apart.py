@@ -19,7 +19,7 @@ def patterned(names: Sequence[str]) -> NDArray[np.bool_]:
     follows = np.array(["0" in shape and counts[shape] > 1 for shape in shapes])
     for end in (0, -1):
         words = [re.split(r"[\W_]+", name)[end] for name in names]
-        word, count = Counter(words).most_common(1)[0]
+        word, count = Counter(dict(zip(names, words, strict=True)).values()).most_common(1)[0]
         if count > max(follows.sum(), (len(names) - 1) // 2):
             follows |= np.array(words) == word
     return follows if follows.sum() >= 3 else np.zeros_like(follows)

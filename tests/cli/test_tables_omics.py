@@ -1,0 +1,152 @@
+"""h5ad, Matrix Market and R files."""
+
+import gzip
+import io
+import zipfile
+from dataclasses import replace
+
+import anndata
+import numpy as np
+import pandas as pd
+import pytest
+import rdata
+import scipy.io
+import scipy.sparse
+from rdata.conversion.to_r import ConverterFromPythonToR, build_r_object
+
+from tests.table_files import (
+    COMMUNITIES,
+    FEATURES,
+    SAMPLES,
+    Reader,
+    X,
+    assert_clean,
+    text,
+    transposed,
+    write,
+)
+
+
+@pytest.fixture
+def read(tmp_path):
+    return Reader(tmp_path)
+
+
+def annotated(values):
+    obs = pd.DataFrame({"age": np.arange(12.0), "leiden": pd.Categorical(["0", "1"] * 6)}, SAMPLES)
+    var = pd.DataFrame({"n_cells": range(7), "module": COMMUNITIES}, FEATURES)
+    return anndata.AnnData(values, obs, var)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_matrix, scipy.sparse.csc_matrix])
+def test_h5ad_with_its_own_labels_and_samples(read, tmp_path, form):
+    annotated(form(X)).write_h5ad(path := tmp_path / "cells.h5ad")
+    for data in read(path, path), read(path, samples=path):
+        assert_clean(data)
+        assert scipy.sparse.issparse(data.values) == (form is not np.asarray)
+        frame = data.sample_table.frame()
+        assert frame["age"].to_dict() == dict(zip(SAMPLES, range(12), strict=True))
+        assert frame["leiden"].cat.codes.tolist() == [0, 1] * 6
+
+
+def test_the_layers_of_h5ad(read, tmp_path):
+    cells = annotated(X)
+    cells.raw = cells
+    cells = cells[:, :5].copy()
+    cells.layers["gaps"] = scipy.sparse.csr_matrix(np.where(X[4, 2] == X, np.nan, X)[:, :5])
+    cells.write_h5ad(tmp_path / "cells.h5ad")
+    assert_clean(read(tmp_path / "cells.h5ad:raw"))
+    with pytest.raises(ValueError, match=r"row 5, column 3 \('NA'\) is missing"):
+        read(tmp_path / "cells.h5ad:gaps", None)
+    data = read(tmp_path / "cells.h5ad:gaps", None, ignore=["MYC"], where=["leiden=1"])
+    np.testing.assert_array_equal(data.values.toarray(), X[1::2, :4])
+    with pytest.raises(ValueError, match=r"no matrix 'log'.*'gaps'"):
+        read(tmp_path / "cells.h5ad:log")
+
+
+def matrix_market(values):
+    scipy.io.mmwrite(buffer := io.BytesIO(), scipy.sparse.coo_array(values))
+    return buffer.getvalue()
+
+
+IDS = [f"ENSG{j}" for j in range(7)]
+TEN_X = {
+    "matrix.mtx": matrix_market(X.T),
+    "features.tsv": text(transposed([IDS, FEATURES, ["Gene Expression"] * 7]), "\t").encode(),
+    "barcodes.tsv": "\n".join(SAMPLES).encode(),
+}
+
+
+def test_10x_as_a_folder_an_archive_or_files_with_a_prefix(read, tmp_path):
+    (tmp_path / "run").mkdir()
+    with zipfile.ZipFile(tmp_path / "run.zip", "w") as archive:
+        for name, content in TEN_X.items():
+            write(tmp_path / "run" / f"{name}.gz", gzip.compress(content))
+            write(tmp_path / f"GSM1_{name}".replace("features", "genes"), content)
+            archive.writestr(f"run/{name}", content)
+    for name in "run", "run.zip", "GSM1_matrix.mtx":
+        assert_clean(data := read(tmp_path / name))
+        assert scipy.sparse.issparse(data.values)
+        assert data.samples == SAMPLES
+    assert read(tmp_path / "run", None).features == IDS
+    write(tmp_path / "GSM1_barcodes.tsv", "s1\ns2\n")
+    with pytest.raises(ValueError, match=r"7 by 12, but .* 7 features and 2 barcodes"):
+        read(tmp_path / "GSM1_matrix.mtx")
+
+
+def test_a_lone_matrix_market_file(read):
+    assert_clean(read(matrix_market(X)))
+    assert_clean(read(matrix_market(X.T)))
+    np.testing.assert_array_equal(read(matrix_market(X.T), None).values.toarray(), X)
+    assert read.noted("taken to be in rows")
+    with pytest.raises(ValueError, match="cut short"):
+        read(matrix_market(X)[:-200])
+
+
+def test_a_sparse_file_is_never_made_dense(read):
+    # As a dense array, this would take 51 GB.
+    values = scipy.sparse.coo_array(([1.0, 2.0], ([0, 5], [3, 7])), (80_000, 80_001))
+    assert read(matrix_market(values), None).values[7, 5] == 2
+
+
+def r_object(value, **attributes):
+    """An R object with attributes, which rdata does not write by itself. None makes one of S4."""
+    converter = ConverterFromPythonToR()
+    pairs = converter.convert_to_r_attributes(attributes)
+    if value is None:
+        return build_r_object(rdata.parser.RObjectType.S4, is_object=True, attributes=pairs)
+    item = converter.convert_to_r_object(value)
+    return build_r_object(item.info.type, value=item.value, attributes=pairs)
+
+
+def save_rds(path, item):
+    rdata.unparser.unparse_file(
+        path, replace(rdata.conversion.convert_python_to_r_data(0), object=item)
+    )
+    return path
+
+
+def test_r_matrices_and_named_vectors(read, tmp_path):
+    names, sparse = [np.array(FEATURES), np.array(SAMPLES)], scipy.sparse.csc_array(X.T)
+    slots = {"i": sparse.indices, "p": sparse.indptr, "x": sparse.data, "class": "dgCMatrix"}
+    vector = r_object(np.array(COMMUNITIES[::-1]), names=names[0][::-1])
+    for item, is_sparse in (
+        (r_object(X.T, dim=np.array([7, 12]), dimnames=names), False),
+        (r_object(None, Dim=np.array([7, 12]), Dimnames=names, **slots), True),
+    ):
+        data = read(save_rds(tmp_path / "x.rds", item), save_rds(tmp_path / "labels.rds", vector))
+        assert_clean(data)
+        assert (data.samples, scipy.sparse.issparse(data.values)) == (SAMPLES, is_sparse)
+
+
+def test_an_r_workspace(read, tmp_path):
+    traits = pd.DataFrame({"batch": pd.Categorical(["1", "2", "3"] * 4)}, SAMPLES)
+    workspace = {
+        "datExpr": pd.DataFrame(X, SAMPLES, FEATURES),
+        "net": {"colors": np.array(COMMUNITIES), "power": 6},
+        "traits": traits[::-1],
+    }
+    rdata.write_rda(path := tmp_path / "all.RData", workspace)
+    assert_clean(data := read(path, path, tmp_path / "all.RData:traits"))
+    assert read.noted("'net/colors'")
+    assert data.sample_table.frame()["batch"].cat.codes.tolist() == [0, 1, 2] * 4
