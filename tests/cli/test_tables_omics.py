@@ -3,7 +3,6 @@
 import gzip
 import io
 import zipfile
-from dataclasses import replace
 
 import anndata
 import numpy as np
@@ -12,7 +11,6 @@ import pytest
 import rdata
 import scipy.io
 import scipy.sparse
-from rdata.conversion.to_r import ConverterFromPythonToR, build_r_object
 
 from tests.table_files import (
     COMMUNITIES,
@@ -110,32 +108,40 @@ def test_a_sparse_file_is_never_made_dense(read):
 
 
 def r_object(value, **attributes):
-    """An R object with attributes, which rdata does not write by itself. None makes one of S4."""
-    converter = ConverterFromPythonToR()
-    pairs = converter.convert_to_r_attributes(attributes)
+    """An object as "R Internals" serializes it, because rdata writes neither S4 nor attributes."""
+
+    def ints(*numbers):
+        return np.array(numbers, ">i4").tobytes()
+
+    def string(word):
+        return ints(0x8009, len(word.encode())) + word.encode()
+
     if value is None:
-        return build_r_object(rdata.parser.RObjectType.S4, is_object=True, attributes=pairs)
-    item = converter.convert_to_r_object(value)
-    return build_r_object(item.info.type, value=item.value, attributes=pairs)
+        kind, body = 25, b""
+    elif isinstance(value[0], bytes):
+        kind, body = 19, b"".join(value)
+    elif isinstance(value[0], str):
+        kind, body = 16, b"".join(map(string, value))
+    else:
+        kind, dtype = (14, ">f8") if isinstance(value[0], float) else (13, ">i4")
+        body = np.array(value, dtype).tobytes()
+    pairs = b"".join(ints(0x402, 1) + string(k) + r_object(v) for k, v in attributes.items())
+    head = ints(kind | 0x200 * bool(pairs)) + (b"" if value is None else ints(len(value)))
+    return head + body + (pairs and pairs + ints(254))
 
 
-def save_rds(path, item):
-    rdata.unparser.unparse_file(
-        path, replace(rdata.conversion.convert_python_to_r_data(0), object=item)
-    )
-    return path
+def rds(value, **attributes):
+    return gzip.compress(b"X\n\0\0\0\2\0\4\2\2\0\2\3\0" + r_object(value, **attributes))
 
 
-def test_r_matrices_and_named_vectors(read, tmp_path):
-    names, sparse = [np.array(FEATURES), np.array(SAMPLES)], scipy.sparse.csc_array(X.T)
-    slots = {"i": sparse.indices, "p": sparse.indptr, "x": sparse.data, "class": "dgCMatrix"}
-    vector = r_object(np.array(COMMUNITIES[::-1]), names=names[0][::-1])
-    for item, is_sparse in (
-        (r_object(X.T, dim=np.array([7, 12]), dimnames=names), False),
-        (r_object(None, Dim=np.array([7, 12]), Dimnames=names, **slots), True),
+def test_r_matrices_and_named_vectors(read):
+    names, sparse = [r_object(FEATURES), r_object(SAMPLES)], scipy.sparse.csc_array(X.T)
+    slots = {"i": sparse.indices, "p": sparse.indptr, "x": sparse.data, "class": ["dgCMatrix"]}
+    for content, is_sparse in (
+        (rds(X.ravel(), dim=[7, 12], dimnames=names), False),
+        (rds(None, Dim=[7, 12], Dimnames=names, **slots), True),
     ):
-        data = read(save_rds(tmp_path / "x.rds", item), save_rds(tmp_path / "labels.rds", vector))
-        assert_clean(data)
+        assert_clean(data := read(content, rds(COMMUNITIES[::-1], names=FEATURES[::-1])))
         assert (data.samples, scipy.sparse.issparse(data.values)) == (SAMPLES, is_sparse)
 
 
