@@ -16,7 +16,7 @@ from ..._matrix.refined import RefinedMatrix, paired_power
 from ..._partition.basis import expand
 from ..._partition.partition import Partition, unsigned
 from .loadings import Target, fit_targets, weighted_sums
-from .noise import estimate_noise
+from .noise import doubt_of_blocks, estimate_noise, pooled_noise
 from .pairs import Pairs
 from .reading import Sample, require_distinct
 from .repeats import merged, repeat_groups
@@ -29,7 +29,7 @@ _FOLDS = 2
 def estimate(sample: Sample, partition: Partition, seed: int) -> tuple[RefinedMatrix, Array]:
     """The covariance, and each feature's covariance with its standardised factor."""
     scaling = choose_scaling(sample.X, sample.centre, sample.variance, sample.df, partition)
-    Y, unit, pairs, rows = _in_units_of_noise(sample, scaling, partition)
+    Y, unit, pairs, rows, doubt = _in_units_of_noise(sample, scaling, partition)
     xp, part = namespace(Y), unsigned(partition)
     partner, correlation = indices(pairs.partner, Y), constant(pairs.correlation, Y)
     equal = np.sqrt(scaling.variance) / np.abs(unit)
@@ -38,7 +38,7 @@ def estimate(sample: Sample, partition: Partition, seed: int) -> tuple[RefinedMa
     )
     target, level, ratio = _shrink(white, on_host(equal_white), rows, part, seed)
     del white
-    level *= scaling.optimism * _selection_allowance(ratio, partition.n_communities, rows)
+    level *= scaling.optimism * (1 + doubt * _gain_by_choice(partition, rows))
     basis = paired_power(constant(target.basis, Y), partner, correlation, 0.5)
     if Y.shape[0] > Y.shape[1]:
         _, Y = xp.linalg.qr(Y)  # which has the same YᵀY
@@ -49,7 +49,7 @@ def estimate(sample: Sample, partition: Partition, seed: int) -> tuple[RefinedMa
 
 def _in_units_of_noise(
     sample: Sample, scaling: Scaling, partition: Partition
-) -> tuple[Array, Floats, Pairs, Rows]:
+) -> tuple[Array, Floats, Pairs, Rows, float]:
     """The centred, distinct rows over a signed unit in which each feature's noise is 1."""
     X, part, codes = sample.X, unsigned(partition), partition.codes
     unit = partition.signs * np.sqrt(scaling.variance)
@@ -74,13 +74,15 @@ def _in_units_of_noise(
             on_host(merged(design, groups)),
         )
         gram = whitened_gram()
-    rows = Rows(counts * 1.0, np.maximum(1 - np.sum(design**2, axis=1), 0), sample.df)
+    rows = Rows(counts * 1.0, design, sample.df)
     require_distinct(rows)
     seen, (partner, correlation) = estimate_noise(Y, scores, shares, gram, rows, part)
+    doubt = doubt_of_blocks(gram.plus(scores * constant(shares - 1, Y), scores), rows, part)
+    seen = pooled_noise(seen * a[codes], part, rows.distinct_df, doubt) / a[codes]
     noise = seen + scaling.floor / a[codes]
     correlation = correlation * np.sqrt(seen / noise * (seen / noise)[partner])
     Y *= constant(noise**-0.5, Y)
-    return Y, unit * np.sqrt(noise), Pairs(partner, correlation), rows
+    return Y, unit * np.sqrt(noise), Pairs(partner, correlation), rows, doubt
 
 
 def _shrink(
@@ -103,11 +105,10 @@ def _shrink(
     return whole, level, RATIOS[choice]
 
 
-def _selection_allowance(ratio: float, K: int, rows: Rows) -> float:
-    """The factor by which new rows fit worse if the communities were found from these rows.
+def _gain_by_choice(partition: Partition, rows: Rows) -> float:
+    """The share of a feature's noise that the best of K factors explains by chance.
 
-    No fold can show it, because the partition has seen them all. Picking the best of K factors
-    explains about 2 log K / n of a feature's variance by chance. Where the blocks leave nothing to
-    the sample covariance, they are evidently real, and no allowance is made.
+    New rows lack this gain if the communities were found from these rows. No fold can show that,
+    because the partition has seen them all.
     """
-    return float(1 + 2 * np.log(K) / rows.distinct_df * ratio / (ratio + 0.02))
+    return float(2 * np.log(max(1, np.count_nonzero(partition.sizes > 1))) / rows.distinct_df)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._backend import linalg
 from ..._backend.arrays import Array, constant, take
@@ -46,10 +47,18 @@ def fit_targets(
     for subset, values in zip(subsets, loadings, strict=True):
         lengths = np.sqrt(np.bincount(codes, values**2))
         weight = ratio / rows.df * rows.counts.sum() / (subset @ rows.counts)
-        root = take(factors, np.flatnonzero(subset), 0) * constant(lengths * weight**0.5, Y)
+        root = _recentred(factors, np.flatnonzero(subset), rows)
+        root = root * constant(lengths * weight**0.5, Y)
         core = _core(constant(diagonal * lengths**2, Y), root)
         targets.append(Target(values / lengths[codes], core))
     return targets
+
+
+def _recentred(factors: Array, chosen: NDArray[np.intp], rows: Rows) -> Array:
+    """The chosen rows about their own mean. That of all rows would give the others away."""
+    design, part = rows.design[chosen], take(factors, chosen, 0)
+    effects = linalg.matmul(constant(np.linalg.pinv(design, 1e-6), part), part)
+    return part - linalg.matmul(constant(design, part), effects)
 
 
 def _loadings(

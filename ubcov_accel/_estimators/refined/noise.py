@@ -6,8 +6,8 @@ predicted by uniform blocks and by the other rows' covariance, and the errors of
 
 import numpy as np
 
-from ..._backend.arrays import Array, constant
-from ..._backend.linalg import matmul
+from ..._backend.arrays import Array, constant, namespace
+from ..._backend.linalg import diagonal, matmul
 from ..._kernels.dispatch import kernel_for
 from ..._partition.basis import to_features
 from ..._partition.partition import Partition
@@ -49,18 +49,38 @@ def estimate_noise(
     variance = squares / rows.distinct_df * own / np.maximum(own - leverage, 1e-3 * own) ** 2
     # With more rows, the sample covariance finds the pairs by itself.
     pairs = find_pairs(errors, squares**0.5, partition, variance) if p >= 2 * n else Pairs.none(p)
-    return _pooled(variance, partition, rows.distinct_df), pairs
+    return variance, pairs
 
 
-def _pooled(variance: Floats, partition: Partition, df: float) -> Floats:
-    """Pull variances to their community's mean, by the share of their spread that is chance."""
-    alone = partition.sizes[partition.codes] == 1
-    groups = np.where(alone, partition.n_communities, partition.codes)
-    logs = np.log(variance)
-    spread = np.sum((logs - group_means(logs, groups)) ** 2)
-    chance = _TAILS * 2 / (df - 1) * (len(groups) - np.count_nonzero(np.bincount(groups)))
+def pooled_noise(variance: Floats, partition: Partition, df: float, doubt: float) -> Floats:
+    """Pull variances in standard units together, by the share of their spread that is chance.
+
+    Uniform blocks pull to each community's mean. As far as there is `doubt` of them, the pull is to
+    the mean of all, because a community may have been chosen for having little noise in these rows.
+    """
+    codes, logs = partition.codes, np.log(variance)
+    departures = logs - (1 - doubt) * group_means(logs, codes) - doubt * logs.mean()
+    spread = np.minimum(departures**2, 1).sum()  # so that a few copies of a feature do not decide
+    chance = _TAILS * 2 / (df - 1) * (len(codes) - (1 - doubt) * partition.n_communities)
     share = chance / spread if spread > chance else 1.0
-    pooled = variance + share * (group_means(variance, groups) - variance)
+    target = (1 - doubt) * group_means(variance, codes) + doubt * variance.mean()
     # No variance falls by more than three standard errors, so an exception stays one.
-    limited: Floats = np.maximum(pooled, variance / (1 + 3 * np.sqrt(2 / df)))
-    return limited
+    lowest = variance / (1 + 3 * np.sqrt(2 / df))
+    pooled: Floats = np.maximum(variance + share * (target - variance), lowest)
+    return pooled
+
+
+def doubt_of_blocks(gram: Gram, rows: Rows, partition: Partition) -> float:
+    """From 0, if the blocks are uniform, to 1, if much is left. `gram` is of the deviations.
+
+    Within uniform blocks, the rows' deviations are independent noise in p - K dimensions. So the
+    mean squared correlation of two rows is 1 / (p - K), and what centring them adds.
+    """
+    if not (dimensions := partition.n_features - partition.n_communities):
+        return 1.0
+    xp, (inner, frame), df = namespace(gram.inner), gram, rows.distinct_df
+    sizes = on_host(diagonal(inner) if frame is None else xp.vecdot(matmul(frame, inner), frame))
+    mutual = (float(xp.sum(inner * inner)) - sizes @ sizes) / (sizes.sum() ** 2 - sizes @ sizes + 1)
+    # The excess has a standard error of about 2 / df, and four of those are forgiven.
+    excess = max(dimensions * (mutual - (len(sizes) - df) / df**2) - 1 - 8 / df, 0)
+    return float(excess**2 / (1 + excess**2))

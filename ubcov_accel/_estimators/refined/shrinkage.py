@@ -29,13 +29,20 @@ class Rows(NamedTuple):
     """What is known of each of the centred rows."""
 
     counts: Floats  # the copies that it stands for; it is their mean times √counts
-    free: Floats  # 1 less its leverage in the model of the mean
+    design: Floats  # (n, r) the model of the mean, in orthonormal columns
     df: int  # of all the samples, copies included
+
+    @property
+    def free(self) -> Floats:
+        """1 less each row's leverage in the model of the mean."""
+        free: Floats = np.maximum(1 - np.sum(self.design**2, axis=1), 0)
+        return free
 
     @property
     def weights(self) -> Floats:
         """How much each row counts when estimates are judged on it."""
-        return self.counts * self.free
+        weights: Floats = self.counts * self.free
+        return weights
 
     @property
     def distinct_df(self) -> float:
