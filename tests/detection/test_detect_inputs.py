@@ -104,10 +104,7 @@ def test_one_and_two_features():
         (X[0], {}, ValueError, r"shape is \(28,\)"),
         (X[:3], {}, ValueError, "at least 4 rows"),
         (X * 1j, {}, TypeError, "real numbers"),
-        (scipy.sparse.csr_array(X), {}, TypeError, r"sparse.*X.toarray\(\)"),
-        (da.from_array(X), {}, TypeError, r"Dask.*X.compute\(\)"),
-        (iter([X]), {}, TypeError, "a stream"),
-        (lambda: [X], {}, TypeError, "a stream"),
+        (iter([X]), {}, ValueError, "more than once"),
         (
             pd.DataFrame(changed(X, (7, 2), np.nan), columns=NAMES),
             {},
@@ -128,7 +125,7 @@ def test_one_and_two_features():
         (X, {"allow_singletons": "grey"}, ValueError, "singletons must be one of"),
         (X, {"missing": "drop"}, ValueError, "missing must be one of"),
         (X, {"seed": None}, TypeError, "seed"),
-        (np.broadcast_to(0.0, (10**6, 10**7)), {}, MemoryError, "some of the rows"),
+        (np.broadcast_to(0.0, (10**3, 10**10)), {}, MemoryError, "largest variance"),
     ],
 )
 def test_refused_data(data, options, error, message):
@@ -141,7 +138,7 @@ def test_refused_data(data, options, error, message):
     [
         (X, 150, "square.*use detect"),
         (R, 3, "n must be at least 4"),
-        (changed(R, (1, 2), np.nan), 150, "NaN or infinity at feature 1 and feature 2"),
+        (changed(R, (1, 2), np.nan), 150, "NaN at feature 1 and feature 2"),
         (np.triu(R), 150, "not symmetric"),
         (-R, 150, "negative variance"),
         (R - np.diag(np.diag(R)), 150, "no variance"),

@@ -1,144 +1,194 @@
-"""The correlations between features, held as standardised data or as a matrix."""
+"""The correlations R between features, known only through their products with sums of features.
 
-from collections.abc import Iterator
-from typing import Any, TypeAlias
+Everything that detection does to the data is here, on the data's device, in float32.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .._backend.linalg import gram
-from .._backend.memory import require_memory
+from .._backend.arrays import Array, constant, indices, namespace, to_host
+from .._backend.linalg import matmul
+from .._backend.sparse import Sparse
+from .._inputs.stores import spans
+from .bands import Band
+from .groups import Flags, Floats, Groups, Ints
 
-Floats: TypeAlias = NDArray[np.floating[Any]]
-Ints: TypeAlias = NDArray[np.integer[Any]]
-Flags: TypeAlias = NDArray[np.bool_]
+_TILE = 1 << 17  # entries of a profile that are worked on together
+_PROFILE = 1 << 22  # entries of a profile that one pass may always gather
 
-TILE_ELEMENTS = 1 << 20
-_NO_VARIANCE = 1e-5
-
-
-def tiles(length: int, width: int) -> Iterator[slice]:
-    """Slices of `length` rows that each hold about TILE_ELEMENTS, at `width` to a row."""
-    step = max(16, TILE_ELEMENTS // max(width, 1))
-    return (slice(start, start + step) for start in range(0, length, step))
+Tiles: TypeAlias = Iterable[tuple[slice, Array]]
+"""A *profile*, some features at a time: each one's covariance (down) with each sum (across)."""
+Mix: TypeAlias = Callable[[Array], Array]
 
 
-def count(labels: Ints) -> int:
-    """The number of communities."""
-    return int(labels.max(initial=-1)) + 1
+def unmixed(columns: Array) -> Array:
+    """The columns as they are."""
+    return columns
 
 
-def sizes(labels: Ints, K: int = 0) -> Ints:
-    """The size of each community, of which there are at least K."""
-    return np.bincount(labels + 1, minlength=K + 1)[1:]
-
-
-def compact(labels: Ints) -> Ints:
-    """The same communities, numbered without gaps."""
-    return np.append(np.cumsum(sizes(labels) > 0) - 1, -1)[labels]
-
-
-def members(labels: Ints) -> list[Ints]:
-    """The features of each community."""
-    order: Ints = np.argsort(labels, kind="stable")
-    return list(np.split(order, np.cumsum(np.bincount(labels + 1)))[1:-1])
-
-
-def group_sums(values: Floats | Flags, labels: Ints, K: int) -> Floats:
-    """The sum of each community's rows of `values`."""
-    if K * values.size <= 1 << 18:  # building the sparse matrix would cost more
-        return np.asarray((labels == np.arange(K)[:, None]).astype(float) @ values)
-    from scipy.sparse import csc_array
-
-    assigned = labels >= 0
-    starts = np.append(0, np.cumsum(assigned))
-    indicators = csc_array((np.ones(starts[-1]), labels[assigned], starts), (K, len(labels)))
-    return np.asarray(indicators @ values)
+def padded(K: int) -> int:
+    """The next of 8, 16, 24, 32, 48, 64, 96, ...: JAX compiles anew for every width."""
+    step = max(8, 1 << max((K - 1).bit_length() - 2, 0))
+    return max(-(-K // step), 1) * step
 
 
 class Correlations:
-    """A p×p correlation matrix R with unit diagonal. It need not be positive definite.
+    """R with `df` degrees of freedom. A subclass writes `multiply`.
 
-    `values` has a row for each feature. Adding rows gives a row that stands for their sum.
+    Clipping and gaps leave a feature's product with itself, `diagonal`, below 1. What is lacking
+    counts as independent noise. Features that are not `active` are never assigned.
     """
 
-    def __init__(self, values: Floats) -> None:
+    def __init__(self, like: Array, diagonal: Floats, df: float) -> None:
+        self.like, self.diagonal, self.df, self.p = like, diagonal, df, len(diagonal)
+        self.active: Flags = diagonal > 0
+        self.signed = False
+
+    def multiply(self, members: Sparse, K: int, mix: Mix | None) -> tuple[Array, Tiles]:
+        """With W the matrix of `members`: the first K rows of mix(W R Wᵀ), and mix(R Wᵀ).
+
+        `mix` combines columns. Without it they stay as they are, and there is no profile.
+        """
+        raise NotImplementedError
+
+    def sums(self, groups: Groups) -> Floats:
+        """The sum of each block of R, shape (K, K)."""
+        return self.profile(groups, mix=None)[0]
+
+    def profile(
+        self, groups: Groups, weights: Floats | None = None, mix: Mix | None = unmixed
+    ) -> tuple[Floats, Tiles]:
+        """The block sums, and the profile, whose columns are `padded` with zeros.
+
+        `weights`, one for each feature, take the place of the signs.
+        """
+        labels, K = np.maximum(groups.labels, 0), groups.K
+        weights = (groups.labels >= 0) * (groups.signs * 1.0 if weights is None else weights)
+        members = self.members(labels, np.arange(self.p), weights, padded(K))
+        sums, tiles = self.multiply(members, padded(K), mix)
+        lacking = np.bincount(labels, weights**2 * (1 - self.diagonal))[:K]
+        return to_host(sums)[:K, :K] + np.diag(lacking), tiles
+
+    def members(self, rows: Ints, columns: Ints, weights: Floats, K: int) -> Sparse:
+        """A (K, p) matrix with these entries, beside the data."""
+        positions = (indices(x.astype(np.int32), self.like) for x in (rows, columns))
+        return Sparse(next(positions), next(positions), self.beside(weights), (K, self.p))
+
+    def beside(self, values: Floats) -> Array:
+        """Host values on the data's device."""
+        return constant(values, self.like)
+
+    def _tiles(self, members: Sparse, length: int) -> list[slice]:
+        return spans(length, max(_TILE // members.shape[0], 256))
+
+
+class FromMatrix(Correlations):
+    """R itself."""
+
+    def __init__(self, values: Array, diagonal: Floats, df: float) -> None:
+        super().__init__(values, diagonal, df)
         self.values = values
 
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def take(self, features: Ints) -> "Correlations":
-        """The correlations among `features`."""
-        return Correlations(self.values[np.ix_(features, features)])
-
-    def against(self, rows: Floats, features: slice = slice(None)) -> Floats:
-        """The covariances of `features` (down) with sums of rows of `values` (across)."""
-        return rows.T[features].copy()
-
-    def between(self, labels: Ints) -> Floats:
-        """The sum of each block of R, shape (K, K)."""
-        K = self._require_blocks(labels)
-        return group_sums(group_sums(self.values, labels, K).T, labels, K)
-
-    def within(self, sums: Floats, labels: Ints) -> Floats:
-        """The sum of each diagonal block of R, from the `group_sums` of `values`."""
-        assigned = np.flatnonzero(labels >= 0)
-        own = labels[assigned]
-        return np.asarray(np.bincount(own, sums[own, assigned], len(sums)), float)
-
-    def squares(self) -> float:
-        """The sum of the squares of R off its diagonal."""
-        return float(np.vdot(self.values, self.values)) - len(self)
-
-    def residuals(self) -> "Correlations":
-        """The correlations of the features' deviations from their mean."""
-        typical = self.values.mean(axis=0)
-        centred = self.values - typical - typical[:, None] + typical.mean()
-        scale = np.sqrt(np.maximum(np.diagonal(centred), _NO_VARIANCE))
-        centred /= np.outer(scale, scale)
-        np.fill_diagonal(centred, 1)
-        return Correlations(centred)
-
-    def _require_blocks(self, labels: Ints) -> int:
-        K = count(labels)
-        require_memory(80 * K * K, f"Comparing {K:,} communities", "Detect on fewer features.")
-        return K
+    def multiply(self, members: Sparse, K: int, mix: Mix | None) -> tuple[Array, Tiles]:
+        """O(p²), whatever K is."""
+        products = (mix or unmixed)(members.apply(self.values.mT))
+        sums = members.apply(products.mT).mT[:K, :]
+        return sums, ((x, products[x, :]) for x in self._tiles(members, self.p))
 
 
-class DataCorrelations(Correlations):
-    """R = values @ values.T, never formed. Each row of `values` is centred and has unit length."""
+class FromRows(Correlations):
+    """R = Zᵀ diag(w) Z for standardised rows Z, never formed.
 
-    def take(self, features: Ints) -> Correlations:
-        """The correlations among `features`."""
-        return DataCorrelations(self.values[features])
+    Each call of `read` is one pass, and gives bands of Z with their weights w, of shape (m, 1).
+    """
 
-    def against(self, rows: Floats, features: slice = slice(None)) -> Floats:
-        """The covariances of `features` (down) with sums of rows of `values` (across)."""
-        return self.values[features] @ rows.T
+    def __init__(
+        self,
+        read: Callable[[], Iterable[tuple[Band, Array]]],
+        like: Array,
+        diagonal: Floats,
+        df: float,
+    ) -> None:
+        super().__init__(like, diagonal, df)
+        self._read, self._held = read, False
 
-    def between(self, labels: Ints) -> Floats:
-        """The sum of each block of R, shape (K, K)."""
-        sums = group_sums(self.values, labels, self._require_blocks(labels))
-        return np.asarray(gram(sums.T))
+    def hold(self) -> None:
+        """Keep the standardised rows, so that the data are not read again."""
+        bands = list(self._read())
+        self._read, self._held = lambda: bands, len(bands) == 1
 
-    def within(self, sums: Floats, labels: Ints) -> Floats:
-        """The sum of each diagonal block of R, from the `group_sums` of `values`."""
-        return np.asarray(np.vecdot(sums, sums))
+    def as_matrix(self) -> FromMatrix:
+        """R, from one pass. For a table with many more rows than features."""
+        every = np.arange(self.p)
+        identity = self.members(every, every, np.ones(self.p), self.p)
+        return FromMatrix(self.multiply(identity, self.p, None)[0], self.diagonal, self.df)
 
-    def squares(self) -> float:
-        """The sum of the squares of R off its diagonal."""
-        narrow = self.values if len(self) > self.values.shape[1] else self.values.T
-        parts = (narrow[:, part].T @ narrow for part in tiles(narrow.shape[1], narrow.shape[1]))
-        return sum(float(np.vdot(part, part)) for part in parts) - len(self)
+    def multiply(self, members: Sparse, K: int, mix: Mix | None) -> tuple[Array, Tiles]:
+        """O(npK). A profile that would rival the data in size is gathered over several passes."""
 
-    def residuals(self) -> Correlations:
-        """The correlations of the features' deviations from their mean."""
-        return DataCorrelations(normalize(self.values - self.values.mean(axis=0)))
+        def bands() -> Iterator[tuple[Band, Array, Array]]:
+            for band, weights in self._read():
+                scores = band.scores(members)
+                weighted = (mix or unmixed)(scores) * weights
+                yield band, weighted, matmul(scores[:, :K].mT, weighted)
+
+        def gather(features: slice) -> tuple[Array, Tiles]:
+            start, stop, _ = features.indices(self.p)
+            band, weighted, sums = next(parts := bands())
+            products = band.against(weighted, features)
+            for band, weighted, more in parts:
+                sums += more
+                products += band.against(weighted, features)
+            tiles = self._tiles(members, stop - start)
+            return sums, ((slice(start + x.start, start + x.stop), products[x, :]) for x in tiles)
+
+        if self._held:
+            ((band, weighted, sums),) = bands()
+            return sums, ((x, band.against(weighted, x)) for x in self._tiles(members, self.p))
+        most = max(_PROFILE, int(self.df) * self.p // 8) // members.shape[0]
+        first, *others = spans(self.p, most) if most < self.p else [slice(None)]
+        sums, tiles = gather(first if mix else slice(0, 0))
+        return sums, itertools.chain(tiles, (tile for x in others for tile in gather(x)[1]))
 
 
-def normalize(rows: Floats) -> Floats:
-    """Centre each row and give it unit length, in place. A constant row becomes zero."""
-    rows -= rows.mean(axis=1, keepdims=True)
-    rows /= np.maximum(np.sqrt(np.vecdot(rows, rows)), 1e-100)[:, None]
-    return rows
+def own_entries(R: Correlations, tiles: Tiles, own: Ints) -> Floats:
+    """Each feature's entry in its `own` column, or zero where that is -1."""
+    xp, positions = namespace(R.like), indices(np.maximum(own, 0)[:, None], R.like)
+    entries = [xp.take_along_axis(tile, positions[x, :], axis=1) for x, tile in tiles]
+    return np.where(own < 0, 0, to_host(xp.concat(entries))[:, 0].astype(float))
+
+
+def best_columns(
+    R: Correlations,
+    tiles: Tiles,
+    own: Ints,
+    slope: Floats,
+    intercept: Floats,
+) -> tuple[Ints, Floats, Floats]:
+    """Each feature's *rival*: the column, other than `own`, of largest slope × entry + intercept.
+
+    With signs, the entry's size counts. Also returns the entries of the rival and of `own`.
+    """
+    xp, width = namespace(R.like), padded(len(slope))
+    slopes = R.beside(np.pad(slope, (0, width - len(slope))))
+    intercepts = R.beside(np.pad(intercept, (0, width - len(slope)), constant_values=-np.inf))
+    columns = indices(np.arange(width, dtype=np.int32), R.like)
+    owners = indices(own.astype(np.int32)[:, None], R.like)
+    positions = indices(np.maximum(own, 0)[:, None], R.like)
+
+    def reduce() -> Iterator[tuple[Array, Array, Array]]:
+        for features, tile in tiles:
+            scores = (xp.abs(tile) if R.signed else tile) * slopes
+            scores += intercepts
+            scores = xp.where(owners[features, :] == columns, -xp.inf, scores)
+            rival = xp.argmax(scores, axis=1, keepdims=True)
+            entries = (xp.take_along_axis(tile, x, axis=1) for x in (rival, positions[features, :]))
+            yield rival, next(entries), next(entries)
+
+    rivals, with_rival, with_own = (
+        to_host(xp.concat(x))[:, 0] for x in zip(*reduce(), strict=True)
+    )
+    return rivals.astype(np.intp), with_rival.astype(float), with_own.astype(float)

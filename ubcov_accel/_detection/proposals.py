@@ -1,85 +1,115 @@
-"""Candidates for new communities: seeds among the unassigned features, and halves of old ones."""
+"""Candidates for new communities: the followers of single features, and halves of old ones."""
 
 import numpy as np
 
-from .correlations import Correlations, Floats, Ints, compact, sizes, tiles
-from .likelihood import chance, chance_to_differ, cohesion, link, merge_loss, refine
-
-QUICK_PROBES = 256
-_SPECULATIVE_SEEDS = 32
-_MOST_SEEDS = 2048
+from .._backend.arrays import indices, namespace
+from .correlations import Correlations, Tiles, best_columns, own_entries, padded
+from .groups import Floats, Groups, Ints, sign_of
+from .likelihood import Pair
 
 
-def _closest_pairs(R: Correlations, probes: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
-    """Random features, each with its most correlated partner: (m, 2), strongest first."""
-    R = type(R)(R.values.astype(np.float32))  # twice as fast, and ample for a starting point
-    chosen = rng.permutation(len(R))[:probes]
-    partners, strengths = np.zeros_like(chosen), np.full(len(chosen), -np.inf)
-    for batch in tiles(len(chosen), 1024):
-        own, rows = chosen[batch], R.values[chosen[batch]]
-        for part in tiles(len(R), len(own)):
-            block = R.against(rows, part)
-            inside = np.flatnonzero((own >= part.start) & (own < part.stop))
-            block[own[inside] - part.start, inside] = -np.inf
-            top = block.max(axis=0)
-            better = np.flatnonzero(top > strengths[batch])
-            partners[batch][better] = part.start + block[:, better].argmax(axis=0)
-            strengths[batch][better] = top[better]
-    order = np.argsort(-strengths, kind="stable")
-    return np.column_stack([chosen, partners])[order], strengths[order]
+def found(
+    R: Correlations, groups: Groups, n_probes: int, most: int, rng: np.random.Generator
+) -> Groups:
+    """Found up to `most` further communities, each of a random feature and its followers.
+
+    A feature follows the *probe* with which it correlates most once each is regressed on its own
+    community. So the unassigned features, and the parts of communities, are looked at alike.
+    """
+    K, labels = groups.K, groups.labels
+    slopes, spread = _regressions(R, groups)
+    size = np.append(groups.sizes, np.inf)[labels]
+    odds = (R.active & (size > 3)) * spread**4 / rng.exponential(size=R.p)
+    probes = np.argsort(-odds, kind="stable")[: min(n_probes, np.count_nonzero(odds))]
+    if len(probes) < 2:
+        return groups
+    own = np.full(R.p, -1)
+    own[probes] = np.arange(len(probes))
+    tiles = _residual_profile(R, groups, probes, slopes)
+    leader, partial, _ = best_columns(R, tiles, own, 1 / spread[probes], np.zeros(len(probes)))
+    signs = sign_of(partial, R.signed)
+    partial *= (R.active & (size > 3)) * signs / (spread * spread[probes][leader])
+    # The residuals of one community oppose each other by construction.
+    opposed = signs * groups.signs != groups.signs[probes][leader]
+    partial[opposed & (labels >= 0) & (labels == labels[probes][leader])] = 0
+
+    closest = np.full(len(probes), 1e-9)
+    np.maximum.at(closest, leader, partial)
+    excess = R.df * partial**2 - 2 * np.log(len(probes))
+    follows = (partial > 0.6 * closest[leader]) & ((excess > 0) | (partial == closest[leader]))
+    worth = np.bincount(leader, follows * np.maximum(excess, partial), len(probes))
+    new, free = Groups(labels.copy(), groups.signs.copy()), np.ones(R.p, bool)
+    followers = np.flatnonzero(follows)
+    for i in np.argsort(-worth, kind="stable"):
+        members = followers[(leader[followers] == i) & free[followers]]
+        if free[probes[i]] and len(members):
+            new.signs[members], new.signs[probes[i]] = signs[members], 1
+            members = np.append(members, probes[i])
+            new.labels[members], free[members] = K, False
+            if (K := K + 1) == groups.K + most:
+                break
+    return new.compact()
 
 
-def sow(R: Correlations, df: float, p: int, probes: int, rng: np.random.Generator) -> Ints:
-    """Communities grown from the closest pairs of these features, which are some of p in all."""
-    pairs, strengths = _closest_pairs(R, probes, rng)
-    certain = int((df * cohesion(2, 2 + 2 * strengths) > chance(2, p)).sum())
-    wanted = min(certain + max(_SPECULATIVE_SEEDS, min(probes, len(R)) // 32), _MOST_SEEDS)
-    labels, kept = np.full(len(R), -1), 0
-    for pair in pairs:
-        if kept < wanted and labels[pair[0]] == labels[pair[1]] == -1:
-            labels[pair], kept = kept, kept + 1
-
-    # Two seeds in one community would tear it in half.
-    blocks = R.between(labels)
-    alike = blocks / 4 > 0.6 * (np.diagonal(blocks) / 2 - 1)
-    spaced = np.zeros(kept + 1, bool)
-    for k in range(kept):
-        spaced[k] = not (alike[:k, k] & spaced[:k]).any()
-    labels = compact(np.where(spaced[labels], labels, -1))
-    # The prior would stop a weak community from growing out of its seed.
-    labels = refine(R, labels, df, singletons=True, prior=False, sweeps=3)
-    return compact(refine(R, labels, df, singletons=True, sweeps=3))
+def _regressions(R: Correlations, groups: Groups) -> tuple[Floats, Floats]:
+    """Each feature's slope on the sum of its community, and the spread that is left."""
+    if groups.K == 0:
+        return np.zeros(R.p), np.ones(R.p)
+    sums, tiles = R.profile(groups)
+    with_own = own_entries(R, tiles, groups.labels)
+    slopes = with_own / np.maximum(np.diagonal(sums), 1)[groups.labels]
+    return slopes, np.sqrt(np.maximum(1 - slopes * with_own, 0.01))
 
 
-def bisect(R: Correlations, df: float, rng: np.random.Generator) -> Ints:
-    """Two halves of one community, along the leading contrast between its members."""
-    direction: Floats = rng.normal(size=len(R))
-    for _ in range(8):
-        direction -= direction.mean()
-        direction /= np.linalg.norm(direction) or 1
-        direction = R.against((direction @ R.values)[None])[:, 0]
-    side = (direction > direction.mean()).astype(np.intp)
-    side[direction.argmin()], side[np.argsort(direction, kind="stable")[-1]] = 0, 1
-    return refine(R, side, df, singletons=False, keep=True, prior=False, sweeps=5)
+def _residual_profile(R: Correlations, groups: Groups, probes: Ints, slopes: Floats) -> Tiles:
+    """The covariances of all features' residuals with those of the probes."""
+    xp, K, labels = namespace(R.like), padded(groups.K), np.maximum(groups.labels, 0)
+    probes = np.resize(probes, padded(len(probes)))
+    members = R.members(
+        np.append(labels, K + np.arange(len(probes))),
+        np.append(np.arange(R.p), probes),
+        np.append(groups.signs * (groups.labels >= 0), np.ones(len(probes))),
+        K + len(probes),
+    )
+    homes, weights = indices(labels[probes], R.like), R.beside(slopes[probes])
+    with_sums, tiles = R.multiply(
+        members, K, lambda x: x[:, K:] - xp.take(x, homes, axis=1) * weights
+    )
+    own, own_slopes = indices(labels, R.like), R.beside(slopes[:, None])
+    for x, tile in tiles:
+        yield x, tile - xp.take(with_sums, own[x], axis=0) * own_slopes[x, :]
 
 
-def subdivide(R: Correlations, df: float, p: int, rng: np.random.Generator) -> Ints:
-    """The parts of one community that differ by more than chance. All zero if there are none."""
-    parts = _distinct(R, bisect(R, df, rng), df, p)
-    if parts.any() or len(R) < 6:
-        return parts
-    # Small communities inside a large one move no eigenvector, but their pairs stand out.
-    return _distinct(R, compact(sow(R.residuals(), df, p, QUICK_PROBES, rng) + 1), df, p)
+def halve(R: Correlations, groups: Groups, rng: np.random.Generator) -> tuple[Ints, Pair]:
+    """Each feature's side, 0 or 1, of the leading contrast in its community, and the K pairs.
+
+    One power iteration serves all communities at once.
+    """
+    K, labels = groups.K, groups.labels
+    loadings, contrast = _regressions(R, groups)[0], rng.normal(size=R.p) * (labels >= 0)
+
+    def dot(first: Floats, second: Floats) -> Floats:
+        return np.bincount(labels + 1, first * second)[labels + 1]
+
+    for step in range(6):
+        if step:
+            tiles = R.profile(groups, weights=contrast)[1]
+            contrast = own_entries(R, tiles, labels) - contrast * R.diagonal / 4
+        contrast -= loadings * dot(loadings, contrast) / (dot(loadings, loadings) + 1e-30)
+        contrast /= np.sqrt(dot(contrast, contrast)) + 1e-30
+    contrast *= groups.signs
+    side, order = (contrast > 0).astype(np.intp), np.lexsort((contrast, labels))
+    ends = np.cumsum(np.bincount(labels + 1))
+    side[order[ends[1:] - 1]], side[order[ends[:-1]]] = 1, 0  # so that neither side is empty
+    halves = np.where(labels < 0, -1, 2 * labels + side)
+    size, sums = np.bincount(halves + 1, minlength=2 * K + 1)[1:] * 1.0, np.zeros((2 * K, 2 * K))
+    sums[np.ix_(size > 0, size > 0)] = R.sums(Groups(halves, groups.signs).compact())
+    total, size = np.diagonal(sums), np.maximum(size, 1)
+    return side, Pair(size[::2], total[::2], size[1::2], total[1::2], np.diagonal(sums, 1)[::2])
 
 
-def _distinct(R: Correlations, parts: Ints, df: float, p: int) -> Ints:
-    """Return to part 0 every other part that is like the rest of the community."""
-    size, blocks = sizes(parts), R.between(parts)
-    own, row = np.diagonal(blocks), blocks.sum(axis=1)
-    rest, rest_total = len(R) - size, blocks.sum() - 2 * row + own
-    if len(size) == 1:
-        return parts
-    loss = merge_loss(size, own, rest, rest_total, row - own)
-    loss += link(size, own, rest, rest_total, row - own)
-    differs = df * loss > chance_to_differ(size, rest, p)
-    return compact(np.where(differs[parts], parts, 0))
+def divided(groups: Groups, side: Ints, chosen: Ints) -> Groups:
+    """Side 1 of each of the `chosen` communities becomes a community."""
+    new = np.append(np.arange(groups.K), -1)
+    new[chosen] = groups.K + np.arange(len(chosen))
+    return Groups(np.where(side == 1, new[groups.labels], groups.labels), groups.signs).compact()

@@ -1,131 +1,87 @@
-"""Find the communities that the data support: propose, refine, and drop what luck explains."""
-
-from typing import NamedTuple
+"""Find the finest communities that the data support: propose new ones, let them grow, and prune."""
 
 import numpy as np
 
 from .._backend.progress import progress
-from .correlations import (
-    Correlations,
-    Flags,
-    Floats,
-    Ints,
-    compact,
-    count,
-    group_sums,
-    members,
-    sizes,
-)
-from .likelihood import all_pairs, chance, chance_to_differ, cohesion, link, merge_loss, refine
-from .proposals import QUICK_PROBES, sow, subdivide
+from .correlations import Correlations
+from .groups import Floats, Groups, sign_of
+from .likelihood import Pair, all_pairs, chance, cohesion
+from .proposals import divided, found, halve
+from .sweeps import by_direction
 
-_MOST_ROUNDS = 30
-# The last look for small communities tries every unassigned pair, or this many if there are more.
-_THOROUGH_PAIRS = 1 << 27
+_MOST_ROUNDS = 16
+_PROBES = 192
+_MOST_PROBES = 3072
+_THOROUGH_PAIRS = 1 << 25  # of probes and features, in a thorough look for small communities
+_ENOUGH = 128  # communities, beyond which the search goes on only while they explain much more
+_MOST = 4096
+_OWN_SHARE = 0.05  # of its correlation, which a community must not owe to another's factor
 
 
-class Evidence(NamedTuple):
-    """How much the evidence counts for when communities are tested."""
+def search(R: Correlations, rng: np.random.Generator, whole: bool = True) -> Groups:
+    """Communities that are real and unlike each other, and singletons.
 
-    df_to_exist: float  # against independent features
-    df_to_differ: float  # against another community
-    blur: float = 0  # the fraction by which correlations are shrunk when communities are compared
-
-
-def search(R: Correlations, df: float, rng: np.random.Generator) -> Ints:
-    """Communities and singletons, with their number chosen."""
-    p, labels, settled = len(R), np.full(len(R), -1), np.zeros(len(R), bool)
-    evidence, thorough, most = Evidence(df, df), False, 0
-    for _ in progress(iter(range(_MOST_ROUNDS)), "Search rounds"):
-        before, pool = labels.copy(), np.flatnonzero(labels < 0)
-        if len(pool) > 1:
-            probes = max(QUICK_PROBES, thorough * _THOROUGH_PAIRS // len(pool))
-            grown = sow(R if len(pool) == p else R.take(pool), df, p, probes, rng)
-            labels[pool] = np.where(grown < 0, -1, grown + count(labels))
-        labels = prune(R, labels, evidence)
-        settled &= _unchanged(before, labels)
-        divided = _divide(R, labels, df, settled, rng)
-        labels = prune(R, divided, evidence) if count(divided) > count(labels) else labels
-        settled = _unchanged(divided, labels)
-        stalled, most = count(labels) <= 1.02 * most, max(most, count(labels))
-        if stalled and thorough:
+    Once a round finds little, the next is thorough: it also tries to halve each community,
+    and takes more probes. If that finds little too, the search ends. Unless R is from the `whole`
+    of the rows, the search only serves to choose K, and takes less trouble over the finest detail.
+    """
+    groups, best, fit, thorough = Groups.unassigned(R.p), Groups.unassigned(R.p), 0.0, False
+    for _ in progress(range(_MOST_ROUNDS), "Search rounds"):
+        probes = max(
+            _PROBES, groups.K, whole * thorough * min(_THOROUGH_PAIRS // R.p, _MOST_PROBES)
+        )
+        if thorough and groups.K:
+            side, halves = halve(R, groups, rng)
+            groups = divided(groups, side, np.flatnonzero(_evidence(R, halves) > 0.6))
+        groups = found(R, groups, probes, max(24, groups.K), rng)
+        for sweep in range(4):
+            groups = by_direction(R, groups, singletons=True, growing=sweep < 3)
+        groups, sums = prune(R, groups)
+        growth = (now := float(cohesion(groups.sizes, np.diagonal(sums)).sum())) / (fit or 1e-9)
+        more = groups.K / max(best.K, 0.5)
+        little = more <= 1 or (more < 1.1 and growth < 1.01)
+        if growth > 1 or more > 1:
+            best, fit = groups, now
+        rich = groups.K > _ENOUGH / (2 - whole) and not little and growth**3 < more
+        if rich or groups.K > _MOST or (thorough and little):
             break
-        thorough |= stalled
-    return labels
+        thorough = little or thorough
+    for _ in range(3):
+        best = by_direction(R, best, singletons=True)
+    return prune(R, best)[0]
 
 
-def _unchanged(before: Ints, after: Ints) -> Flags:
-    """Whether each feature's community has kept nearly the same members."""
-    _, pair, shared = np.unique(
-        before * (len(after) + 1) + after, return_inverse=True, return_counts=True
+def _evidence(R: Correlations, pairs: Pair) -> Floats:
+    """How clearly two communities differ. Below 1, luck or uneven loadings may have parted them."""
+    # Two parts of a community had about four times their own number to be chosen from.
+    among = np.minimum(4 * (pairs.size + pairs.other_size), np.count_nonzero(R.active))
+    luck = chance(np.minimum(pairs.size, pairs.other_size), among) / R.df
+    loss, (share, beyond) = pairs.loss() / luck, pairs.own_share()
+    # A weak community has little cohesion beyond any other's factor, but is no part of them all.
+    return np.where(
+        share < 0.75, np.minimum(loss, np.minimum(beyond / luck, share / _OWN_SHARE)), loss
     )
-    larger = np.maximum(np.bincount(before + 1)[before + 1], np.bincount(after + 1)[after + 1])
-    return np.asarray((before >= 0) & (shared[pair] > 0.97 * larger))
 
 
-def _divide(
-    R: Correlations, labels: Ints, df: float, settled: Flags, rng: np.random.Generator
-) -> Ints:
-    """Divide communities, and their parts in turn. Those that are `settled` were tried before."""
-    labels, K = labels.copy(), count(labels)
-    waiting = [group for group in members(labels) if not settled[group].any()]
-    while waiting:
-        group = waiting.pop()
-        if len(group) < 3:
-            continue
-        parts = subdivide(R if len(group) == len(R) else R.take(group), df, len(R), rng)
-        if parts.any():
-            labels[group[parts > 0]] = K - 1 + parts[parts > 0]
-            K += count(parts) - 1
-            waiting += [group[part] for part in members(parts)]
-    return labels
+def prune(R: Correlations, groups: Groups) -> tuple[Groups, Floats]:
+    """Unite communities that luck may have parted, and dissolve those that it may have made.
 
-
-def prune(R: Correlations, labels: Ints, evidence: Evidence) -> Ints:
-    """Merge, dissolve and refine, until every community is real and unlike every other."""
-    labels = _drop_chance(R, labels, evidence)
-    for _ in range(10):
-        K = count(labels)
-        labels = refine(R, labels, evidence.df_to_exist, singletons=True, sweeps=8)
-        labels = _drop_chance(R, labels, evidence)
-        if count(labels) == K:
+    Also returns the block sums of those that remain.
+    """
+    sums = R.sums(groups)
+    while groups.K > 1:
+        each, evidence = np.arange(groups.K), _evidence(R, all_pairs(groups.sizes, sums, R.signed))
+        evidence = np.minimum(evidence, evidence.T)
+        np.fill_diagonal(evidence, np.inf)
+        partner = evidence.argmin(axis=1)
+        joins = (partner[partner] == each) & (partner < each) & (evidence[each, partner] < 1)
+        if not joins.any():
             break
-    return labels
-
-
-def _drop_chance(R: Correlations, labels: Ints, evidence: Evidence) -> Ints:
-    labels = compact(labels)
-    size, blocks = sizes(labels), R.between(labels)
-    while len(size) > 1:
-        pairs = all_pairs(size, (1 - evidence.blur) * blocks + evidence.blur * np.diag(size))
-        # Sizes repeat, and the logarithms of factorials are slow.
-        distinct, index = np.unique(size, return_inverse=True)
-        luck = chance_to_differ(distinct[:, None], distinct, len(R))[np.ix_(index, index)]
-        ratio = evidence.df_to_differ * (merge_loss(*pairs) + link(*pairs)) / luck
-        labels, blocks = merge(labels, blocks, ratio, below=1, most=len(size))
-        if len(blocks) == len(size):
-            break
-        size = sizes(labels)
-    deviance = evidence.df_to_exist * cohesion(size, np.diagonal(blocks))
-    return only(labels, deviance > chance(size, len(R)))
-
-
-def only(labels: Ints, kept: Flags) -> Ints:
-    """Dissolve the communities that are not `kept`."""
-    return compact(np.where(np.append(kept, False)[labels], labels, -1))
-
-
-def merge(
-    labels: Ints, blocks: Floats, cost: Floats, below: float, most: int
-) -> tuple[Ints, Floats]:
-    """Unite up to `most` of the cheapest disjoint pairs. Returns the new labels and block sums."""
-    cost = np.minimum(cost, cost.T)
-    np.fill_diagonal(cost, np.inf)
-    own, partner = np.arange(len(cost)), cost.argmin(axis=1)
-    price = cost[own, partner]
-    first = np.flatnonzero((partner[partner] == own) & (own < partner) & (price < below))
-    first = first[np.argsort(price[first], kind="stable")[:most]]
-    own[partner[first]] = first
-    into = compact(own)
-    K = count(into)
-    return np.append(into, -1)[labels], group_sums(group_sums(blocks, into, K).T, into, K)
+        flips = np.where(joins, sign_of(sums[each, partner], R.signed), 1)
+        groups = groups.merged(np.where(joins, partner, each), flips)
+        for _ in ("rows", "columns"):
+            sums[partner[joins]] += flips[joins, None] * sums[joins]
+            sums = sums[~joins].T
+    luck = chance(groups.sizes, np.count_nonzero(R.active))
+    real = R.df * cohesion(groups.sizes, np.diagonal(sums)) > luck
+    return groups.only(real), sums[np.ix_(real, real)]
