@@ -40,7 +40,7 @@ class Dense(NamedTuple):
         return Dense(take(self.values, positions, 0))
 
     def map(self, function: Entrywise, *columns: Array, narrow: bool = False) -> "Dense":
-        """`function` of every entry, computed in the wide float, and kept in float32 if `narrow`."""
+        """`function` of every entry, computed in the wide float, kept in float32 if `narrow`."""
         values = function(cast(self.values, wide_float(self.values)), *columns)
         return Dense(cast(values, namespace(values).float32) if narrow else values)
 

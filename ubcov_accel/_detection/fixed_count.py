@@ -23,7 +23,7 @@ _CLEAR = 0.8  # the agreement of two halves at which communities are taken as th
 def with_count(
     R: Correlations, groups: Groups, K: int, singletons: bool, rng: np.random.Generator
 ) -> Groups:
-    """Unite or halve communities until there are K. Only with `singletons` may features stay out."""
+    """Unite or halve communities until there are K. Features stay out with `singletons`."""
     if groups.K > K:
         groups = Tree(groups, R.sums(groups), R.signed, K).cut(K)
     if groups.K < K:  # The unassigned features are the first to try for a further community.

@@ -36,7 +36,7 @@ def closest(
     def explained(groups: Groups) -> float:
         return _averages(groups, R.sums(groups))[1]
 
-    if groups.K != supported:
+    if supported != groups.K:
         groups = climb(R, groups, lambda groups: by_likelihood(R, groups, singletons), 20)
     if abs(groups.K - supported) <= _NEAR * supported and (not given or _fits(R, groups)):
         return groups
@@ -54,7 +54,7 @@ def _fits(R: FromMatrix, groups: Groups) -> bool:
 
 
 def _wards(R: FromMatrix, groups: Groups) -> list[Groups]:
-    """Ward's clusterings of the assigned features, and of their rows of R. SciPy makes the trees."""
+    """Ward's clusterings of the assigned features, and of their rows of R, by SciPy."""
     from scipy.cluster.hierarchy import fcluster, linkage
     from scipy.spatial.distance import squareform
 

@@ -15,7 +15,7 @@ _MOST_PROBES = 3072
 _THOROUGH_PAIRS = 1 << 25  # of probes and features, in a thorough look for small communities
 _ENOUGH = 128  # communities, beyond which the search goes on only while they explain much more
 _MOST = 4096
-_OWN_SHARE = 0.05  # of its correlation, which a community must not owe to another's factor
+_OWN_SHARE = 0.08  # of its correlation, which a community must not owe to another's factor
 
 
 def search(R: Correlations, rng: np.random.Generator, whole: bool = True) -> Groups:
@@ -42,7 +42,7 @@ def search(R: Correlations, rng: np.random.Generator, whole: bool = True) -> Gro
         little = more <= 1 or (more < 1.1 and growth < 1.01)
         if growth > 1 or more > 1:
             best, fit = groups, now
-        rich = groups.K > _ENOUGH / (2 - whole) and not little and growth**3 < more
+        rich = _ENOUGH / (2 - whole) < groups.K and not little and growth**3 < more
         if rich or groups.K > _MOST or (thorough and little):
             break
         thorough = little or thorough

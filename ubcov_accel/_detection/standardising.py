@@ -39,7 +39,7 @@ def _present(x: Array) -> Array:
 
 
 class Table:
-    """The rows of a source, with a weight for each. Making this takes three passes, or a few more."""
+    """The rows of a source, with a weight for each. Making this takes about five passes."""
 
     def __init__(self, source: Source, pairwise: bool, rng: np.random.Generator) -> None:
         self.source, self.p = source, source.shape[-1]
@@ -58,8 +58,10 @@ class Table:
     def correlations(self, rows: Ints | None = None) -> Correlations:
         """The correlations of these rows, standardised by themselves, or of all."""
         weights = self.weights * (1 if rows is None else np.bincount(rows, minlength=self.n))
-        # At this limit, one row in which two features are both extreme is one standard error.
-        limit = max(2.5, np.count_nonzero(weights) ** 0.25)
+        # A row in which two features are both extreme then adds about one standard error to their
+        # correlation, and never more than a quarter.
+        n = int(np.count_nonzero(weights))
+        limit = min(max(2.5, n**0.25), n**0.5 / 2)
 
         def clipped(x: Array, centre: Array, scale: Array) -> Array:
             return namespace(x).clip(_scaled(x, centre, scale), -limit, limit)
@@ -73,7 +75,7 @@ class Table:
         # those of two features with the same gaps noisier than those of complete ones.
         factor = np.where(scale > 0, share, np.inf) ** -0.25
         diagonal = np.maximum(square - offset**2, 0) * share * factor**2
-        n, size = np.count_nonzero(weights), self.n * self.p
+        size = self.n * self.p
         tall = self.p <= min(_LARGEST_MATRIX, n // 2)
         fits = isinstance(self.source, InMemory) and 16 * size < free_memory(self._like)
         whole = not tall and (size <= TILE or fits)
@@ -83,7 +85,7 @@ class Table:
         return R.as_matrix() if tall else R
 
     def plain_halves(self, half: int) -> Iterator[Correlations]:
-        """The products of this half and then of the other, unguarded, in this one's standard units."""
+        """The unguarded products of this half, then of the other, in this one's standard units."""
         both = [np.bincount(self.halves[i], minlength=self.n) * 1.0 for i in (half, 1 - half)]
         centre, scale, _ = self._moments(both[0])
         for weights in both:

@@ -1,4 +1,4 @@
-"""Unite communities two at a time, from their block sums alone. That gives a partition for every K."""
+"""Unite communities two at a time, from their block sums alone, for a partition at every K."""
 
 import numpy as np
 
