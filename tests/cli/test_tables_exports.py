@@ -164,6 +164,13 @@ def test_ordinary_tables_raise_no_alarm(read, samples):
             assert not [note for note in read.notes if "features are in rows" not in note]
 
 
+def test_a_short_column_that_is_far_from_the_others_is_named(read):
+    values = np.random.default_rng(0).normal(1000, 50, (5, 6)).round(2)
+    rows = with_column([TISSUES, *values.tolist()], "tiefe", [181.1, 305.2, 522.3, 460.6, 99.9])
+    read(with_column(rows, "gene", GENES[:5]), None)
+    assert read.noted("pass --ignore tiefe.")
+
+
 def test_an_export_that_was_transposed(read):
     rows = transposed(export("sample=name|m/z=mass|rt=small|{}=VALUES"))
     np.testing.assert_array_equal(read(rows, GROUPS).values, LEVELS.T)

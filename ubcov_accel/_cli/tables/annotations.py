@@ -18,7 +18,7 @@ from ..._backend.errors import InputError, some
 from . import exports
 from .flags import Options
 from .names import is_summary
-from .standing_apart import patterned, unlike_values
+from .standing_apart import far_off, patterned, unlike_values
 from .table import UNCALCULATED, Axis, Table, dense
 
 _ENOUGH_CELLS = 1 << 20
@@ -27,6 +27,7 @@ _SAMPLE_WORD = re.compile(
     r"(?i).*(contro?l|ctrl?|mock|treated|baseline|vehicle|dmso|normal|tumou?r|input|pool|sample).*"
     r"|wt|ko|wild.?type|ref(erence)?"
 )
+_FACTS = "of facts about the features"
 _KEEP = "To choose the samples yourself, pass --keep PATTERN."
 
 
@@ -60,51 +61,78 @@ def _glance(table: Table, samples: Axis) -> NDArray[np.float64]:
     return dense(values[:: -(-values.shape[0] // count)])[:, samples.positions]
 
 
-def without_annotations(table: Table, samples: Axis, options: Options) -> Axis:
-    """The samples, without the columns or rows that describe the features."""
-    if samples.names is None or not isinstance(table.values, np.ndarray):
-        return samples
-    names, in_columns = samples.names, samples.kind == "column"
-    ends = range(len(names)) if in_columns else _at_ends(names, exports.is_annotation)
-    titled = {j for j in ends if exports.is_annotation(names[j])}
-    if not in_columns and not titled:
-        return samples
-    rest = np.array([j for j in range(len(names)) if j not in titled], int)
-    if len(rest) < 2:
-        if not in_columns:
-            return samples
+def without_annotation_columns(table: Table, samples: Axis, options: Options) -> Axis:
+    """The samples, without the columns that describe the features in the rows."""
+    names = samples.names or []
+    titled = {j for j, name in enumerate(names) if exports.is_annotation(name)}
+    rest = [j for j in range(len(names)) if j not in titled]
+    if titled and len(rest) < 2:
         raise InputError(
             f"Its columns look like facts about the features, not samples: {some(names)}. Give the "
             'table of measurements, or pass --keep "*" if these are the samples.'
         )
-    usual = np.zeros(len(names), bool)
-    usual[rest] = patterned([names[j] for j in rest])
-    # A few numbered names among many others, as of PC1 to PC3, are not the samples' pattern.
-    has_pattern = 3 * usual.sum() >= len(rest)
-    usual[rest] |= not has_pattern
-    unlike = unlike_values(_glance(table, samples), usual, ~usual) if len(rest) > 2 else {}
-    odd = set(np.flatnonzero(~usual).tolist()) - titled if in_columns else set()
+    if len(names) < 3:
+        return samples
+    values = _glance(table, samples)
+    usual, has_pattern = _usual(names, rest)
+    if not has_pattern and all(exports.could_be_a_sample(names[j]) for j in titled):
+        # Short titles such as MW may be the samples' own.
+        titled &= unlike_values(values, usual).keys()
+        usual = ~np.isin(range(len(names)), list(titled))
+    elif not has_pattern and not any(is_summary(names[j]) for j in titled):
+        # An export keeps its samples together, so they are the longest run between annotations.
+        runs = (
+            list(run)
+            for is_rest, run in itertools.groupby(range(len(names)), usual.item)
+            if is_rest
+        )
+        usual = np.isin(range(len(names)), max(runs, key=len))
+    unlike, first = unlike_values(values, usual), int(usual.argmax())
+    odd = set(np.flatnonzero(~usual).tolist()) - titled
+    wordy = {j for j in odd if _is_wordy(names[j], is_leading=j < first)}
+    last_leading = max((j for j in titled if j < first), default=0) if has_pattern else 0
+    dropped = titled | {j for j in wordy if j < last_leading}
+    dropped |= {j for j in odd if j in unlike or _is_not_numbers(table, samples, j)}
+    options.leave_out(samples.named(sorted(dropped)), "column", _FACTS, _KEEP)
 
-    # A short title such as MW, or a row called Mass, may be a sample's: it takes more evidence.
-    short = {j for j in titled if exports.could_be_a_sample(names[j])}
-    if not in_columns:
-        titled = {j for j in titled if j in unlike or (has_pattern and j not in short)}
-        titled = {j for j in titled if not is_summary(names[j])}  # totals are refused later
-    elif not has_pattern and titled == short:
-        titled &= unlike.keys()
-    # An export puts its annotations together, so what stands among them is one too.
-    last = max((j for j in titled if j < usual.argmax()), default=0)
-    titled |= {j for j in odd if j < last and not _SAMPLE_WORD.fullmatch(names[j])}
-    dropped = titled | {j for j in odd if j in unlike or _is_not_numbers(table, samples, j)}
-    kind = samples.kind
-    options.leave_out(samples.named(sorted(dropped)), kind, "of facts about the features", _KEEP)
-    if in_columns:
-        doubts = {j: f"Its values {how}" for j, how in unlike.items() if j not in dropped}
-        for j in sorted(odd - dropped):
-            if not re.search(r"\d", names[j]) and not _SAMPLE_WORD.fullmatch(names[j]):
-                doubts[j] = f"Its name is unlike the others, such as {names[usual.argmax()]!r}"
-        _warn(samples, doubts, "sample", options)
+    kept = [j for j in range(len(names)) if j not in dropped]
+    far = (kept[k] for k in far_off(values[:, kept]) if not has_pattern)
+    doubts = dict.fromkeys(far, "Its values are far from the other samples'")
+    doubts |= dict.fromkeys(wordy, f"Its name is unlike the others, such as {names[first]!r}")
+    doubts |= {j: f"Its values {how}" for j, how in unlike.items()}
+    _warn(samples, {j: doubts[j] for j in kept if j in doubts}, "sample", options)
     return samples.without(dropped)
+
+
+def without_annotation_rows(table: Table, samples: Axis, options: Options) -> Axis:
+    """The samples, without the first or last rows if they describe the features.
+
+    Rows are far more often samples than columns are, so a title alone is not enough.
+    """
+    names = samples.names or []
+    titled = {j for j in _at_ends(names, exports.is_annotation) if not is_summary(names[j])}
+    if not titled or len(names) < len(titled) + 3:
+        return samples
+    usual, has_pattern = _usual(names, [j for j in range(len(names)) if j not in titled])
+    dropped = titled & unlike_values(_glance(table, samples), usual).keys()
+    dropped |= {j for j in titled if has_pattern and not exports.could_be_a_sample(names[j])}
+    options.leave_out(samples.named(sorted(dropped)), "row", _FACTS, _KEEP)
+    return samples.without(dropped)
+
+
+def _usual(names: list[str], rest: list[int]) -> tuple[NDArray[np.bool_], bool]:
+    """Those of the `rest` whose names follow a pattern, or else all; and whether there is one."""
+    follows, usual = patterned([names[j] for j in rest]), np.zeros(len(names), bool)
+    # A few numbered names among many others, as of PC1 to PC3, are not the samples' pattern.
+    has_pattern = bool(3 * follows.sum() >= len(rest))
+    usual[rest] = follows | (not has_pattern)
+    return usual, has_pattern
+
+
+def _is_wordy(name: str, is_leading: bool) -> bool:
+    """Whether an odd name is like a title, and not like a code or a word for a control."""
+    is_code = re.search(r"\d", name) and not (is_leading and re.search("[a-z]{3}", name))
+    return not (is_code or _SAMPLE_WORD.fullmatch(name))
 
 
 def _is_not_numbers(table: Table, samples: Axis, j: int) -> bool:

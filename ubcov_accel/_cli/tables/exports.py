@@ -13,9 +13,9 @@ _NAMED_QUANTITIES = (
     r"(.+) MaxLFQ Intensity",  # FragPipe
     r"(?:X?\W\d+ )?(.+) (?:PG|PEP|EG|FG) (?:Total)?Quantity(?: Settings\W)?",  # Spectronaut
     r"(?:X?\W\d+ )?(.+) (?:PG|PEP|EG|FG) MS2Quantity",
-    r"Abundances? Normalized (F\d.*)",  # Proteome Discoverer
-    r"Abundance (F\d.*)",
-    r"Abundances Scaled (F\d.*)",
+    r"Abundances? Normalized (.+)",  # Proteome Discoverer
+    r"Abundance(?::\s*|\.\.|[\W_](?=F\d))(.+)",
+    r"Abundances Scaled (.+)",
     r"Abundances Grouped (?!CV|Count|Standard)(.+)",
     r"Normali[sz]ed abundance (.+)",  # Progenesis
     r"Norm Area (.+?)(?: F\d+\W)?",  # Compound Discoverer
@@ -26,7 +26,7 @@ _NAMED_QUANTITIES = (
 )
 # These could also be the titles of features, so they do not tell which way a table lies.
 _UNITS = ["Intensity", "iBAQ", "Peak area", "Peak height", "Area", "Spectral count"]
-_UNITS += ["TPM", "FPKM", "RPKM", "CPM", "(?:read)?counts?"]
+_UNITS += ["TPM", "FPKM", "RPKM", "CPM", "Abundance", "Expression", "Level", "(?:read)?counts?"]
 _PLAIN_QUANTITIES = tuple(form for unit in _UNITS for form in (f"{unit} (.+)", f"(.+) {unit}"))
 _PART_OF_A_SAMPLE = re.compile(r".*(___\d|[\W_](unique|total|razor|maxlfq))", re.I)
 
@@ -40,7 +40,7 @@ _SURE = _word_set(
     """length lengths peptide peptides npeptides sequences psm psms coverage retention weight kda
     daltons npeaks mzmed mzmin mzmax rtmed rtmin rtmax mz pvalue pval padj qvalue qval fdr logfc
     log2fc probability score scores chromosome basemean aveexpr ppm isotopes adduct entrez anova
-    proteins precursors spectra percent pct stdev similarity snr mapinfo"""
+    proteins precursors spectra percent pct stdev similarity snr mapinfo pubchem"""
 )
 # One of these is needed in a title that has only these and the qualifiers.
 _CORE = _SURE | _word_set(
@@ -55,11 +55,12 @@ _QUALIFIERS = _word_set(
     content change bp kb da s sec minutes pg eg fg x reference qc in per all top"""
 )
 # These alone could be a person's initials, or a sample taken at the start or the end.
-_DOUBTFUL = re.compile(r"[a-z]{1,2}( [a-z])?|start|end|stop|pos|max|min|len")
+_DOUBTFUL = re.compile(r"[A-Z]{1,2}([\W_][A-Z])?|(?i:[a-z]|start|end|stop|pos|max|min|len)")
 _OF_AN_EXPORT = re.compile(
     r"(row |average )?m z|mz(med|min|max)?|npeaks|n (proteotypic )?sequences|(number of )?psms"
     r"|(majority )?protein (ids|groups?)|pg \w+ ?\w*|mol weight k da|(number )?unique peptides"
-    r"|id ref|reference intensity|geneid|(transcript|effective|gene) length"
+    r"|id ref|reference intensity|geneid|(transcript|eff|effective|gene) length|mw k da"
+    r"|alignment id|average mz|seq id|clade name|otu id|biochemical"
 )
 _ABOUT_SAMPLES = re.compile(
     r"age|sex|gender|batch|plate|well|label|class|group|condition|treatment|diagnosis|status|site"
@@ -87,7 +88,7 @@ def is_annotation(title: str) -> bool:
 
 def could_be_a_sample(title: str) -> bool:
     """Whether an annotation's title is so short that a sample could have it too."""
-    return bool(_DOUBTFUL.fullmatch(" ".join(_words(title))))
+    return bool(_DOUBTFUL.fullmatch(title))
 
 
 def describes_samples(title: str) -> bool:

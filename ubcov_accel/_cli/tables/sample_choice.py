@@ -6,8 +6,10 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from ..._backend.errors import InputError, some
-from .annotations import one_quantity, without_annotations
+from .annotations import one_quantity, without_annotation_columns, without_annotation_rows
 from .files import about, opened
 from .flags import Options
 from .formats.variables import Variable
@@ -85,8 +87,9 @@ def choose_samples(
         samples = _kept(samples, options)
     elif samples.kind == "column" and not table.is_matrix:
         samples = one_quantity(table, samples, file.names if file else (), options)
-    if not options.keep and not (file and samples.names):
-        samples = without_annotations(table, samples, options)
+    if not (options.keep or file) and isinstance(table.values, np.ndarray):
+        clean = without_annotation_rows if samples.kind == "row" else without_annotation_columns
+        samples = clean(table, samples, options)
 
     facts = None
     if file:

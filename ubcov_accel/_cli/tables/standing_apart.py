@@ -25,15 +25,15 @@ def patterned(names: Sequence[str]) -> NDArray[np.bool_]:
     return follows if follows.sum() >= 3 else np.zeros_like(follows)
 
 
-def unlike_values(
-    values: NDArray[np.float64], usual: NDArray[np.bool_], suspect: NDArray[np.bool_]
-) -> dict[int, str]:
+def unlike_values(values: NDArray[np.float64], usual: NDArray[np.bool_]) -> dict[int, str]:
     """The columns whose values are of another kind than the `usual` columns', each with how.
 
     The rows are features. Samples differ in depth and quality, so the tests are for differences
-    that samples hardly show. They are keener for the columns that are `suspect` by their names.
+    that samples hardly show. They are keener for the columns that are not usual.
     """
-    values = np.where(np.isfinite(values), values, np.nan)
+    if usual.sum() < 2 or len(usual) < 3:
+        return {}
+    suspect, values = ~usual, np.where(np.isfinite(values), values, np.nan)
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):  # empty columns
         size = np.nanmean(abs(values), axis=0)
         ratio = size / np.nanquantile(size[usual], 0.5, method="higher")
@@ -49,6 +49,18 @@ def unlike_values(
         found[j] = f"are about 1/{1 / ratio[j]:,.0f} of the other samples'"
     found |= _other_kind_of_number(values, usual)
     return {int(j): found[j] for j in sorted(found)}
+
+
+def far_off(values: NDArray[np.float64]) -> list[int]:
+    """The columns that are far from the others in most rows, and do not merely differ in depth."""
+    if len(values) < 4 or not 5 <= values.shape[1] <= 60:
+        return []
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        distance = abs(values - np.nanmedian(values, axis=1, keepdims=True))
+        spread = np.nanmedian(distance, axis=1, keepdims=True)
+        is_far = ((distance > 7 * spread) & (spread > 0)).mean(axis=0) > 0.7
+        follows, _ = _profiles(values / np.nanmean(abs(values), axis=0), ~is_far)
+    return [int(j) for j in np.flatnonzero(is_far & ~follows)]
 
 
 def _other_kind_of_number(
