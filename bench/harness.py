@@ -64,9 +64,9 @@ def peak_memory(function):
         tracemalloc.stop()
 
 
-def print_table(header, rows):
+def print_table(header, rows, end="\n"):
     """A Markdown table."""
     print("| " + " | ".join(header) + " |\n|" + " --- |" * len(header))
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
-    print()
+    print(end=end, flush=True)

@@ -28,7 +28,7 @@ from bench.harness import (
     read_time,
     reads_of,
 )
-from ubcov_accel._kernels.cpu.threads import thread_limit
+from ubcov_accel._backend.threads import thread_limit
 
 SHAPES = [(200, 1_000_000, 1_000), (1_000, 100_000, 100), (20_000, 5_000, 50)]
 

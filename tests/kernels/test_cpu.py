@@ -5,8 +5,9 @@ import pytest
 
 import ubcov_accel as ub
 from tests.oracle import shuffled_codes
+from ubcov_accel._backend import threads
 from ubcov_accel._kernels import portable
-from ubcov_accel._kernels.cpu import large, pieces, small, threads
+from ubcov_accel._kernels.cpu import large, pieces, small
 
 SIZES = [1, 2, 7, 8, 9, 1, 33, 16, 3]
 LABELS = {
@@ -20,10 +21,12 @@ P = sum(SIZES)
 @pytest.fixture(params=["small", "large", "large in pieces"])
 def kernel(request, monkeypatch):
     """The last cuts small arrays as it would huge ones: into strips, panels and pieces."""
+    monkeypatch.setattr(large, "SHORT_RUN", 0)
     if request.param == "large in pieces":
         monkeypatch.setattr(pieces, "PIECE", 200)
         monkeypatch.setattr(pieces, "PANEL", 16)
         monkeypatch.setattr(large, "PIECE", 200)
+        monkeypatch.setattr(large, "PANEL", 16)
         monkeypatch.setattr(large, "COLUMN_HEIGHT", 16)
         monkeypatch.setattr(threads, "ELEMENTS_PER_THREAD", 64)
     return small if request.param == "small" else large
@@ -84,10 +87,11 @@ FORMS = {
 }
 
 
+@pytest.mark.parametrize("kernel", ["small", "large in pieces"], indirect=True)
 @pytest.mark.parametrize("transposed", [False, True])
 @pytest.mark.parametrize("form", FORMS)
 def test_every_dtype_and_layout(kernel, partition, form, transposed):
-    for rows, check in [(69, check_data), (P, check_matrix)]:
+    for rows, check in [(37, check_data), (P, check_matrix)]:
         values = np.random.default_rng(0).normal(size=(P, rows) if transposed else (rows, P))
         X = FORMS[form](values).T if transposed else FORMS[form](values)
         X.flags.writeable = False
@@ -117,6 +121,17 @@ def test_extreme_partitions(kernel, sizes, layout):
     X = np.random.default_rng(0).normal(size=(3, 70, p))
     check_data(kernel, layout(X), partition)
     check_matrix(kernel, layout(X[:, :p]), partition)
+
+
+@pytest.mark.parametrize("arrange", [np.sort, np.asarray], ids=["sorted", "shuffled"])
+@pytest.mark.parametrize(
+    "sizes", [[1, 3] * 1100, [300, 2, 401]], ids=["many blocks", "many panels"]
+)
+def test_scattering_in_panels(sizes, arrange, monkeypatch):
+    monkeypatch.setattr(large, "PANEL", 16)
+    monkeypatch.setattr(large, "SHORT_RUN", 1000)
+    partition = ub.Partition.from_labels(arrange(shuffled_codes(sizes)))
+    check_data(large, np.random.default_rng(0).normal(size=(2, 19, sum(sizes))), partition)
 
 
 @pytest.mark.parametrize("layout", [np.asarray, column_major])

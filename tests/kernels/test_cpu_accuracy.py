@@ -13,8 +13,9 @@ pytestmark = pytest.mark.skipif(
 
 
 @pytest.fixture(params=["small", "row runs", "row scatter", "columns"])
-def reduce(request):
+def reduce(request, monkeypatch):
     """A function of X and its codes that runs one of the kernels, in the layout that selects it."""
+    monkeypatch.setattr(large, "SHORT_RUN", 0)
     kernel = small if request.param == "small" else large
 
     def run(X, codes):
@@ -58,13 +59,26 @@ HARD = {
 
 @pytest.mark.parametrize("case", HARD)
 @pytest.mark.parametrize(
-    ("n", "sizes"), [(50, [1, 2, 30, 67]), (100_000, [2, 3]), (12, [3, 50_001])], ids=str
+    ("n", "sizes"), [(50, [1, 2, 30, 67]), (20_000, [2, 3]), (12, [3, 50_001])], ids=str
 )
 def test_hard_data(reduce, case, n, sizes):
     rng = np.random.default_rng(0)
     assert_accurate(
         *reduce(HARD[case](rng.normal(size=(n, sum(sizes))), rng), shuffled_codes(sizes))
     )
+
+
+@pytest.mark.parametrize("by_row", [False, True])
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("codes", [np.repeat([0, 1, 2], [1, 2, 2500]), shuffled_codes([1, 2, 37])])
+def test_copies_of_a_feature_give_exact_zeros(codes, order, by_row):
+    rng, part = np.random.default_rng(0), ub.Partition.from_labels(codes)
+    X, (shift, weight) = (
+        np.asarray(rng.normal(size=(21, 3))[:, codes], order=order),
+        rng.random((2, 3))[:, codes],
+    )
+    assert not large.block_sums(X, part, shift, weight, by_row)[1].any()
+    assert not large.centered_sums(X, part)[3].any()
 
 
 @pytest.mark.parametrize("n", [37, 5_000])

@@ -14,7 +14,7 @@ import numpy as np
 from .._partition.basis import norms
 from .._partition.partition import Partition
 from .cpu.small import Floats
-from .cpu.threads import in_slices
+from .._backend.threads import in_slices
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

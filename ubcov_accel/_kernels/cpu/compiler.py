@@ -1,54 +1,62 @@
-"""Compile each kernel on its first use, and keep the machine code on disk where possible."""
+"""Compile each loop on its first use, and keep the machine code on disk where possible."""
 
 import functools
 import inspect
 import os
 import pickle
 import zlib
-from typing import Any
+from collections.abc import Callable
 
 from numba import njit, types
 from numba.core.compiler_lock import global_compiler_lock
 
-from . import kernels, simd
+from . import plain_loops, simd, tile_loops
+
+Loop = Callable[..., None]
 
 
-def _array(dtype: Any, ndim: int, layout: str = "A", readonly: bool = False) -> Any:
+def _array(dtype: types.Type, ndim: int, layout: str = "A", readonly: bool = False) -> types.Array:
     return types.Array(dtype, ndim, layout, readonly=readonly)
 
 
-_INDEX, _GIVEN = _array(types.int32, 1, "C", True), _array(types.float64, 2, readonly=True)
+_INDEX, _EDGES, _TABLE = (
+    _array(t, 1, "C", True) for t in (types.int32, types.int64, types.float64)
+)
+_GIVEN = _array(types.float64, 2, readonly=True)
 _OUT2, _OUT3, _STATE = (_array(types.float64, *kind) for kind in ((2,), (3,), (2, "C")))
-_TABLE = _array(types.float64, 1, "C", True)
-_RANGE = _array(types.int64, 1, "C", True), _INDEX, types.int64, types.int64
-_BLOCKS = *_RANGE, _GIVEN, _GIVEN, _OUT2, _OUT3, _OUT3, types.boolean, _STATE
-_ARGUMENTS = {
-    kernels.row_runs: _BLOCKS,
-    kernels.row_scatter: (*_BLOCKS, _TABLE),
-    kernels.columns: _BLOCKS,
-    kernels.row_moments: (_GIVEN, _OUT2, _OUT2),
-    kernels.column_moments: (_GIVEN, _OUT2, _OUT2),
-    kernels.matrix_rows: (*_RANGE, _INDEX, _GIVEN, _TABLE, _TABLE, _OUT3, _OUT2, _OUT2, _STATE),
+_RANGE, _SIGNS = (types.int64, types.int64, _EDGES, _INDEX), _array(types.int8, 1, "C", True)
+_BLOCKS = _TABLE, _GIVEN, _GIVEN, _OUT2, _OUT3, _OUT3, types.boolean, _STATE
+_MATRIX = _INDEX, _GIVEN, _TABLE, _TABLE, _OUT3, _OUT2, _OUT2, _STATE
+ARGUMENTS: dict[Loop, tuple[types.Type, ...]] = {
+    tile_loops.row_runs: (*_RANGE, *_BLOCKS),
+    tile_loops.row_scatter: (*_RANGE, _TABLE, *_BLOCKS),
+    plain_loops.columns: (*_RANGE, *_BLOCKS),
+    plain_loops.center: (*_RANGE, _TABLE, _SIGNS, _GIVEN, _GIVEN, _OUT2),
+    plain_loops.row_moments: (_GIVEN, _OUT2, _OUT2),
+    plain_loops.column_moments: (_GIVEN, _OUT2, _OUT2),
+    plain_loops.matrix_rows: (*_RANGE, *_MATRIX),
 }
 
 
 @functools.cache
-def compiled(kernel: Any, dtype: str) -> Any:
-    """The kernel for "float32" or "float64" data. One signature serves all strides and flags."""
-    signature = types.none(_array(getattr(types, dtype), 3, readonly=True), *_ARGUMENTS[kernel])
-    # numba's cache watches the kernel's own file only, and takes its file names from this.
-    kernel.__qualname__ = f"{kernel.__name__}_{zlib.crc32(inspect.getsource(simd).encode()):x}"
-    return compile_loop(kernel, signature)
+def compiled(loop: Loop, dtype: str = "float64") -> Loop:
+    """The loop for "float32" or "float64" data. One signature serves all strides and flags."""
+    data = _OUT3 if loop is plain_loops.center else _array(getattr(types, dtype), 3, readonly=True)
+    signature = types.none(data, *ARGUMENTS[loop])
+    # numba's cache watches the loop's own file only, and takes its file names from this.
+    loop.__qualname__ = f"{loop.__name__}_{zlib.crc32(inspect.getsource(simd).encode()):x}"
+    return compile_loop(loop, signature, fastmath={"contract"})  # only fuses products with sums
 
 
-def compile_loop(kernel: Any, signature: Any) -> Any:
+def compile_loop(loop: Loop, signature: types.Type, **options: object) -> Loop:
     """Machine code that runs without the GIL, from the cache on disk if there can be one."""
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return njit(signature, cache=True, **options)(kernel)
+        machine_code: Loop = njit(signature, cache=True, **options)(loop)
     except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
         # No folder can hold a cache, or the disk is full, or the cache is damaged.
-        return njit(signature, **options)(kernel)
+        machine_code = njit(signature, **options)(loop)
+    return machine_code
 
 
 if hasattr(os, "register_at_fork"):

@@ -1,26 +1,41 @@
-"""The four functions of `portable` for large NumPy arrays, on compiled kernels and threads."""
+"""The `Kernel` for large NumPy arrays, on compiled loops and threads."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._backend.threads import in_slices, run, slices
+from ..._partition.basis import norms
 from ..._partition.partition import Partition, derived, is_contiguous, is_signed, order, starts
-from . import kernels
-from .compiler import compiled
-from .pieces import LANES, PIECE, TASKS, Data, Task, add_strips, aligned, per_strip, plan
+from . import plain_loops, tile_loops
+from .compiler import Loop, compiled
+from .pieces import (
+    PANEL,
+    PIECE,
+    ROWS,
+    TASKS,
+    Data,
+    Layout,
+    Task,
+    add_strips,
+    aligned,
+    per_strip,
+    plan,
+)
 from .small import Floats
-from .threads import in_slices, run, slices
 
 # One pass takes squares about the first row and corrects them for the mean. If that row is so far
 # out that the correction cancels more than this factor (which is at most n), a second pass is made.
 MAX_CANCELLATION = 4096
 COLUMN_HEIGHT = 1024  # rows whose running means and squares fit in the first-level cache
+SHORT_RUN = 24  # in shorter blocks, finishing each block costs more than transposing the data
+_ROUNDING = float(np.finfo(np.float64).eps) ** 2 / 4  # of a product, squared
 
 
 def column_moments(X: NDArray[Any]) -> tuple[Floats, ...]:
-    """As `portable.column_moments`, in one read of X."""
+    """See `Kernel.column_moments`."""
     data = Data(X)
     origin = data.first_row()
     offset, squares, accurate = _moments_about(data, origin)
@@ -31,16 +46,24 @@ def column_moments(X: NDArray[Any]) -> tuple[Floats, ...]:
 
 
 def block_sums(
-    X: NDArray[Any], partition: Partition, shift: Any, weight: Any, by_row: bool
+    X: NDArray[Any], partition: Partition, shift: Floats | None, weight: Floats | None, by_row: bool
 ) -> tuple[Floats, Floats]:
-    """As `portable.block_sums`, in one read of X."""
-    data = Data(X)
-    scores, within, _ = _block_pass(data, partition, shift, weight, by_row=by_row)
+    """See `Kernel.block_sums`."""
+    data, weights = Data(X), _signs(partition)
+    if weight is not None:
+        weights = weight * weights if is_signed(partition) else weight
+    shifts = data.vector(np.zeros(data.p) if shift is None else shift)
+    scores, within, _ = _block_pass(data, partition, shifts, weights, by_row)
+    within = within if by_row else add_strips(within)
+    if weight is not None:
+        # Equal columns must give exactly zero, but a fused product leaves its rounding behind.
+        size = scores * scores if by_row else np.einsum("...i,...i", scores, scores)
+        within[within < _ROUNDING * size] = 0
     return data.unbatched(scores.mT), data.unbatched(within.mT if by_row else within)
 
 
 def centered_sums(X: NDArray[Any], partition: Partition) -> tuple[Floats, ...]:
-    """As `portable.centered_sums`, in one read of X."""
+    """See `Kernel.centered_sums`."""
     data = Data(X)
     origin = data.first_row()
     offset, scores, within, accurate = _centered_about(data, partition, origin)
@@ -51,49 +74,77 @@ def centered_sums(X: NDArray[Any], partition: Partition) -> tuple[Floats, ...]:
     return tuple(map(data.unbatched, (origin, offset, scores.mT, within)))
 
 
-def _correct(squares: Floats, of_offset: Floats, n: int) -> bool:
-    """Move squares from the origin to the mean, in place. Whether they kept enough digits."""
-    of_offset *= n
-    squares -= of_offset
-    return n <= MAX_CANCELLATION or not (of_offset > MAX_CANCELLATION * squares).any()
-
-
 def _moments_about(data: Data, origin: Floats) -> tuple[Floats, Floats, bool]:
-    loop = kernels.column_moments if data.column_major else kernels.row_moments
-    kernel = compiled(loop, data.dtype)
-    edges = np.append(np.arange(0, data.p, data.panel_width), data.p)
-    strips, tasks = plan(data, edges, data.panel_width)
+    """The offsets and the squares about the mean, and whether those kept enough digits."""
+    layout, n = data.layout, data.n
+    loop = plain_loops.column_moments if layout.column_major else plain_loops.row_moments
+    kernel, edges = compiled(loop, data.dtype), np.append(np.arange(0, data.p, ROWS), data.p)
+    strips, tasks = plan(layout, edges, layout.panel_width)
     sums, powers = (per_strip(strips, data.members, data.p) for _ in range(2))
 
     def steps(task: Task) -> Iterator[None]:
-        at = task.members, slice(edges[task.first], edges[task.last])
-        for rows in task.pieces(data):
-            piece = data.piece(at[0], rows, at[1])
+        at = task.members, task.columns
+        for rows in task.pieces:
+            piece = data.piece(task.members, rows, task.columns)
             yield kernel(piece, origin[at], sums[task.strip][at], powers[task.strip][at])
 
     run(steps, tasks, data.size)
-    offset, squares = add_strips(sums, data.n), add_strips(powers)
-    verdicts = []
+    offset, squares = add_strips(sums, n), add_strips(powers)
+    cancelled = []
 
     def correct(columns: slice) -> None:
-        verdicts.append(_correct(squares[:, columns], np.square(offset[:, columns]), data.n))
+        of_offset = np.square(offset[:, columns])
+        of_offset *= n
+        squares[:, columns] -= of_offset
+        if n > MAX_CANCELLATION:
+            cancelled.append((of_offset > MAX_CANCELLATION * squares[:, columns]).any())
 
     in_slices(correct, data.p, 4 * offset.size)
-    return offset, squares, all(verdicts)
+    return offset, squares, not any(cancelled)
 
 
 def _centered_about(
     data: Data, partition: Partition, origin: Floats
 ) -> tuple[Floats, Floats, Floats, bool]:
-    scores, within, offset = _block_pass(data, partition, data.unbatched(origin), with_means=True)
-    offset = offset * partition.signs if is_signed(partition) else offset
-    step, correction, _ = _block_pass(Data(offset[:, None, :]), partition)
+    """The offsets, the centred scores and squares, and whether those kept enough digits."""
+    scores, raw, totals = _block_pass(data, partition, origin, _signs(partition), False)
+    offset, raw, center = add_strips(totals, data.n), add_strips(raw), compiled(plain_loops.center)
+    given = starts(partition), order(partition), norms(partition), partition.signs, offset, raw
+    within = np.empty(raw.shape)
+    work = scores.size + 2 * offset.size
+    in_slices(lambda k: center(scores, k.start, k.stop, *given, within), raw.shape[1], work)
+    accurate = data.n <= MAX_CANCELLATION or not (raw > MAX_CANCELLATION * within).any()
+    return offset, scores, within, accurate
 
-    def center(blocks: slice) -> None:
-        scores[:, blocks] -= step[:, blocks]
 
-    in_slices(center, partition.n_communities, scores.size)
-    return offset, scores, within, _correct(within, correction, data.n)
+def _signs(partition: Partition) -> Floats:
+    return derived(partition, "float signs", lambda: partition.signs.astype(np.float64))
+
+
+class _Route(NamedTuple):
+    """How one layout is reduced over one partition."""
+
+    loop: Loop
+    tables: tuple[NDArray[Any], ...]  # what the loop must know of the partition
+    strips: int
+    tasks: list[Task]
+
+
+def _route(layout: Layout, partition: Partition) -> _Route:
+    K, width, edges = partition.n_communities, layout.panel_width, starts(partition)
+    loop: Loop
+    tables: tuple[NDArray[Any], ...]
+    if layout.column_major:
+        loop, tables = plain_loops.columns, (order(partition),)
+    elif layout.p >= SHORT_RUN * K and (
+        runs := derived(partition, "runs", lambda: _runs(partition))
+    ):
+        loop, edges, tables = tile_loops.row_runs, runs[0], runs[1:]
+    else:
+        loop, width = tile_loops.row_scatter, width if is_contiguous(partition) else layout.p
+        tables = derived(partition, "scatter", lambda: (ROWS * partition.codes, _shares(partition)))
+    cuts = plan(layout, edges, width, room=layout.members * K * layout.n)
+    return _Route(loop, (edges, *tables, norms(partition)), *cuts)
 
 
 def _runs(partition: Partition) -> tuple[NDArray[Any], NDArray[Any]] | None:
@@ -108,72 +159,72 @@ def _runs(partition: Partition) -> tuple[NDArray[Any], NDArray[Any]] | None:
     return edges, partition.codes[edges[:-1]]
 
 
-def _scatter_plan(partition: Partition) -> tuple[NDArray[Any], Floats]:
-    """Each column's block, and one over its place in that block, padded with a spare block."""
-    p, padding = partition.n_features, -partition.n_features % LANES
-    shares = np.zeros(p + padding)
-    places = np.arange(1, p + 1) - starts(partition)[:-1].repeat(partition.sizes)
+def _shares(partition: Partition) -> Floats:
+    """One over each column's place in its block, counting from one."""
+    shares = np.empty(partition.n_features)
+    places = np.arange(1, len(shares) + 1) - starts(partition)[:-1].repeat(partition.sizes)
     shares[order(partition)] = 1 / places
-    return np.pad(partition.codes, (0, padding), constant_values=partition.n_communities), shares
+    return shares
+
+
+def _state(loop: Loop, task: Task) -> Floats:
+    """The zeros in which the loop keeps its running sums."""
+    if loop is tile_loops.row_runs:
+        return np.zeros((1, ROWS))
+    if loop is plain_loops.columns:
+        return aligned((2, COLUMN_HEIGHT))
+    # Each panel visits all the blocks' means, so it must be long enough to repay that.
+    width, room = task.columns.stop - task.columns.start, 2 * ROWS * (task.last - task.first)
+    if width <= 2 * max(PANEL, room):
+        return aligned((2, max(room, width + -width % ROWS)))
+    tiles = -((task.pieces[0].start - task.pieces[0].stop) // ROWS)
+    return aligned((tiles + 1, max(PANEL, room)))
 
 
 def _block_pass(
-    data: Data,
-    partition: Partition,
-    shift: Any = None,
-    weight: Any = None,
-    *,
-    by_row: bool = False,
-    with_means: bool = False,
+    data: Data, partition: Partition, shifts: Floats, weight: Floats, by_row: bool
 ) -> tuple[Floats, Floats, Floats]:
-    """Scores (members, K, n), squares (like them, or (members, K)) and the column means of Y."""
-    K, width = partition.n_communities, data.panel_width
-    edges = starts(partition)
-    loop: Any
-    shares: list[Any] = []
-    if data.column_major:
-        loop, index, state = kernels.columns, order(partition), (2, COLUMN_HEIGHT)
-    elif runs := derived(partition, "runs", lambda: _runs(partition)):
-        loop, (edges, index), state = kernels.row_runs, runs, (0, 0)
-    else:
-        loop, width, state = kernels.row_scatter, data.p, (1, 2 * LANES * (K + 1))
-        index, *shares = derived(partition, "scatter", lambda: _scatter_plan(partition))
-    kernel = compiled(loop, data.dtype)
-    if is_signed(partition):
-        weight = partition.signs * (1.0 if weight is None else weight)
-    shift, weight = data.vector(shift), data.vector(weight)
+    """Scores (members, K, n), squares (like them, or else by strip), and column sums by strip."""
+    # Planning would take a tenth of the time for an array that fits in the cache.
+    routes: dict[Layout, _Route] = derived(partition, "routes", dict)
+    if (route := routes.get(data.layout)) is None:
+        if len(routes) > 8:  # the chunks of a stream may all differ in length
+            routes.clear()
+        route = routes[data.layout] = _route(data.layout, partition)
+    loop, tables, strips, tasks = route
+    kernel, weights, K = compiled(loop, data.dtype), data.vector(weight), partition.n_communities
     scores = aligned((data.members, K, data.n), np.empty)
-    strips, tasks = plan(data, edges, width, room=scores.size)
-    totals = per_strip(strips, data.members, data.p if with_means else 0)
+    gathers = data.layout.column_major and not is_contiguous(partition)
+    totals = per_strip(strips, data.members, data.p, np.zeros if gathers else np.empty)
     within = aligned(scores.shape, np.empty) if by_row else per_strip(strips, data.members, K)
 
     def steps(task: Task) -> Iterator[None]:
-        members = task.members
-        columns: Any = slice(edges[task.first], edges[task.last])
-        if data.column_major and not is_contiguous(partition):
-            whole = data.direct or task.width == data.p
-            columns = slice(None) if whole else index[columns]
-        vectors = shift[members], weight[members], totals[task.strip, members]
-        blocks, scratch = (edges, index, task.first, task.last), aligned(state)
-        for rows in task.pieces(data):
-            squares = within[members, :, rows] if by_row else within[task.strip, members, :, None]
+        members, strip, first, last, span, pieces = task
+        columns: slice | NDArray[Any] = span
+        if gathers:
+            whole = data.layout.direct or last - first == K
+            columns = slice(None) if whole else order(partition)[span]
+        given = first, last, *tables, shifts[members], weights[members], totals[strip, members]
+        state = _state(loop, task)
+        if not gathers:
+            totals[strip, members, span] = 0  # here, in parallel and just before they are used
+        for rows in pieces:
+            squares = within[members, :, rows] if by_row else within[strip, members, :, None]
             results = scores[members, :, rows], squares, by_row
-            yield kernel(
-                data.piece(members, rows, columns), *blocks, *vectors, *results, scratch, *shares
-            )
+            yield kernel(data.piece(members, rows, columns), *given, *results, state)
 
     run(steps, tasks, data.size)
-    return scores, within if by_row else add_strips(within), add_strips(totals, data.n)
+    return scores, within, totals
 
 
-def matrix_sums(S: NDArray[Any], partition: Partition, probe: Any) -> tuple[Floats, Floats]:
-    """As `portable.matrix_sums`, in one read of S."""
+def matrix_sums(S: NDArray[Any], partition: Partition, probe: Floats) -> tuple[Floats, Floats]:
+    """See `Kernel.matrix_sums`."""
     data = Data(S)
-    if data.column_major and data.p > 1:
+    if data.layout.column_major and data.p > 1:
         core, asymmetry = matrix_sums(S.mT, partition, probe)
         return core.mT, -asymmetry
     K, p, probe = partition.n_communities, data.p, data.vector(probe)
-    kernel = compiled(kernels.matrix_rows, data.dtype)
+    kernel = compiled(plain_loops.matrix_rows, data.dtype)
     edges, index = starts(partition), order(partition)
     # Rows go in block order. A strip sums its first block, which it may share, in a spare row.
     strips = slices(0, p, max(PIECE // (2 * p), -(-p * data.members // TASKS)))
@@ -181,19 +232,18 @@ def matrix_sums(S: NDArray[Any], partition: Partition, probe: Any) -> tuple[Floa
     shared = [targets[rows.start] for rows in strips]
     for strip, (rows, k) in enumerate(zip(strips, shared, strict=True)):
         targets[rows.start : min(rows.stop, edges[k + 1])] = K + strip
-    norms = 1 / np.sqrt(np.append(partition.sizes, partition.sizes[shared]))
-    signs = partition.signs.astype(np.float64)
+    roots = np.append(norms(partition), norms(partition)[shared])
     sums, forward = np.zeros((data.members, K + len(strips), K)), np.empty((data.members, p))
-    backward, height = per_strip(len(strips), data.members, p), -(-PIECE // (p * LANES)) * LANES
+    backward, height = per_strip(len(strips), data.members, p), -(-PIECE // (p * ROWS)) * ROWS
 
     def steps(task: tuple[slice, int]) -> Iterator[None]:
         members, strip = task
-        scratch = aligned((2, p + LANES))
+        scratch = aligned((1, p))
         results = sums[members], forward[members], backward[strip, members]
         for part in slices(strips[strip].start, strips[strip].stop, height):
-            whole = data.direct or part.stop - part.start == p
+            whole = data.layout.direct or part.stop - part.start == p
             rows, span = slice(None) if whole else index[part], (part.start, part.stop)
-            given = edges, index, *span, targets, probe[members], norms, signs
+            given = *span, edges, index, targets, probe[members], roots, _signs(partition)
             yield kernel(data.piece(members, rows, slice(None)), *given, *results, scratch)
 
     groups = slices(0, data.members, PIECE // (p * p))

@@ -13,36 +13,55 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._backend.threads import in_slices, slices
 from .small import Floats
-from .threads import in_slices, slices
 
-PIECE = 1 << 20  # elements for one call of a kernel
-PANEL = 1 << 13  # columns whose shifts and sums stay in the second-level cache
+Index = slice | NDArray[Any]
+
+PIECE = 1 << 20  # elements for one call of a loop, if they must be converted first
+PANEL = 1 << 13  # columns whose shifts, weights and sums stay in the second-level cache
 TASKS = 32  # enough to balance the threads that it takes to saturate the memory
 RUN = 96  # rows of column-major data that must be read together to use the memory well
-LANES = 8  # rows that the kernels take at a time
+ROWS = 8  # the most rows that a loop takes at a time
 LINE = 64  # bytes in a cache line
 
 
+class Layout(NamedTuple):
+    """All that the cuts depend on."""
+
+    members: int
+    n: int
+    p: int
+    column_major: bool
+    direct: bool  # whether the loops can read the array where it lies
+
+    @property
+    def panel_width(self) -> int:
+        """Columns for one task. Column-major data need no wide panel to be read in long runs."""
+        return max(PIECE // 2 // self.n, ROWS if self.column_major else PANEL)
+
+
 class Data:
-    """An array (..., n, p) of any dtype and strides, read as pieces that the kernels accept."""
+    """An array (..., n, p) of any dtype and strides, read as pieces that the loops accept."""
 
     def __init__(self, X: NDArray[Any]) -> None:
         self.batch, (self.n, self.p) = X.shape[:-2], X.shape[-2:]
         self.members, self.size = math.prod(self.batch), X.size
-        self.dtype = "float32" if np.can_cast(X.dtype, np.float32) else "float64"
-        down, across = map(abs, X.strides[-2:])
-        self.column_major = self.n > 1 and (self.p == 1 or 0 < down < across)
+        # float32 holds every value of the types of one or two bytes.
+        self.dtype = "float32" if X.itemsize < 4 or X.dtype.char == "f" else "float64"
+        down, across = X.strides[-2:]
+        column_major = self.n > 1 and (self.p == 1 or 0 < abs(down) < abs(across))
         try:
             self.array = np.asarray(X).reshape((self.members, self.n, self.p), copy=False)
         except ValueError:  # no one stride steps through all the batch axes
             self.array = np.asarray(X)
-        unit_stride = X.strides[-2 if self.column_major else -1] == X.itemsize
+        unit_stride = (down if column_major else across) == X.itemsize
         native = X.dtype == self.dtype and X.flags.aligned
-        self.direct = native and unit_stride and self.array.ndim == 3
+        direct = native and unit_stride and self.array.ndim == 3
+        self.layout = Layout(self.members, self.n, self.p, column_major, direct)
 
-    def piece(self, members: slice, rows: Any, columns: Any) -> NDArray[Any]:
-        """Part of the array for a kernel: transposed if column-major, and converted if need be.
+    def piece(self, members: slice, rows: Index, columns: Index) -> NDArray[Any]:
+        """Part of the array for a loop: transposed if column-major, and converted if need be.
 
         Either the rows or the columns may be an array of indices.
         """
@@ -52,20 +71,20 @@ class Data:
             chosen = self.array[np.unravel_index(members.start, self.batch)][None]
         else:  # a copy, but only small members share a task
             chosen = self.array[np.unravel_index(range(members.start, members.stop), self.batch)]
-        part = chosen[:, rows, columns].mT if self.column_major else chosen[:, rows, columns]
-        return part if self.direct else np.require(part, self.dtype, ["C", "A"])
+        part = chosen[:, rows, columns].mT if self.layout.column_major else chosen[:, rows, columns]
+        return part if self.layout.direct else np.require(part, self.dtype, ["C", "A"])
 
     def first_row(self) -> Floats:
         """Each member's first row, as (members, p)."""
-        row = aligned((*self.array.shape[:-2], self.p), np.empty)
+        row = np.empty((*self.array.shape[:-2], self.p))
         in_slices(lambda at: np.copyto(row[..., at], self.array[..., 0, at]), self.p, row.size)
         return row.reshape(self.members, self.p)
 
-    def vector(self, values: Any) -> Floats:
-        """A vector over the features as (members, p), and None as (members, 0)."""
-        if values is None:
-            return np.empty((self.members, 0))
-        values = np.broadcast_to(values, (*self.batch, self.p)).reshape(self.members, self.p)
+    def vector(self, values: Floats) -> Floats:
+        """A vector over the features as (members, p)."""
+        if values.size != self.members * self.p:
+            values = np.broadcast_to(values, (*self.batch, self.p))
+        values = values.reshape(self.members, self.p)
         usable = values.dtype == np.float64 and values.flags.aligned and values.strides[1] == 8
         return values if usable else np.array(values, np.float64, order="C")
 
@@ -73,75 +92,72 @@ class Data:
         """A result with the array's own batch axes in place of its first axis."""
         return result.reshape(self.batch + result.shape[1:])
 
-    @property
-    def panel_width(self) -> int:
-        """Columns for one task. Column-major data need no wide panel to be read in long runs."""
-        return max(PIECE // self.n, LANES if self.column_major else PANEL)
-
 
 class Task(NamedTuple):
     """Work for one thread. `first` and `last` index the edges at which its panel lies."""
 
     members: slice
     strip: int
-    rows: slice
     first: int
     last: int
-    width: int
-
-    def pieces(self, data: Data) -> list[slice]:
-        """The task's rows, about PIECE elements at a time."""
-        height = max(1, PIECE // (self.width * LANES)) * LANES
-        if data.column_major and data.direct:
-            height = max(height, 2 * RUN)
-        if self.rows.stop - self.rows.start < 2 * height:  # a remainder is not worth a call
-            return [self.rows]
-        return slices(self.rows.start, self.rows.stop, height)
+    columns: slice
+    pieces: list[slice]  # of its rows
 
 
-def plan(data: Data, edges: NDArray[Any], width: int, room: int = 0) -> tuple[int, list[Task]]:
+def plan(layout: Layout, edges: NDArray[Any], width: int, room: int = 0) -> tuple[int, list[Task]]:
     """The number of strips, and the tasks, for panels of about `width` that are cut at `edges`.
 
     The strips' own column sums take O(p) memory, plus up to `room` elements.
     """
-    marks = np.arange(0, data.p, width)
+    members, n, p, column_major, _ = layout
+    count = -(-p // width)
+    count += count % 2 if count > 1 else 0  # so that two threads finish together
     # Cutting on both sides of a mark's block keeps a huge block from sharing its panel.
-    below = np.searchsorted(edges, marks, side="right") - 1
+    below = np.searchsorted(edges, np.arange(count) * p // count, side="right") - 1
     huge = below[edges[below + 1] - edges[below] > width]
     cuts = sorted({*below.tolist(), *(huge + 1).tolist(), len(edges) - 1})
-    panels = [(a, b, int(edges[b] - edges[a])) for a, b in itertools.pairwise(cuts)]
-    widest = max(panel[2] for panel in panels)
+    panels = [(a, b, slice(int(edges[a]), int(edges[b]))) for a, b in itertools.pairwise(cuts)]
+    widest = max(columns.stop - columns.start for *_, columns in panels)
     strips = min(
-        math.ceil(TASKS * widest / (data.p * data.members)),
-        2 * data.n * widest // PIECE,
+        math.ceil(TASKS * widest / (p * members)),
+        max(2 * n * widest // PIECE, n // 1024),  # shorter sums also round less
         # Adding up the strips must cost little beside reading them, but a second thread pays.
-        max(data.n // (RUN if data.column_major else 4 * LANES), min(data.n // LANES, 2)),
-        max(8, (room + PIECE) // (data.p * data.members)),
+        max(n // (RUN if column_major else RUN // 2), min(n // ROWS, 2)),
+        max(8, (room + PIECE) // (p * members)),
     )
     strips = 1 << max(strips.bit_length() - 1, 0)
-    groups = -(-data.n // LANES)
-    tops = [min(groups * s // strips * LANES, data.n) for s in range(strips + 1)]
+    groups = -(-n // ROWS)
+    tops = [min(groups * s // strips * ROWS, n) for s in range(strips + 1)]
     return strips, [
-        Task(members, strip, slice(*rows), *panel)
-        for members in slices(0, data.members, PIECE // (data.n * data.p))
+        Task(some, strip, first, last, columns, _pieces(layout, *rows, columns))
+        for some in slices(0, members, PIECE // (n * p))
         for strip, rows in enumerate(itertools.pairwise(tops))
-        for panel in panels
+        for first, last, columns in panels
     ]
+
+
+def _pieces(layout: Layout, top: int, bottom: int, columns: slice) -> list[slice]:
+    height = max(1, PIECE // ((columns.stop - columns.start) * ROWS)) * ROWS
+    if layout.direct:  # nothing is copied, so calls can be fewer and runs longer
+        height = max(8 * height, 2 * RUN * layout.column_major)
+    if bottom - top < 2 * height:  # a remainder is not worth a call
+        return [slice(top, bottom)]
+    return slices(top, bottom, height)
 
 
 def aligned(shape: tuple[int, ...], make: Callable[[int], Floats] = np.zeros) -> Floats:
     """An array that starts on a cache line, so that its vectors do not straddle two."""
     size = math.prod(shape)
-    flat = make(size + LANES)
+    flat = make(size + LINE // 8)
     skip = -flat.__array_interface__["data"][0] % LINE // 8
     return flat[skip : skip + size].reshape(shape)
 
 
-def per_strip(strips: int, members: int, length: int) -> Floats:
-    """Zeros (strips, members, length), padded so that no two strips share a cache line."""
-    size = members * length
-    padded = aligned((strips, size - size % LANES + 3 * LANES))
-    return padded[:, :size].reshape(strips, members, length)
+def per_strip(
+    strips: int, members: int, length: int, make: Callable[..., Floats] = np.zeros
+) -> Floats:
+    """An array (strips, members, length), padded so that no two strips share a cache line."""
+    return make((strips, members, length + (strips > 1) * LINE // 4))[..., :length]
 
 
 def add_strips(sums: Floats, divisor: int = 1) -> Floats:
@@ -149,11 +165,12 @@ def add_strips(sums: Floats, divisor: int = 1) -> Floats:
     result: Floats = sums[0] if len(sums) == 1 else np.empty(sums.shape[1:])
 
     def add(columns: slice) -> None:
+        part = result[:, columns]
         if len(sums) > 1:
-            np.sum(sums[..., columns], axis=0, out=result[:, columns])
+            np.add.reduce(sums[..., columns], axis=0, out=part)
         if divisor > 1:
-            result[:, columns] /= divisor
+            part /= divisor
 
-    if result.size:
+    if len(sums) > 1 or divisor > 1:
         in_slices(add, result.shape[1], sums.size)
     return result

@@ -1,14 +1,14 @@
-"""Explicit SIMD for numba: vectors of eight float64 lanes, and tiles of eight such vectors.
+"""Tiles of float64 that live in vector registers, for the loops that numba cannot vectorise well.
 
-LLVM maps them onto the registers that the machine has. Unlike automatic vectorisation, this needs
-no `fastmath` (which may drop NaN), fixes the order of every sum, and leaves no scalar remainder
-loop to dominate small blocks. `+`, `-` and `*` broadcast numbers, vectors and tiles.
+A tile has a fixed number of rows and columns, both powers of two, and each row is one LLVM vector.
+`+`, `-` and `*` broadcast tiles and numbers as NumPy does. Nothing here needs `fastmath`, so NaN
+survives and the order of every sum is fixed.
 """
 
-import functools
+# These extend numba, whose values and types have no annotations.
+# mypy: allow-untyped-defs, allow-untyped-calls
+
 import operator
-from collections.abc import Callable
-from typing import Any
 
 from llvmlite import ir
 from numba import types
@@ -16,70 +16,47 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 8
-_I32, _I64 = ir.IntType(32), ir.IntType(64)
-_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
-_ZEROS = _DOUBLES([0.0] * LANES)
+_I32, _I64, _DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
+_FUSE = ("contract",)  # lets a product and a sum become one instruction, and reorders nothing
+_FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 
-Rows = list[Any]  # the LLVM vectors of a value: one for a vector, eight for a tile
-
-
-class Lanes(types.Type):
-    """The numba type of a vector (one row) or a tile (eight)."""
-
-    def __init__(self, rows: int) -> None:
-        self.rows = rows
-        super().__init__(f"Lanes({rows})")
+# The float64 values that fit in one of the target's registers. NEON and SSE2 hold two.
+LANES = 8 if "+avx512f" in _FEATURES else 4 if {"+avx", "+avx2"} & {*_FEATURES} else 2
 
 
-VECTOR, TILE = Lanes(1), Lanes(LANES)
+class Tile(types.Type):
+    """The numba type of a tile."""
+
+    def __init__(self, rows: int, columns: int) -> None:
+        self.rows, self.columns = rows, columns
+        super().__init__(f"Tile({rows}, {columns})")
 
 
-@register_model(Lanes)
+@register_model(Tile)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Lanes) -> None:
-        super().__init__(manager, kind, ir.ArrayType(_DOUBLES, kind.rows))
+    def __init__(self, manager: object, tile: Tile) -> None:
+        row = ir.VectorType(_DOUBLE, tile.columns)
+        super().__init__(manager, tile, ir.ArrayType(row, tile.rows))
 
 
-def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(a, b, ir.VectorType(_I32, len(lanes))(lanes))
+def _lowered(emit):
+    """Numba's form of `emit(builder, *args)`, to which a tile or a number is a list of rows."""
 
-
-def _splat(builder: Any, number: Any) -> Any:
-    vector = builder.insert_element(ir.VectorType(number.type, LANES)(None), number, _I32(0))
-    return _shuffle(builder, vector, vector, [0] * LANES)
-
-
-def _mask(builder: Any, count: Any) -> Any:
-    lanes = ir.VectorType(_I64, LANES)(list(range(LANES)))
-    return builder.icmp_signed("<", lanes, _splat(builder, count))
-
-
-def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
-    kind = ir.FunctionType(result, [arg.type for arg in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
-
-
-def _muladd(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    return _call(builder, "llvm.fmuladd.v8f64", _DOUBLES, a, b, c)
-
-
-def _lowered(emit: Callable[..., Any]) -> Any:
-    """Numba's form of `emit(builder, *args)`, which takes and returns `Lanes` as `Rows`."""
-
-    def unpack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    def unpack(context, builder, kind, value):
         if isinstance(kind, types.Array):
             return context.make_array(kind)(context, builder, value)
         if isinstance(kind, types.Integer):
             return context.cast(builder, value, kind, types.int64)
         if isinstance(kind, types.Float):
-            return [_splat(builder, value)]
-        if isinstance(kind, Lanes):
-            return cgutils.unpack_tuple(builder, value, kind.rows)
-        items = cgutils.unpack_tuple(builder, value, len(kind))
+            return [builder.insert_element(ir.VectorType(_DOUBLE, 1)(None), value, _I32(0))]
+        if isinstance(kind, types.CPointer):
+            return [value]
+        items = cgutils.unpack_tuple(builder, value)
+        if isinstance(kind, Tile) or isinstance(kind[0], types.CPointer):
+            return items
         return [unpack(context, builder, *pair) for pair in zip(kind, items, strict=True)]
 
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def lower(context, builder, signature, args):
         pairs = zip(signature.args, args, strict=True)
         result = emit(builder, *(unpack(context, builder, *pair) for pair in pairs))
         if signature.return_type == types.none:
@@ -89,249 +66,257 @@ def _lowered(emit: Callable[..., Any]) -> Any:
     return lower
 
 
-def _widest(*kinds: Any) -> Lanes:
-    return TILE if TILE in kinds else VECTOR
+def _call(builder, name, result, *args):
+    kind = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
 
-def _lanewise(emit: Callable[..., Any]) -> Any:
-    def rows(builder: Any, *args: Rows) -> Rows:
-        height = max(map(len, args))
-        return [emit(builder, *(arg[r % len(arg)] for arg in args)) for r in range(height)]
-
-    return _lowered(rows)
+def _shuffle(builder, a, b, lanes):
+    return builder.shuffle_vector(a, b, ir.VectorType(_I32, len(lanes))(list(lanes)))
 
 
-def _define_operator(function: Any, emit: Any) -> None:
-    def result(a: Any, b: Any) -> Lanes | None:
-        return _widest(a, b) if isinstance(a, Lanes) else None
-
-    type_callable(function)(lambda context: result)
-    for other in (Lanes, types.float64):
-        lower_builtin(function, Lanes, other)(_lanewise(emit))
+def _broadcast(*kinds):
+    tiles = [kind for kind in kinds if isinstance(kind, Tile)]
+    return Tile(max(t.rows for t in tiles), max(t.columns for t in tiles)) if tiles else None
 
 
-_define_operator(operator.add, ir.IRBuilder.fadd)
-_define_operator(operator.sub, ir.IRBuilder.fsub)
-_define_operator(operator.mul, ir.IRBuilder.fmul)
+def _elementwise(instruction):
+    def emit(builder, *tiles):
+        height, width = max(map(len, tiles)), max(tile[0].type.count for tile in tiles)
+
+        def wide(row):
+            return row if row.type.count == width else _shuffle(builder, row, row, [0] * width)
+
+        pairs = ([wide(tile[r % len(tile)]) for tile in tiles] for r in range(height))
+        return [instruction(builder, *pair, flags=_FUSE) for pair in pairs]
+
+    return _lowered(emit)
 
 
-@intrinsic
-def muladd(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """`a * b + c`, fused where the machine can."""
-    return _widest(a, b, c)(a, b, c), _lanewise(_muladd)
+for _function, _emit in (
+    (operator.add, ir.IRBuilder.fadd),
+    (operator.sub, ir.IRBuilder.fsub),
+    (operator.mul, ir.IRBuilder.fmul),
+):
+    type_callable(_function)(lambda context: lambda a, b: _broadcast(a, b))
+    for _other in Tile, types.float64:
+        lower_builtin(_function, Tile, _other)(_elementwise(_emit))
 
 
-@intrinsic
-def fill(_: Any, number: Any) -> Any:
-    """A vector with `number` in every lane."""
-    return VECTOR(types.float64), _lowered(lambda builder, rows: rows)
-
-
-@intrinsic
-def keep(_: Any, x: Any, count: Any) -> Any:
-    """`x` with zeros after its first `count` lanes."""
-
-    def emit(builder: Any, rows: Rows, count: Any) -> Rows:
-        mask = _mask(builder, count)
-        return [builder.select(mask, row, _ZEROS) for row in rows]
-
-    return x(x, count), _lowered(emit)
-
-
-def _lane_splats(builder: Any, vector: Rows) -> Rows:
-    return [_shuffle(builder, vector[0], vector[0], [r] * LANES) for r in range(LANES)]
+@intrinsic(prefer_literal=True)
+def zeros(_, rows, columns):
+    """A tile of zeros."""
+    tile = Tile(rows.literal_value, columns.literal_value)
+    row = ir.VectorType(_DOUBLE, tile.columns)(None)
+    return tile(rows, columns), _lowered(lambda builder, *_: [row] * tile.rows)
 
 
 @intrinsic
-def spread(_: Any, vector: Any) -> Any:
-    """The tile whose row r is filled with lane r of `vector`."""
-    return TILE(vector), _lowered(_lane_splats)
+def row(_, tile, r):
+    """Row r of a tile. It is free once LLVM has unrolled the loop over r, as is `with_row`."""
+
+    def emit(builder, rows, r):
+        result = rows[0]
+        for i in range(1, len(rows)):
+            result = builder.select(builder.icmp_signed("==", r, _I64(i)), rows[i], result)
+        return [result]
+
+    return Tile(1, tile.columns)(tile, r), _lowered(emit)
 
 
 @intrinsic
-def first_column(_: Any, tile: Any) -> Any:
-    """The vector of each row's first lane."""
+def with_row(_, tile, r, values):
+    """The tile with `values` as its row r."""
 
-    def emit(builder: Any, rows: Rows) -> Rows:
-        vector = _ZEROS
-        for r, row in enumerate(rows):
-            vector = builder.insert_element(vector, builder.extract_element(row, _I32(0)), _I32(r))
-        return [vector]
+    def emit(builder, rows, r, new):
+        chosen = (builder.icmp_signed("==", r, _I64(i)) for i in range(len(rows)))
+        return [builder.select(here, new[0], old) for here, old in zip(chosen, rows, strict=True)]
 
-    return VECTOR(tile), _lowered(emit)
+    return tile(tile, r, values), _lowered(emit)
 
 
-@intrinsic
-def column_sums(_: Any, tile: Any, count: Any) -> Any:
-    """The sum of a tile's first `count` rows."""
-
-    def add(builder: Any, rows: Rows) -> Any:
-        while len(rows) > 1:
-            rows = [builder.fadd(a, b) for a, b in zip(rows[::2], rows[1::2], strict=True)]
-        return rows[0]
-
-    def emit(builder: Any, rows: Rows, count: Any) -> Rows:
-        slot = cgutils.alloca_once_value(builder, add(builder, rows))
-        with builder.if_then(builder.icmp_signed("<", count, _I64(LANES)), likely=False):
-            live = (builder.icmp_signed(">", count, _I64(r)) for r in range(LANES))
-            kept = [builder.select(*pair, _ZEROS) for pair in zip(live, rows, strict=True)]
-            builder.store(add(builder, kept), slot)
-        return [builder.load(slot)]
-
-    return VECTOR(tile, count), _lowered(emit)
+def _squared_up(builder, rows):
+    """Lay the lower rows of a tall tile beside the upper ones, so that it is a row of squares."""
+    width = rows[0].type.count
+    while len(rows) > width:
+        tops = (r for r in range(len(rows)) if not r & width)
+        lanes = range(2 * rows[0].type.count)
+        rows = [_shuffle(builder, rows[r], rows[r + width], lanes) for r in tops]
+    return rows
 
 
-def _exchange(builder: Any, a: Any, b: Any, bit: int) -> tuple[Any, Any]:
+def _exchange(builder, a, b, bit):
     """Swap the lanes of `a` whose index has `bit` with the lanes of `b` whose index lacks it."""
-    low = [LANES + lane - bit if lane & bit else lane for lane in range(LANES)]
+    width = a.type.count
+    low = [width + lane - bit if lane & bit else lane for lane in range(width)]
     return _shuffle(builder, a, b, low), _shuffle(builder, a, b, [lane + bit for lane in low])
 
 
 @intrinsic
-def transpose(_: Any, tile: Any) -> Any:
-    """The tile with rows and lanes exchanged."""
+def transpose(_, tile):
+    """The transpose of a tile that has at least as many rows as columns."""
 
-    def emit(builder: Any, rows: Rows) -> Rows:
-        for bit in (1, 2, 4):
-            for r in (r for r in range(LANES) if not r & bit):
+    def emit(builder, rows):
+        rows = _squared_up(builder, rows)
+        for bit in (bit for bit in (1, 2, 4) if bit < len(rows)):
+            for r in (r for r in range(len(rows)) if not r & bit):
                 rows[r], rows[r + bit] = _exchange(builder, rows[r], rows[r + bit], bit)
         return rows
 
-    return TILE(tile), _lowered(emit)
+    return Tile(tile.columns, tile.rows)(tile), _lowered(emit)
 
 
 @intrinsic
-def row_sums(_: Any, tile: Any) -> Any:
-    """The vector of each row's sum."""
+def row_sums(_, tile):
+    """Each row's sum, side by side in one row."""
 
-    def emit(builder: Any, rows: Rows) -> Rows:
-        for bit in (1, 2, 4):
+    def emit(builder, rows):
+        while (width := rows[0].type.count) > len(rows):
+            halves = range(width // 2), range(width // 2, width)
+            parts = ([_shuffle(builder, x, x, half) for half in halves] for x in rows)
+            rows = [builder.fadd(*pair, flags=_FUSE) for pair in parts]
+        rows = _squared_up(builder, rows)
+        for bit in (bit for bit in (1, 2, 4) if bit < width):
             pairs = zip(rows[::2], rows[1::2], strict=True)
             rows = [builder.fadd(*_exchange(builder, a, b, bit)) for a, b in pairs]
         return rows
 
-    return VECTOR(tile), _lowered(emit)
+    return Tile(1, tile.rows)(tile), _lowered(emit)
+
+
+def _address(builder, array, index):
+    strides = cgutils.unpack_tuple(builder, array.strides)
+    address = array.data
+    for i, stride in zip(index, strides, strict=False):
+        byte = builder.gep(builder.bitcast(address, cgutils.voidptr_t), [builder.mul(i, stride)])
+        address = builder.bitcast(byte, array.data.type)
+    return address
 
 
 @intrinsic
-def total(_: Any, vector: Any) -> Any:
-    """The sum of a vector's lanes."""
-
-    def emit(builder: Any, rows: Rows) -> Any:
-        x = rows[0]
-        for half in (4, 2, 1):
-            halves = (_shuffle(builder, x, x, list(range(at, at + half))) for at in (0, half))
-            x = builder.fadd(*halves)
-        return builder.extract_element(x, _I32(0))
-
-    return types.float64(vector), _lowered(emit)
+def pointer(_, array, index):
+    """A pointer to `array[index]`, whose last axis has unit stride. Its indices are not checked."""
+    return types.CPointer(array.dtype)(array, index), _lowered(_address)
 
 
-@intrinsic
-def eight(_: Any, start: Any, stop: Any) -> Any:
-    """The eight indices from `start`. Those from `stop` on repeat the last one before it."""
+@intrinsic(prefer_literal=True)
+def row_pointers(_, X, index, count):
+    """Pointers to `X[b, i, j]` and the rows below, `count` in all. Past the last row it repeats."""
 
-    def emit(builder: Any, start: Any, stop: Any) -> list[Any]:
-        last = builder.sub(stop, _I64(1))
-        steps = (builder.add(start, _I64(r)) for r in range(LANES))
-        return [builder.select(builder.icmp_signed("<", i, last), i, last) for i in steps]
+    def emit(builder, X, index, _):
+        (b, i, j), last = index, builder.sub(builder.extract_value(X.shape, 1), _I64(1))
+        rows = (builder.add(i, _I64(r)) for r in range(count.literal_value))
+        rows = (builder.select(builder.icmp_signed("<", r, last), r, last) for r in rows)
+        return [_address(builder, X, (b, r, j)) for r in rows]
 
-    return types.UniTuple(types.int64, LANES)(start, stop), _lowered(emit)
-
-
-def _pointers(builder: Any, array: Any, index: list[Any]) -> list[Any]:
-    """Where each row of `array[index]` starts. The last axis must have unit stride."""
-    *outer, column = index
-    addresses = [builder.ptrtoint(array.data, _I64)]
-    for i, stride in zip(outer, cgutils.unpack_tuple(builder, array.strides), strict=False):
-        steps = [builder.mul(each, stride) for each in (i if isinstance(i, list) else [i])]
-        addresses = [builder.add(address, step) for address in addresses for step in steps]
-    starts = (builder.gep(builder.inttoptr(at, array.data.type), [column]) for at in addresses)
-    vector = ir.VectorType(array.data.type.pointee, LANES)
-    return [builder.bitcast(start, vector.as_pointer()) for start in starts]
+    result = types.UniTuple(types.CPointer(X.dtype), count.literal_value)
+    return result(X, index, count), _lowered(emit)
 
 
-def _whole_or_part(builder: Any, count: Any, emit: Callable[[Any], None]) -> None:
-    """Emit a move of `count` lanes. `emit` takes the mask."""
-    if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]:
-        emit(_mask(builder, count))
-        return
-    # Elsewhere masks cost time, and LLVM drops one that is known to be full.
-    with builder.if_else(builder.icmp_signed(">=", count, _I64(LANES)), True) as (whole, part):
-        with whole:
-            emit(_mask(builder, _I64(LANES)))
-        with part:
-            emit(_mask(builder, count))
+def _vector_at(builder, start, j, width):
+    kind = ir.VectorType(start.type.pointee, width)
+    return builder.bitcast(builder.gep(start, [j]), kind.as_pointer())
+
+
+@intrinsic(prefer_literal=True)
+def load(_, pointers, j, columns):
+    """The tile of float32 or float64 from element j, with a row for each pointer."""
+    height = len(pointers) if isinstance(pointers, types.UniTuple) else 1
+    tile = Tile(height, columns.literal_value)
+
+    def emit(builder, starts, j, _):
+        rows = (builder.load(_vector_at(builder, at, j, tile.columns), align=4) for at in starts)
+        wide = ir.VectorType(_DOUBLE, tile.columns)
+        return [x if x.type == wide else builder.fpext(x, wide) for x in rows]
+
+    return tile(pointers, j, columns), _lowered(emit)
 
 
 @intrinsic
-def load(_: Any, array: Any, index: Any, count: Any) -> Any:
-    """Up to eight of the `count` floats that start at `array[index]`, padded with zeros.
+def store(_, start, j, values):
+    """Write a tile of one row from element j."""
 
-    A tuple of eight in place of one of the leading indices gives a tile.
-    """
-    single = array.dtype == types.float32
-    vector = ir.VectorType(ir.FloatType(), LANES) if single else _DOUBLES
-    name = f"llvm.masked.load.v8f{array.dtype.bitwidth}.p0"
+    def emit(builder, start, j, rows):
+        builder.store(rows[0], _vector_at(builder, start[0], j, values.columns), align=8)
 
-    def emit(builder: Any, array: Any, index: list[Any], count: Any) -> Rows:
-        pointers = _pointers(builder, array, index)
-        slots = [cgutils.alloca_once(builder, vector) for _ in pointers]
+    return types.none(start, j, values), _lowered(emit)
 
-        def move(mask: Any) -> None:
-            for at, slot in zip(pointers, slots, strict=True):
-                builder.store(_call(builder, name, vector, at, _I32(1), mask, vector(None)), slot)
 
-        _whole_or_part(builder, count, move)
-        rows = [builder.load(slot) for slot in slots]
-        return [builder.fpext(row, _DOUBLES) for row in rows] if single else rows
-
-    tiled = any(isinstance(i, types.BaseTuple) for i in index)
-    return (TILE if tiled else VECTOR)(array, index, count), _lowered(emit)
+def _first(builder, count, width):
+    counts = builder.insert_element(ir.VectorType(_I64, 1)(None), count, _I32(0))
+    lanes = ir.VectorType(_I64, width)(list(range(width)))
+    return builder.icmp_signed("<", lanes, _shuffle(builder, counts, counts, [0] * width))
 
 
 @intrinsic
-def store(_: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
-    """Write up to eight of `count` lanes to a float64 array, where `load` would read them."""
+def keep_first(_, count, values):
+    """A tile of one row, with zeros after its first `count` columns."""
 
-    def emit(builder: Any, array: Any, index: list[Any], count: Any, rows: Rows) -> None:
-        (at,) = _pointers(builder, array, index)
-        call = functools.partial(_call, builder, "llvm.masked.store.v8f64.p0", ir.VoidType())
-        _whole_or_part(builder, count, lambda mask: call(rows[0], at, _I32(1), mask))
+    def emit(builder, count, rows):
+        return [builder.select(_first(builder, count, values.columns), rows[0], rows[0].type(None))]
 
-    return types.none(array, index, count, vector), _lowered(emit)
+    return values(count, values), _lowered(emit)
 
 
 @intrinsic
-def take(_: Any, array: Any, indices: Any) -> Any:
-    """The tuple of a contiguous vector's entries at eight indices."""
+def store_first(_, start, count, values):
+    """Write at most `count` columns of a tile of one row."""
+    width = values.columns
 
-    def emit(builder: Any, array: Any, indices: list[Any]) -> list[Any]:
-        return [builder.sext(builder.load(builder.gep(array.data, [i])), _I64) for i in indices]
+    def emit(builder, start, count, rows):
+        at = _vector_at(builder, start[0], _I64(0), width)
+        # Some processors take tens of cycles for a masked store, even if the mask is full.
+        with builder.if_else(builder.icmp_signed(">=", count, _I64(width)), True) as (whole, part):
+            with whole:
+                builder.store(rows[0], at, align=8)
+            with part:
+                name, mask = f"llvm.masked.store.v{width}f64.p0", _first(builder, count, width)
+                _call(builder, name, ir.VoidType(), rows[0], at, _I32(8), mask)
 
-    return types.UniTuple(types.int64, LANES)(array, indices), _lowered(emit)
+    return types.none(start, count, values), _lowered(emit)
+
+
+@intrinsic(prefer_literal=True)
+def take(_, start, j, count):
+    """The tuple of the `count` int32 from element j."""
+
+    def emit(builder, start, j, _):
+        places = (builder.add(j, _I64(c)) for c in range(count.literal_value))
+        return [builder.sext(builder.load(builder.gep(start[0], [at])), _I64) for at in places]
+
+    return types.UniTuple(types.int64, count.literal_value)(start, j, count), _lowered(emit)
 
 
 @intrinsic
-def row(_: Any, tile: Any, r: Any) -> Any:
-    """Row r of a tile. Free once LLVM has unrolled the loop over r."""
+def add_rows(_, start, j, tile):
+    """Add every row of the tile to the elements from j."""
 
-    def emit(builder: Any, rows: Rows, r: Any) -> Rows:
-        result = rows[0]
-        for i in range(1, LANES):
-            result = builder.select(builder.icmp_signed("==", r, _I64(i)), rows[i], result)
-        return [result]
+    def emit(builder, start, j, rows):
+        at = _vector_at(builder, start[0], j, tile.columns)
+        while len(rows) > 1:  # in pairs, which shortens the chain of additions
+            rows = [builder.fadd(*pair) for pair in zip(rows[::2], rows[1::2], strict=True)]
+        builder.store(builder.fadd(builder.load(at, align=8), rows[0]), at, align=8)
 
-    return VECTOR(tile, r), _lowered(emit)
+    return types.none(start, j, tile), _lowered(emit)
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start to fetch what `load` would read. The index may lie outside the array."""
+def prefetch(_, pointers, j):
+    """Start to fetch element j of each pointer. It may lie outside the array."""
 
-    def emit(builder: Any, array: Any, index: list[Any]) -> None:
-        for pointer in _pointers(builder, array, index):
-            address = builder.bitcast(pointer, cgutils.voidptr_t)
+    def emit(builder, starts, j):
+        for start in starts:
+            address = builder.bitcast(builder.gep(start, [j]), cgutils.voidptr_t)
             _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(3), _I32(1))
 
-    return types.none(array, index), _lowered(emit)
+    return types.none(pointers, j), _lowered(emit)
+
+
+@intrinsic
+def accumulate(_, total, term):
+    """`total + term` for numbers, as a sum that LLVM may split among lanes to vectorise a loop."""
+
+    def lower(context, builder, signature, args):
+        return builder.fadd(*args, flags=("reassoc", *_FUSE))
+
+    return types.float64(types.float64, types.float64), lower
