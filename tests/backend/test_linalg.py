@@ -1,16 +1,31 @@
 """The products that are computed in pieces."""
 
+import contextlib
+
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from ubcov_accel._backend import linalg
+from ubcov_accel._backend import blas, linalg
 
 
 @pytest.mark.parametrize("order", "CF")
-@pytest.mark.parametrize("shape", [(1, 64), (64, 65), (200, 150), (1200, 12)])
+@pytest.mark.parametrize("shape", [(1, 64), (64, 65), (1200, 12), (120, 401), (2, 400, 151)])
 def test_gram(shape, order, monkeypatch):
     monkeypatch.setattr(linalg, "_PRODUCTS_A_CALL", 1)
     rows = np.asarray(np.random.default_rng(0).normal(size=shape), order=order)
     result = linalg.gram(rows)
-    np.testing.assert_allclose(result, np.einsum("ik,il->kl", rows, rows), atol=1e-11)
-    np.testing.assert_array_equal(result, result.T)
+    np.testing.assert_allclose(result, np.einsum("...ik,...il->...kl", rows, rows), atol=1e-11)
+    np.testing.assert_array_equal(result, result.mT)
+
+
+def test_blas_is_held_to_one_thread_and_then_set_free():
+    def counts():
+        return {x["num_threads"] for x in threadpool_info() if x["filepath"] in ours}
+
+    ours = {library.filepath for library in blas._libraries()}
+    with threadpool_limits(2, "blas"):
+        with contextlib.suppress(KeyboardInterrupt), blas.one_thread():
+            inside = counts()
+            raise KeyboardInterrupt
+        assert (inside, counts()) == ({1}, {2})

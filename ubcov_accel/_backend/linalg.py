@@ -5,28 +5,33 @@ A failed factorisation gives NaN for that batch member alone, and callers turn i
 
 import functools
 import itertools
-import sys
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from . import autodiff
-from .arrays import Array, device, fails, is_traced, library, namespace, quiet
+from .arrays import Array, device, fails, is_traced, namespace, quiet
+from .blas import one_thread
+from .libraries import library_of
+from .threads import run
+from .types import DType
 
 # NumPy sends F.T @ F to BLAS's symmetric product, which has crashed at 20,000 columns.
 _SYMMETRIC_PRODUCT_LIMIT = 4096
 _PRODUCTS_A_CALL = 1 << 35  # about a second, because Ctrl-C is not heard inside BLAS
 _TILE = 128  # three squares of this side fit in the second-level cache
-_SERIAL_SIDE = 64  # OpenBLAS keeps a product of matrices of this side on one thread
-_SERIAL_PRODUCTS = 1 << 25  # a few milliseconds on that thread
+# Gram products of this many multiplications wake BLAS's threads, and end sooner than those would
+# stop spinning.
+_MODEST_PRODUCTS = range(1 << 18, 1 << 31)
+_SHARED_PRODUCTS = 1 << 24  # enough to repay starting a second thread
 
 
 def matmul(left: Array, right: Array) -> Array:
     """`left @ right` at the dtype's full precision, which JAX on a GPU gives only on request."""
-    if library(left) == "jax":
-        return namespace(left).matmul(left, right, precision="highest")
-    return left @ right
+    return left @ right if type(left) is np.ndarray else library_of(left).matmul(left, right)
 
 
 def transpose(matrix: Array) -> Array:
@@ -41,7 +46,7 @@ def _upper_tiles(size: int, side: int) -> Iterator[tuple[slice, slice]]:
 
 def symmetrize(matrix: Array, overwrite: bool = False) -> Array:
     """The symmetric part of `matrix`, whose memory may be reused if `overwrite`."""
-    if library(matrix) != "numpy" or (K := matrix.shape[-1]) <= 4 * _TILE:
+    if not isinstance(matrix, np.ndarray) or (K := matrix.shape[-1]) <= 4 * _TILE:
         return (matrix + transpose(matrix)) * 0.5
     # NumPy reads a transpose an entry a cache line. In tiles, the rest of each line is used too.
     result = matrix if overwrite else np.empty_like(matrix)
@@ -54,11 +59,12 @@ def symmetrize(matrix: Array, overwrite: bool = False) -> Array:
 
 def gram(rows: Array) -> Array:
     """The (..., K, K) product rowsᵀ rows of (..., m, K) rows."""
-    if library(rows) != "numpy":
+    if not isinstance(rows, np.ndarray):
         return symmetrize(matmul(transpose(rows), rows))
     n, K = rows.shape[-2:]
-    if rows.ndim == 2 and K >= _SERIAL_SIDE and n * K * K <= _SERIAL_PRODUCTS:
-        return _serial_gram(rows)
+    if rows.size * K in _MODEST_PRODUCTS and K <= _SYMMETRIC_PRODUCT_LIMIT:
+        with one_thread():
+            return rows.mT @ rows if rows.size * K < _SHARED_PRODUCTS else _tiled_gram(rows)
     if n > (band := max(512, _PRODUCTS_A_CALL // max(1, K * K))):
         total = gram(rows[..., :band, :])
         for start in range(band, n, band):
@@ -67,20 +73,27 @@ def gram(rows: Array) -> Array:
     return rows.mT @ (rows if K <= _SYMMETRIC_PRODUCT_LIMIT else rows.copy())
 
 
-def _serial_gram(rows: Array) -> Array:
-    """Without waking BLAS's threads, which would then spin on the cores that the next fit needs."""
-    (n, K), side = rows.shape, _SERIAL_SIDE
-    bands = rows[: n - n % side].reshape(-1, side, K), rows[None, n - n % side :]
-    result = np.empty((K, K), rows.dtype)
-    for left, right in _upper_tiles(K, side):
-        tile: Array = sum((x[..., left].mT @ x[..., right]).sum(axis=0) for x in bands)
-        result[left, right], result[right, left] = tile, tile.T
+def _tiled_gram(rows: NDArray[Any]) -> Array:
+    """`gram` in tiles, on threads of our own that end with it."""
+    K = rows.shape[-1]
+    result: NDArray[Any] = np.empty((*rows.shape[:-2], K, K), rows.dtype)
+
+    def steps(tile: tuple[slice, slice]) -> Iterator[None]:
+        left, right = tile
+        np.matmul(rows[..., left].mT, rows[..., right], out=result[..., left, right])
+        if left != right:
+            result[..., right, left] = result[..., left, right].mT
+        yield
+
+    tiles = _upper_tiles(K, -(-K // max(2, K // _TILE)))
+    # Those on the diagonal take half as long, so they go last to even out the threads.
+    run(steps, sorted(tiles, key=lambda tile: tile[0] == tile[1]), rows.size * K // 32)
     return result
 
 
 def diagonal(matrix: Array) -> Array:
     """The diagonals of a stack of matrices."""
-    if library(matrix) == "numpy":  # the same, without three layers of wrappers
+    if isinstance(matrix, np.ndarray):  # the same, without three layers of wrappers
         return matrix.diagonal(0, -2, -1)
     return namespace(matrix).linalg.diagonal(matrix)
 
@@ -104,23 +117,20 @@ def with_diagonal(matrix: Array, values: Array) -> Array:
 
 def epsilon(like: Array) -> float:
     """The spacing of floats at 1 in the dtype of `like`."""
-    return _epsilon(namespace(like), like.dtype)
+    return _epsilon(namespace(like).finfo, like.dtype)
 
 
 @functools.cache
-def _epsilon(xp: Any, dtype: Any) -> float:
-    return float(xp.finfo(dtype).eps)
+def _epsilon(finfo: Callable[[DType], Any], dtype: DType) -> float:
+    return float(finfo(dtype).eps)
 
 
 def _or_nan(name: str, matrix: Array) -> Array:
     """Apply a factorisation, with NaN where it fails."""
     xp = namespace(matrix)
     function: Callable[[Array], Array] = getattr(xp.linalg, name)
-    strict: Any = quiet()
-    if library(matrix) == "cupy":
-        strict = sys.modules["cupyx"].errstate(linalg="raise")
     try:
-        with strict:
+        with library_of(matrix).linalg_errors():
             return function(matrix)
     except np.linalg.LinAlgError:
         if matrix.ndim == 2:
@@ -182,7 +192,7 @@ def rounding_floor(eigenvalues: Array) -> Array:
     """The size, of shape (..., 1), below which an eigenvalue cannot be told from zero."""
     xp = namespace(eigenvalues)
     largest = xp.max(xp.abs(eigenvalues), axis=-1, keepdims=True)
-    return largest * (4 * epsilon(eigenvalues) * eigenvalues.shape[-1] ** 0.5)
+    return largest * (4 * epsilon(eigenvalues) * math.sqrt(eigenvalues.shape[-1]))
 
 
 def symmetric_power(matrix: Array, exponent: float, graded: bool = False) -> tuple[Array, Array]:
@@ -192,14 +202,14 @@ def symmetric_power(matrix: Array, exponent: float, graded: bool = False) -> tup
     in the rounding of the others.
     """
     xp = namespace(matrix)
-    root = exponent == 0.5 and library(matrix) == "jax"
+    root = exponent == 0.5 and is_traced(matrix)
     values, vectors = eigh(autodiff.stop_gradient(matrix) if root else matrix)
     ok = xp.all(values >= -rounding_floor(values), axis=-1)
     own, shares = xp.abs(diagonal(matrix)), vectors * vectors
     if graded:
         error = xp.abs(xp.sum(shares * values[..., None, :], axis=-1) - own)
         ok &= xp.all((own == 0) | (error <= epsilon(matrix) ** (1 / 3) * own), axis=-1)
-    noise: Array = 0.0
+    noise: Array | float = 0.0
     if exponent < 0.5:  # which would blow the rounding of a zero up; less, for rows in small units
         units = matmul((own / unit(xp.max(own, axis=-1, keepdims=True)))[..., None, :], shares)
         noise = 4 * epsilon(matrix) * xp.abs(values[..., -1:]) * units[..., 0, :]
