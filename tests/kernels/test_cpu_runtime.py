@@ -1,5 +1,6 @@
 """How the CPU kernel lives in a process: threads, forks, signals, memory and the compile cache."""
 
+import _thread
 import mmap
 import os
 import signal
@@ -8,14 +9,16 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import numpy as np
 import pytest
 
 import ubcov_accel as ub
 from bench.harness import peak_memory
 from tests.oracle import shuffled_codes
+from ubcov_accel._backend import threads
 from ubcov_accel._kernels import dispatch, portable
-from ubcov_accel._kernels.cpu import large, small, threads
+from ubcov_accel._kernels.cpu import large, small
 from ubcov_accel._kernels.dispatch import kernel_for
 
 SIZES = [500, 1, 1_199, 300]
@@ -58,19 +61,19 @@ def test_calls_from_several_threads(X):
 
 
 def test_a_system_without_spare_threads(X, monkeypatch):
-    def refuse(self):
+    def refuse(*arguments):
         raise RuntimeError("can't start new thread")
 
     expected = all_bits(X)
     monkeypatch.setattr(threads, "thread_limit", lambda: 4)
-    monkeypatch.setattr(threading.Thread, "start", refuse)
+    monkeypatch.setattr(_thread, "start_new_thread", refuse)
     assert all_bits(X) == expected
 
 
 def test_thread_limit_follows_affinity_and_environment(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(6), raising=False)
-    for numba, omp, expected in [("", "", 6), ("", "1", 1), ("3", "1", 3), ("x", "4,2", 4)]:
-        monkeypatch.setenv("NUMBA_NUM_THREADS", numba)
+    for own, omp, expected in [("", "", 6), ("", "1", 1), ("3", "1", 3), ("x", "4,2", 4)]:
+        monkeypatch.setenv("NUMBA_NUM_THREADS", own)
         monkeypatch.setenv("OMP_NUM_THREADS", omp)
         assert threads.thread_limit() == expected
     monkeypatch.setenv("NUMBA_NUM_THREADS", "64")
@@ -80,14 +83,14 @@ def test_thread_limit_follows_affinity_and_environment(monkeypatch):
 @posix
 def test_ctrl_c_stops_every_thread(monkeypatch):
     monkeypatch.setattr(threads, "thread_limit", lambda: 3)
-    before, finished = threading.active_count(), []
+    steps_taken = []
 
     def steps(task):
-        if threading.current_thread() is threading.main_thread():
+        if threading.get_ident() == threading.main_thread().ident:
             signal.raise_signal(signal.SIGINT)
         for _ in range(1_000):
-            yield threading.Event().wait(0.01)
-        finished.append(task)
+            threading.Event().wait(0.01)
+            yield steps_taken.append(task)
 
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
@@ -95,8 +98,9 @@ def test_ctrl_c_stops_every_thread(monkeypatch):
             threads.run(steps, range(3), 1 << 30)
     finally:
         signal.signal(signal.SIGINT, previous)
-    assert not finished
-    assert threading.active_count() <= before
+    count = len(steps_taken)
+    threading.Event().wait(0.1)
+    assert len(steps_taken) == count < 1_000
 
 
 @posix
@@ -135,17 +139,51 @@ print("numba" in sys.modules, "llvmlite" in sys.modules)
 def test_the_kernel_is_chosen_by_size(monkeypatch):
     assert kernel_for(np.empty((1, dispatch.LARGE))) is large
     assert kernel_for(np.empty((1, dispatch.LARGE - 1))) is small
-    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", True)
     assert kernel_for(np.empty((1, dispatch.LARGE))) is portable
 
 
+@pytest.mark.parametrize(
+    ("setting", "warned"),
+    [("import numba; numba.config.DISABLE_JIT = True", 0), ("sys.modules['numba'] = None", 1)],
+    ids=["switched off", "missing"],
+)
+def test_without_numba(setting, warned):
+    code = f"""
+import warnings, scipy.sparse
+{setting}
+X = np.random.default_rng(0).poisson(0.5, (130, 9000)) * 1.0
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    for data in X, scipy.sparse.csr_array(X):
+        for scaled in False, True:
+            Y = (X - X.mean(axis=0)) / (X.std(axis=0, ddof=1) if scaled else 1)
+            a = ub.fit(data, ub.Partition.from_sizes([9000]), standardize=scaled).covariance.a
+            np.testing.assert_allclose(a, Y.var(axis=1, ddof=1).sum() / 129, rtol=1e-12)
+print(sum("numba cannot be imported" in str(x.message) for x in caught), len(caught))
+"""
+    assert python(code).split() == [str(warned)] * 2
+
+
+def test_numba_s_own_thread_count_is_followed():
+    code = """
+import os, numba
+from ubcov_accel._backend.threads import thread_limit
+os.sched_getaffinity = lambda _: range(6)
+print(thread_limit())
+numba.set_num_threads(2)
+print(thread_limit())
+"""
+    assert python(code, NUMBA_NUM_THREADS="4").split() == ["4", "2"]
+
+
 LARGE_FIT = """
-from ubcov_accel._kernels.cpu import compiler, kernels
+from ubcov_accel._kernels.cpu import compiler, tile_loops
 X = np.random.default_rng(0).normal(size=(77, 9001))
 fit = ub.fit(X, ub.Partition.from_sizes([9001]))
 Y = X - X.mean(axis=0)
 np.testing.assert_allclose(fit.covariance.a, Y.var(axis=1, ddof=1).sum() / 76, rtol=1e-12)
-print(len(compiler.compiled(kernels.row_runs, "float64").stats.cache_hits))
+print(len(compiler.compiled(tile_loops.row_runs, "float64").stats.cache_hits))
 """
 
 

@@ -138,8 +138,7 @@ def test_backed_anndata(layout, tmp_path):
     for options in OPTIONS[0], OPTIONS[5], OPTIONS[6]:
         assert_route(cells.X, X, options)
     assert_route(cells.to_memory()[:30].X, X[:30], {})
-    with pytest.raises(TypeError, match=r"Pass its \.X"):
-        ub.fit(cells, CODES)
+    assert_definition(ub.fit(cells, CODES), X, CODES)
     cells.file.close()
 
 

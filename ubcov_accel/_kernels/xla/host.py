@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._backend.arrays import is_traced, wide_float
+from ..._backend.arrays import DType, is_traced, wide_float
 from ..protocol import Kernel
 from . import kernel as xla
 
@@ -32,12 +32,18 @@ class OnHost:
     def _call(self, name: str, X: Array, *rest: object) -> Any:
         if any(map(is_traced, rest)):  # a vector is being differentiated, which needs XLA's rules
             return getattr(xla, name)(X, *rest)
-        given = (np.asarray(x, np.float64) if isinstance(x, Array) else x for x in rest)
-        exact = getattr(self._kernel, name)(np.asarray(X), *given)
-        sums = [x.astype(wide_float(X), copy=False) for x in exact]
-        if name in ("column_moments", "centered_sums"):
-            # Where JAX has no float64, the offset takes up what the origin loses by rounding.
-            sums[1] = (exact[1] + (exact[0] - sums[0])).astype(sums[1].dtype, copy=False)
+        given = (np.asarray(x) if isinstance(x, Array) else x for x in rest)
+        sums = host_sums(self._kernel, name, wide_float(X), np.asarray(X), *given)
         (device,) = X.devices()
         with jax.default_device(device):  # the results are committed to the device only if X is
             return jax.device_put(tuple(sums), device if X.committed else None)
+
+
+def host_sums(kernel: Kernel, name: str, dtype: DType, X: object, *rest: object) -> list[Any]:
+    """One function of a NumPy kernel, with its results rounded to `dtype`."""
+    given = (x.astype(np.float64, copy=False) if isinstance(x, np.ndarray) else x for x in rest)
+    exact = getattr(kernel, name)(X, *given)
+    sums = [x.astype(dtype, copy=False) for x in exact]
+    if name in ("column_moments", "centered_sums") and dtype != np.float64:
+        sums[1] = (exact[1] + (exact[0] - sums[0])).astype(dtype)  # takes up the origin's rounding
+    return sums
