@@ -10,11 +10,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._backend import linalg
-from .._backend.arrays import Array, constant, is_traced, namespace, quiet, take
+from .._backend.arrays import Array, constant, is_on_gpu, is_traced, namespace, quiet, take
 from .._backend.progress import progress
 from .._backend.sparse import bin_sums
+from .._inputs.stores import spans
 from .._statistics.design import degrees_of_freedom
 from .thresholding import Rule, thresholded, upper_spans
 
@@ -22,6 +24,7 @@ SPLITS = 30
 LEVELS = 128
 SAMPLED_COMMUNITIES = 2048
 _SIDE = 256  # a tile's temporaries stay in the cache
+_GPU_SIDE = 3584  # on a GPU each operation is a launch, so a tile holds three whole splits
 
 
 class _Communities(NamedTuple):
@@ -33,7 +36,7 @@ class _Communities(NamedTuple):
     weights: Array
 
 
-def splits(n: int, seed: int) -> Iterator[tuple[Array, Array]]:
+def splits(n: int, seed: int) -> Iterator[tuple[NDArray[np.intp], NDArray[np.intp]]]:
     """The training rows and the ⌊n / log n⌋ test rows of each split."""
     rng, held_out = np.random.default_rng(seed), int(n / math.log(n))
     for _ in range(SPLITS):
@@ -55,15 +58,22 @@ def risk_curve(
     unit = xp.where(unit > 0, unit, 1.0)
     a, variances = a / unit, variances / unit
     levels = _levels(variances, a, counts, n, keep_a)
-    everything = _Communities(scores, a, xp.broadcast_to(counts, a.shape), xp.ones_like(a))
-    rng, risk = np.random.default_rng([seed, 1]), 0 * levels
-    for halves in progress(splits(n, seed), "Choosing the threshold", SPLITS):
-        some = _sampled(everything, variances, rng)
-        means = some.scores / xp.sqrt(some.counts * unit)[..., None, :]
-        train, test = (_unit_rows(take(means, rows, -2), center) for rows in halves)
-        own = _own_blocks(train, test, some, levels, rule, keep_a)
-        sums = _between_blocks(train, test, some.counts * some.weights, levels, rule)
-        risk = risk + (own + _risk(sums, levels, rule)) / SPLITS
+    vectors = a, xp.broadcast_to(counts, a.shape), xp.ones_like(a)
+    # From here on, the last batch axis runs over as many splits as fill a tile together.
+    everything = _Communities(scores[..., None, :, :], *(x[..., None, :] for x in vectors))
+    m, side = min(a.shape[-1], SAMPLED_COMMUNITIES), _GPU_SIDE if is_on_gpu(a) else _SIDE
+    together = max(1, side**2 // (math.prod(a.shape[:-1]) * m * max(m, n, LEVELS)))
+    halves, groups = list(splits(n, seed)), spans(SPLITS, together)
+    rng, risk, each = np.random.default_rng([seed, 1]), 0 * levels, levels[..., None, :]
+    for group in progress(groups, "Choosing the threshold", len(groups)):
+        some = _sampled(everything, variances[..., None, :], rng, len(halves[group]))
+        means = some.scores / xp.sqrt(some.counts * unit[..., None])[..., None, :]
+        train, test = (
+            _unit_rows(means, np.stack(x), center) for x in zip(*halves[group], strict=True)
+        )
+        own = _own_blocks(train, test, some, each, rule, keep_a)
+        sums = _between_blocks(train, test, some.counts * some.weights, each, rule, side)
+        risk = risk + xp.sum(own + _risk(sums, each, rule), axis=-2) / SPLITS
     return levels * unit, risk * unit * unit, xp.argmin(risk, axis=-1, keepdims=True)
 
 
@@ -78,15 +88,21 @@ def _levels(variances: Array, a: Array, counts: Array, n: int, keep_a: bool) -> 
     return xp.concat([0 * top, levels], axis=-1)
 
 
-def _unit_rows(rows: Array, center: bool) -> Array:
-    """Rows whose Gram matrix is their sample covariance."""
+def _unit_rows(means: Array, chosen: NDArray[np.intp], center: bool) -> Array:
+    """Each split's `chosen` rows, scaled so that their Gram matrix is their sample covariance."""
+    xp, (*batch, tables, n, m) = namespace(means), means.shape  # the splits may share one table
+    chosen = chosen + n * np.arange(tables)[:, None]
+    rows = take(xp.reshape(means, (*batch, tables * n, m)), chosen.ravel(), -2)
+    rows = xp.reshape(rows, (*batch, *chosen.shape, m))
     if center:
-        rows = rows - namespace(rows).mean(rows, axis=-2, keepdims=True)
+        rows = rows - xp.mean(rows, axis=-2, keepdims=True)
     return rows / math.sqrt(degrees_of_freedom(rows.shape[-2], center))
 
 
-def _sampled(everything: _Communities, variances: Array, rng: np.random.Generator) -> _Communities:
-    """Some of the communities, with weights that make sums over them and their pairs unbiased.
+def _sampled(
+    everything: _Communities, variances: Array, rng: np.random.Generator, count: int
+) -> _Communities:
+    """`count` samples of the communities, weighted so that sums over them and pairs are unbiased.
 
     This is priority sampling: large variances, which dominate the loss, are the more likely.
     """
@@ -95,22 +111,24 @@ def _sampled(everything: _Communities, variances: Array, rng: np.random.Generato
         return everything
     size = variances + xp.mean(variances, axis=-1, keepdims=True)
     size = xp.where(size > 0, size, 1.0)
-    priority = size / constant(1 - rng.random(K), size)
+    priority = size / constant(1 - rng.random((count, K)), size)
     ranked = xp.argsort(-priority, axis=-1, stable=False)
     cutoff, chosen = xp.take_along_axis(priority, ranked[..., m : m + 1], axis=-1), ranked[..., :m]
-    vectors = everything.a, everything.counts, xp.clip(cutoff / size, min=1.0)
+    vectors = everything.a, everything.counts, xp.maximum(cutoff / size, 1.0)
     return _Communities(
         xp.take_along_axis(everything.scores, chosen[..., None, :], axis=-1),
         *(xp.take_along_axis(x, chosen, axis=-1) for x in vectors),
     )
 
 
-def _between_blocks(train: Array, test: Array, weights: Array, levels: Array, rule: Rule) -> Array:
+def _between_blocks(
+    train: Array, test: Array, weights: Array, levels: Array, rule: Rule, side: int
+) -> Array:
     """The terms of `_risk` over all k ≠ l, summed by the number of levels that keep the pair."""
     xp, K, total = namespace(train), train.shape[-1], constant(0, train)
     low = levels[..., 1:2, None]
     step = xp.log(levels[..., -1:, None] / low) / (LEVELS - 2)
-    for rows, columns in upper_spans(K, K if is_traced(train) else _SIDE):
+    for rows, columns in upper_spans(K, K if is_traced(train) else side):
         b, target = (
             linalg.matmul(linalg.transpose(x[..., rows]), x[..., columns]) for x in (train, test)
         )
@@ -118,8 +136,8 @@ def _between_blocks(train: Array, test: Array, weights: Array, levels: Array, ru
         if rows == columns:
             weight = linalg.with_diagonal(weight, 0 * weights[..., rows])
         size, weighted = xp.abs(b), weight * target
-        with quiet():
-            bins = xp.clip(xp.ceil(xp.log(size / low) / step), 0.0, LEVELS - 1.0)
+        with quiet():  # `clip` would make CuPy wait for the device
+            bins = xp.minimum(xp.maximum(xp.ceil(xp.log(size / low) / step), 0.0), LEVELS - 1.0)
         terms = [weighted * target, b * (weight * b - 2 * weighted)]
         if rule == "soft":
             terms += [xp.sign(b) * weighted - weight * size, xp.broadcast_to(weight, b.shape)]
