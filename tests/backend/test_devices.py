@@ -13,8 +13,10 @@ import pytest
 
 import ubcov_accel as ub
 from tests.backends import JAX, NUMPY, STRICT
+from tests.cuda_harness.stand_in import standing_in
+from tests.operations import logpdf
 from tests.storage.test_released_files import DENSE, dense
-from tests.storage.values import VALUES, X
+from tests.storage.values import PART, VALUES, X
 from ubcov_accel._backend.arrays import is_device_error
 from ubcov_accel._backend.libraries.numpy import NumPy
 
@@ -50,6 +52,25 @@ def library(cupy):
     from ubcov_accel._backend.libraries.cupy import CuPy
 
     return CuPy("cupy")
+
+
+@pytest.mark.usefixtures("cupy")
+def test_cupy_from_end_to_end():
+    D, Y = DENSE["statistics"], X - X.mean(axis=0)
+    distances = (Y @ np.linalg.inv(D) * Y).sum(axis=1)
+    with standing_in() as gpu:
+        data = gpu.cupy.asarray(X)
+        model = ub.UBCovariance(PART).partial_fit(data[:5]).partial_fit(data[5:])
+        np.testing.assert_allclose(model.get_precision().get(), np.linalg.inv(D))
+        np.testing.assert_allclose(model.mahalanobis(data).get(), distances)
+        assert model.score(data) == pytest.approx(logpdf(D, X, X.mean(axis=0)).mean())
+        assert model.error_norm(2 * D, "spectral") == pytest.approx(np.linalg.norm(D, 2) ** 2 / 9)
+        sums = Y @ np.eye(5)[PART.codes]
+        np.testing.assert_allclose(model.transform(data).get(), sums / np.sqrt(PART.sizes))
+        NUMPY.assert_close(dense(model.fit_.to(np)), D)
+        stats = ub.reduce(X[:5], PART).to(gpu.cupy).update(data[5:])
+        np.testing.assert_allclose(dense(stats).get(), D)
+        assert ub.UBCovariance(n_communities=2).fit(data).transform(data).get().shape == (12, 2)
 
 
 def test_device_errors_are_told_from_numerical_ones(cupy):

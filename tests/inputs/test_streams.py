@@ -118,11 +118,11 @@ def test_batches(options, tmp_path):
 
 
 @pytest.mark.parametrize("options", [OPTIONS[i] for i in (0, 2, 5, 6)], ids=name)
-def test_chunks_on_a_device_and_through_one(backend, options):
-    X = table(options, 1e8)
-    assert_route([backend(x) for x in np.split(X, 2)], X, options, host=backend.host)
-    moved = ub.stream(X.astype(">f8"), rows=24, to=backend.asarray)
-    assert_route(moved, X, options, host=backend.host)
+def test_chunks_on_a_device_and_through_one(quick_backend, options):
+    X, host = table(options, 1e8), quick_backend.host
+    assert_route([quick_backend(x) for x in np.split(X, 2)], X, options, host=host)
+    moved = ub.stream(X.astype(">f8"), rows=24, to=quick_backend.asarray)
+    assert_route(moved, X, options, host=host)
 
 
 def test_column_panels_through_a_device(backend, tmp_path, monkeypatch):

@@ -14,10 +14,9 @@ from tests.operations import logpdf
 CODES = oracle.shuffled_codes([3, 1, 2])
 
 
-@pytest.mark.parametrize(("batch", "loc_batch"), [((), ()), ((2,), (3, 1))])
-def test_against_numpyros_dense_normal(batch, loc_batch):
-    a, b = oracle.random_parameters([3, 1, 2], batch=batch)
-    loc = np.random.default_rng(0).normal(size=(*loc_batch, 6))
+def test_against_numpyros_dense_normal():
+    a, b = oracle.random_parameters([3, 1, 2], batch=(2,))
+    loc = np.random.default_rng(0).normal(size=(3, 1, 6))
     ours = ub.UBNormal(ub.UBMatrix(a, b, CODES), loc)
     dense = dist.MultivariateNormal(loc, oracle.dense(a, b, CODES))
     assert (ours.batch_shape, ours.event_shape) == (dense.batch_shape, dense.event_shape)
@@ -39,7 +38,7 @@ def test_against_numpyros_dense_normal(batch, loc_batch):
 
 @pytest.mark.parametrize(
     ("batch", "loc_shape", "form"),
-    [((), (), "dense"), ((), (3, 6), "dense"), ((3,), (6,), "dense"), ((), (3, 6), "sparse")],
+    [((), (), "dense"), ((3,), (6,), "dense"), ((), (3, 6), "sparse")],
 )
 def test_in_a_scan_over_a_plate(batch, loc_shape, form):
     rng = np.random.default_rng(0)

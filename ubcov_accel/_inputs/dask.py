@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from .._backend.arrays import Array, thread_initializer
+from .._backend.arrays import Array, is_sparse, thread_initializer
 from .._backend.checks import import_extra
 from .._backend.progress import progress
 from .source import Part, Pass, Result
 from .stores import TILE, Store, spans
-from .tiles import Transfer, as_dense, as_tile, check_table, concatenate, csr_rows, is_sparse
+from .tiles import Transfer, as_dense, as_tile, check_table, concatenate, csr_rows
 
 FAN_IN = 4
 

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._backend.arrays import Array, is_array, is_plain_table, take
+from .._backend.arrays import Array, is_array, is_plain_table, is_sparse, take
 from .._backend.checks import check_count
 from .._backend.containers import is_container, shape_of, with_layer, wrapped
 from .._backend.errors import InputError
@@ -18,7 +18,7 @@ from .dask import open_dask
 from .source import InMemory, Source
 from .stores import Store, open_store
 from .streams import Chunks, Stream, is_chunks, refuse_one_shot
-from .tiles import Transfer, as_tile, concatenate, is_sparse, refuse_other_sparse
+from .tiles import Transfer, as_tile, concatenate, refuse_other_sparse
 from .validation import as_table, in_feature_order, non_finite_error, warn_if_symmetric
 
 Data: TypeAlias = Shaped | Iterable[object] | Callable[[], Iterable[object]] | Stream

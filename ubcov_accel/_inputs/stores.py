@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Array, DType, device, is_array, namespace
+from .._backend.arrays import Array, DType, device, is_array, is_sparse, namespace
 from .._backend.memory import free_memory
 from .._backend.progress import progress
 from .source import Source, Tile
@@ -20,7 +20,6 @@ from .tiles import (
     as_tile,
     check_table,
     csr_rows,
-    is_sparse,
     result_dtype,
 )
 

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Array, DType, as_real, namespace, result_float
-from .._backend.arrays import is_sparse as is_sparse
+from .._backend.arrays import Array, DType, as_real, is_sparse, namespace, result_float
 from .._backend.memory import require_memory
 from .._partition.partition import Partition, new_partition
 from .validation import check_shape, non_finite_error, overflow_error
