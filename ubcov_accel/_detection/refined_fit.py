@@ -56,7 +56,7 @@ def fit_refined(
     source, part = open_adjusted(X, labels, covariates)
     sample = read_sample(source, part)
     if partition is None:
-        part = as_partition(detect(sample.X, seed=seed), source.shape, source.features)
+        part = as_partition(detect(sample.X, signed=True, seed=seed), source.shape, source.features)
     covariance, loadings = estimate(sample, part, seed)
     residuals = sample.residuals
     return RefinedFit(

@@ -2,20 +2,21 @@
 
 1. Fit uniform blocks in standard units, and merge repeated rows (`scaling`, `repeats`).
 2. Predict each row from the others. The errors give each feature's noise (`noise`, `pairs`).
-3. With that noise made white, regress each feature on its community's factor (`loadings`).
+3. In units of that noise, regress each feature on its community's factor (`loadings`).
 4. Mix that target with the sample covariance, as rows that were left out prefer (`shrinkage`).
 
 Arrays of n × p stay on their device. Vectors of length n or p visit the host.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._backend.arrays import Array, cast, constant, indices, namespace
 from ..._kernels.dispatch import kernel_for
-from ..._matrix.refined import RefinedMatrix, paired_power
-from ..._partition.basis import expand
+from ..._matrix.refined import RefinedMatrix
 from ..._partition.partition import Partition, unsigned
-from .loadings import Target, fit_targets, weighted_sums
+from .loadings import InNoiseUnits, Target, fit_targets
 from .noise import doubt_of_blocks, estimate_noise, pooled_noise
 from .pairs import Pairs
 from .reading import Sample, require_distinct
@@ -26,82 +27,89 @@ from .shrinkage import RATIOS, Floats, Gram, LeaveOneOut, Rows, likeliest, on_ho
 _FOLDS = 2
 
 
+class _Uniform(NamedTuple):
+    """The centred, distinct rows, in signed units in which their uniform blocks have a = 1."""
+
+    Y: Array  # (n, p)
+    rows: Rows
+    unit: Floats  # (p,)
+    scores: Array  # (n, K)
+    shares: Floats  # (K,) of each score's variance, what is not noise
+    gram: Gram  # of the rows, whitened by those blocks
+
+
 def estimate(sample: Sample, partition: Partition, seed: int) -> tuple[RefinedMatrix, Array]:
     """The covariance, and each feature's covariance with its standardised factor."""
     scaling = choose_scaling(sample.X, sample.centre, sample.variance, sample.df, partition)
-    Y, unit, pairs, rows, doubt = _in_units_of_noise(sample, scaling, partition)
-    xp, part = namespace(Y), unsigned(partition)
-    partner, correlation = indices(pairs.partner, Y), constant(pairs.correlation, Y)
-    equal = np.sqrt(scaling.variance) / np.abs(unit)
-    white, equal_white = (
-        paired_power(x, partner, correlation, -0.5) for x in (Y, constant(equal, Y))
-    )
-    target, level, ratio = _shrink(white, on_host(equal_white), rows, part, seed)
-    del white
+    Y, rows, unit, scores, shares, gram = _uniform(sample, scaling, partition)
+    part = unsigned(partition)
+    doubt = doubt_of_blocks(gram.plus(scores * constant(shares - 1, Y), scores), rows, part)
+
+    seen, (partner, correlation) = estimate_noise(Y, scores, shares, gram, rows, part)
+    to_standard = unit**2 / scaling.variance
+    seen = pooled_noise(seen * to_standard, part, rows.distinct_df, doubt)
+    noise = seen + scaling.floor
+    pairs = Pairs(partner, correlation * np.sqrt(seen / noise * (seen / noise)[partner]))
+    Y *= constant(np.sqrt(to_standard / noise), Y)
+    unit = partition.signs * np.sqrt(noise * scaling.variance)
+
+    squares = sample.df * sample.variance / unit**2
+    target, level, ratio = _shrink(InNoiseUnits(Y, rows, squares, noise**-0.5, pairs, part), seed)
     level *= scaling.optimism * (1 + doubt * _gain_by_choice(partition, rows))
-    basis = paired_power(constant(target.basis, Y), partner, correlation, 0.5)
+
     if Y.shape[0] > Y.shape[1]:
-        _, Y = xp.linalg.qr(Y)  # which has the same YᵀY
-    scale, weight = constant(unit * level**0.5, Y), constant(ratio / rows.df, Y)
-    matrix = RefinedMatrix(partition, scale, partner, correlation, basis, target.core, Y, weight)
-    return matrix, basis * constant(unit, Y) * expand(xp.sqrt(target.core.diagonal()), part)
+        _, Y = namespace(Y).linalg.qr(Y)  # which has the same YᵀY
+    matrix = RefinedMatrix(
+        partition,
+        _scale=constant(unit * level**0.5, Y),
+        _partner=indices(pairs.partner, Y),
+        _correlation=constant(pairs.correlation, Y),
+        _loadings=constant(target.loadings, Y),
+        _core=target.core,
+        _factor=Y,
+        _weight=constant(ratio / rows.df, Y),
+    )
+    spreads = np.sqrt(on_host(target.core.diagonal()))[part.codes]
+    return matrix, constant(target.loadings * unit * spreads, Y)
 
 
-def _in_units_of_noise(
-    sample: Sample, scaling: Scaling, partition: Partition
-) -> tuple[Array, Floats, Pairs, Rows, float]:
-    """The centred, distinct rows over a signed unit in which each feature's noise is 1."""
-    X, part, codes = sample.X, unsigned(partition), partition.codes
+def _uniform(sample: Sample, scaling: Scaling, partition: Partition) -> _Uniform:
+    X, part, df = sample.X, unsigned(partition), sample.df
     unit = partition.signs * np.sqrt(scaling.variance)
     weight = constant(1 / unit, sample.centre)
     scores, within = kernel_for(X).block_sums(X, part, sample.centre, weight, False)
-    core = on_host(namespace(X).sum(scores**2, axis=0)) / sample.df
-    a = np.where(part.sizes > 1, on_host(within) / sample.df / np.maximum(part.sizes - 1, 1), core)
-    a = np.maximum(a, np.bincount(codes, scaling.floor) / part.sizes)
-    unit, shares = unit * np.sqrt(a)[codes], 1 - a / np.maximum(core, a)
+    core = on_host(namespace(X).sum(scores**2, axis=0)) / df
+    a = np.where(part.sizes > 1, on_host(within) / df / np.maximum(part.sizes - 1, 1), core)
+    a = np.maximum(a, np.bincount(part.codes, scaling.floor) / part.sizes)
+    unit, shares = unit * np.sqrt(a)[part.codes], 1 - a / np.maximum(core, a)
     Y, scores = cast(X, weight.dtype) - sample.centre, scores * constant(a**-0.5, scores)
     Y *= constant(1 / unit, Y)
 
-    def whitened_gram() -> Gram:
-        return Gram.of(Y).plus(scores * constant(-shares, Y), scores)
-
-    gram, design = whitened_gram(), sample.design
+    gram, design = Gram.of(Y).plus(scores * constant(-shares, Y), scores), sample.design
     counts = np.bincount(groups := repeat_groups(Y, gram))
     if len(counts) < len(groups):
-        Y, scores, design = (
-            merged(Y, groups),
-            merged(scores, groups),
-            on_host(merged(design, groups)),
-        )
-        gram = whitened_gram()
-    rows = Rows(counts * 1.0, design, sample.df)
-    require_distinct(rows)
-    seen, (partner, correlation) = estimate_noise(Y, scores, shares, gram, rows, part)
-    doubt = doubt_of_blocks(gram.plus(scores * constant(shares - 1, Y), scores), rows, part)
-    seen = pooled_noise(seen * a[codes], part, rows.distinct_df, doubt) / a[codes]
-    noise = seen + scaling.floor / a[codes]
-    correlation = correlation * np.sqrt(seen / noise * (seen / noise)[partner])
-    Y *= constant(noise**-0.5, Y)
-    return Y, unit * np.sqrt(noise), Pairs(partner, correlation), rows, doubt
+        Y, scores = merged(Y, groups), merged(scores, groups)
+        design = on_host(merged(design, groups))
+        gram = Gram.of(Y).plus(scores * constant(-shares, Y), scores)
+    require_distinct(rows := Rows(counts * 1.0, design, df))
+    return _Uniform(Y, rows, unit, scores, shares, gram)
 
 
-def _shrink(
-    Y: Array, equal: Floats, rows: Rows, partition: Partition, seed: int
-) -> tuple[Target, float, float]:
+def _shrink(data: InNoiseUnits, seed: int) -> tuple[Target, float, float]:
     """The target T of all rows, and the level and the ratio in level × (T + ratio × S).
 
     Loadings that had seen a row would let the other rows predict it. So each row is judged with
     the target of the other fold, and with the sample covariance of all the other rows.
     """
-    folds = np.random.default_rng(seed).permutation(Y.shape[0]) % _FOLDS
-    subsets = 1.0 * (folds != np.arange(_FOLDS + 1)[:, None])
-    *partial, whole = fit_targets(Y, equal, subsets, rows, partition)
-    gram, trials = Gram.of(Y), []
-    for fold, (basis, core) in enumerate(partial):
-        scores = weighted_sums(Y, basis, partition)
+    (n, p), rows = data.Y.shape, data.rows
+    folds = np.random.default_rng(seed).permutation(n) % _FOLDS
+    *partial, whole = fit_targets(data, 1.0 * (folds != np.arange(_FOLDS + 1)[:, None]))
+    gram, trials = data.pairs.whitened_gram(data.Y), []
+    for fold, (loadings, core) in enumerate(partial):
+        scores = data.scores(loadings)
         trial = LeaveOneOut(gram.plus(core.solve(scores) - scores, scores), rows)
         trials.append((trial, rows.weights * (folds == fold)))
-    level, choice = likeliest(trials, Y.shape[1])
+    level, choice = likeliest(trials, p)
     return whole, level, RATIOS[choice]
 
 

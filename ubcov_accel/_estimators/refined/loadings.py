@@ -7,79 +7,85 @@ from numpy.typing import NDArray
 
 from ..._backend import linalg
 from ..._backend.arrays import Array, constant, take
+from ..._backend.linalg import matmul
 from ..._kernels.dispatch import kernel_for
 from ..._matrix.core import Core, DenseCore
 from ..._matrix.lowrank import LowRankCore
 from ..._partition.basis import expand, to_totals
 from ..._partition.partition import Partition
-from .noise import column_squares
+from .pairs import Pairs
 from .shrinkage import RATIOS, Floats, Gram, LeaveOneOut, Rows, likeliest, on_host
 
 
-class Target(NamedTuple):
-    """I + U (C - I) Uᵀ, for rows whose noise is white. Each column of U has unit length."""
+class InNoiseUnits(NamedTuple):
+    """The centred, distinct rows, in units in which each feature's noise has variance 1."""
 
-    basis: Floats  # (p,) each feature's one entry of U
+    Y: Array  # (n, p)
+    rows: Rows
+    squares: Floats  # (p,) of the columns
+    equal: Floats  # (p,) what loadings that are equal in standard units have become
+    pairs: Pairs
+    partition: Partition  # unsigned, because the units carry the signs
+
+    def lengths(self, loadings: Floats) -> Floats:
+        """The (K,) lengths of the communities' loadings, once the noise is uncorrelated."""
+        squares = loadings * self.pairs.times(loadings, -1)
+        return np.sqrt(np.bincount(self.partition.codes, squares))
+
+    def scores(self, loadings: Floats) -> Array:
+        """Y P⁻¹ Λ, of shape (n, K), in one read."""
+        Y, weights = self.Y, constant(self.pairs.times(loadings, -1), self.Y)
+        scores, _ = kernel_for(Y).block_sums(Y, self.partition, None, weights, False)
+        return to_totals(scores, self.partition)
+
+
+class Target(NamedTuple):
+    """P + Λ (C - I) Λᵀ, as in `RefinedMatrix`."""
+
+    loadings: Floats  # (p,) each feature's one entry of Λ
     core: Core
 
 
-def weighted_sums(Y: Array, weights: Floats, partition: Partition) -> Array:
-    """Each row's sum over each community, shape (n, K), in one read."""
-    scores, _ = kernel_for(Y).block_sums(Y, partition, None, constant(weights, Y), False)
-    return to_totals(scores, partition)
+def spread(values: Array, partition: Partition) -> Array:
+    """`expand` for rows (n, K). With few communities, a product is faster than a gather."""
+    n, K = values.shape
+    if min(n, 128) < 2 * K:
+        return expand(values, partition)
+    return matmul(values, constant(np.arange(K)[:, None] == partition.codes, values))
 
 
-def fit_targets(
-    Y: Array, equal: Floats, subsets: Floats, rows: Rows, partition: Partition
-) -> list[Target]:
-    """A target from each subset of the rows Y (n, p), whose noise is white.
+def fit_targets(data: InNoiseUnits, subsets: Floats) -> list[Target]:
+    """A target from each subset of the rows. `subsets` (m, n) is 0 or 1, and its last row all 1.
 
-    `subsets` (m, n) holds 0 and 1, and its last row is all 1. `equal` (p,) is what equal loadings
-    have become by whitening. A community's factor is its score along them.
+    A community's factor is its score along equal loadings.
     """
-    codes = partition.codes
-    equal = equal / np.sqrt(np.bincount(codes, equal**2))[codes]
-    factors = weighted_sums(Y, equal, partition)
-    sizes = np.maximum(on_host(linalg.matmul(constant(subsets, Y), factors**2)), 1e-6)
-    loadings = _loadings(Y, factors, sizes[:, codes], equal, subsets, rows, partition)
-    diagonal, ratio = _shrunk_core(factors, sizes[-1] / rows.df, rows, partition)
+    Y, rows, codes = data.Y, data.rows, data.partition.codes
+    equal = data.equal / data.lengths(data.equal)[codes]
+    factors = data.scores(equal)
+    sizes = np.maximum(on_host(matmul(constant(subsets, Y), factors**2)), 1e-6)
+    products = spread(factors, data.partition)
+    products *= Y
+    slopes = on_host(matmul(constant(subsets, Y), products)) / sizes[:, codes]
+    left = np.maximum(data.squares - slopes[-1] ** 2 * sizes[-1, codes], 0) / (rows.distinct_df - 1)
+    diagonal, ratio = _shrunk_core(factors, sizes[-1] / rows.df, rows, data.partition)
     targets = []
-    for subset, values in zip(subsets, loadings, strict=True):
-        lengths = np.sqrt(np.bincount(codes, values**2))
+    for subset, departures, size in zip(subsets, slopes - equal, sizes, strict=True):
+        # The slopes keep the share of their spread that is not chance (James and Stein).
+        chance, seen = np.sum(left / size[codes]), np.sum(departures**2)
+        loadings = equal + (1 - chance / seen if seen > chance else 0) * departures
+        lengths = data.lengths(loadings)
         weight = ratio / rows.df * rows.counts.sum() / (subset @ rows.counts)
         root = _recentred(factors, np.flatnonzero(subset), rows)
-        root = root * constant(lengths * weight**0.5, Y)
-        core = _core(constant(diagonal * lengths**2, Y), root)
-        targets.append(Target(values / lengths[codes], core))
+        core = _core(constant(diagonal * lengths**2, Y), root * constant(lengths * weight**0.5, Y))
+        targets.append(Target(loadings / lengths[codes], core))
     return targets
 
 
 def _recentred(factors: Array, chosen: NDArray[np.intp], rows: Rows) -> Array:
     """The chosen rows about their own mean. That of all rows would give the others away."""
     design, part = rows.design[chosen], take(factors, chosen, 0)
-    effects = linalg.matmul(constant(np.linalg.pinv(design, 1e-6), part), part)
-    return part - linalg.matmul(constant(design, part), effects)
-
-
-def _loadings(
-    Y: Array,
-    factors: Array,
-    sizes: Floats,
-    equal: Floats,
-    subsets: Floats,
-    rows: Rows,
-    partition: Partition,
-) -> Floats:
-    """Each feature's slope on its factor, pulled to `equal` by the share that is chance."""
-    products = expand(factors, partition)
-    products *= Y
-    slopes = on_host(linalg.matmul(constant(subsets, Y), products)) / sizes
-    left = np.maximum(column_squares(Y) - slopes[-1] ** 2 * sizes[-1], 0)
-    chance = np.sum(left / sizes, axis=1) / (rows.distinct_df - 1)
-    departures = slopes - equal
-    kept = 1 - chance / np.maximum(np.sum(departures**2, axis=1), chance + 1e-30)
-    pulled: Floats = equal + kept[:, None] * departures
-    return pulled
+    effects = matmul(constant(np.linalg.pinv(design, 1e-6), part), part)
+    return part - matmul(constant(design, part), effects)
 
 
 def _shrunk_core(

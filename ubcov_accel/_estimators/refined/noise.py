@@ -7,21 +7,16 @@ predicted by uniform blocks and by the other rows' covariance, and the errors of
 import numpy as np
 
 from ..._backend.arrays import Array, constant, namespace
-from ..._backend.linalg import diagonal, matmul
-from ..._kernels.dispatch import kernel_for
-from ..._partition.basis import to_features
+from ..._backend.linalg import diagonal, matmul, transpose
+from ..._partition.basis import to_means
 from ..._partition.partition import Partition
+from .loadings import spread
 from .pairs import Pairs, find_pairs
 from .scaling import group_means
 from .shrinkage import RATIOS, Floats, Gram, LeaveOneOut, Rows, likeliest, on_host
 
 _TAILS = 1.5  # real errors have heavier tails than normal ones, so their variances vary more
-
-
-def column_squares(Y: Array) -> Floats:
-    """The sum of squares of each column, in one read."""
-    origin, offset, squares = map(on_host, kernel_for(Y).column_moments(Y))
-    return squares + Y.shape[0] * (origin + offset) ** 2
+_NO_LEVERAGE = 16  # with so many features a row, none has much say in its own prediction
 
 
 def estimate_noise(
@@ -37,15 +32,15 @@ def estimate_noise(
     # Each row's errors are brought to one size, so that an outlying sample does not decide.
     sizes = np.maximum(trial.distances[:, choice] / (level * p), 0.25) * rows.counts
     weights = 1 / (trial.slack[:, choice] * np.sqrt(sizes))
-    solved = to_features(scores * constant(-shares, Y), partition)
+    xp, solved = namespace(Y), spread(to_means(scores, partition) * constant(-shares, Y), partition)
     solved += Y
-    errors = trial.unexplained(solved, choice, weights)
     # A value's error is its entry of the precision times the row, over the precision's diagonal.
-    solved *= errors
-    leverage = on_host(matmul(constant(RATIOS[choice] / rows.df / weights, Y), solved))
-    del solved
-    own = 1 - (shares / partition.sizes)[partition.codes]
-    squares = np.maximum(column_squares(errors), 1e-12)
+    errors = trial.unexplained(transpose(solved), choice, weights)
+    squares = np.maximum(on_host(xp.vecdot(errors, errors)), 1e-12)
+    own, leverage = 1 - (shares / partition.sizes)[partition.codes], np.zeros(p)
+    if p < _NO_LEVERAGE * n:
+        solved *= constant((RATIOS[choice] / rows.df / weights)[:, None], Y)
+        leverage = on_host(xp.sum(errors * transpose(solved), axis=1))
     variance = squares / rows.distinct_df * own / np.maximum(own - leverage, 1e-3 * own) ** 2
     # With more rows, the sample covariance finds the pairs by itself.
     pairs = find_pairs(errors, squares**0.5, partition, variance) if p >= 2 * n else Pairs.none(p)
@@ -60,9 +55,9 @@ def pooled_noise(variance: Floats, partition: Partition, df: float, doubt: float
     """
     codes, logs = partition.codes, np.log(variance)
     departures = logs - (1 - doubt) * group_means(logs, codes) - doubt * logs.mean()
-    spread = np.minimum(departures**2, 1).sum()  # so that a few copies of a feature do not decide
+    seen = np.minimum(departures**2, 1).sum()  # so that a few copies of a feature do not decide
     chance = _TAILS * 2 / (df - 1) * (len(codes) - (1 - doubt) * partition.n_communities)
-    share = chance / spread if spread > chance else 1.0
+    share = chance / seen if seen > chance else 1.0
     target = (1 - doubt) * group_means(variance, codes) + doubt * variance.mean()
     # No variance falls by more than three standard errors, so an exception stays one.
     lowest = variance / (1 + 3 * np.sqrt(2 / df))

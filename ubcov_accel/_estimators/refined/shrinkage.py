@@ -86,12 +86,13 @@ class LeaveOneOut:
         self.distances = sizes / self.slack / rows.counts[:, None]
         self.logdets = np.log(self.slack) - np.log(self._kept).sum(axis=0)
 
-    def unexplained(self, columns: Array, choice: int, weights: Floats) -> Array:
-        """diag(weights) (I + t Y Yᵀ)⁻¹ times columns (n, m) that lie in the span of Y's."""
-        left = self._vectors * constant(np.outer(weights, self._kept[:, choice]), columns)
-        if left.shape[0] == left.shape[1]:
-            return matmul(matmul(left, transpose(self._vectors)), columns)
-        return matmul(left, matmul(transpose(self._vectors), columns))
+    def unexplained(self, vectors: Array, choice: int, weights: Floats) -> Array:
+        """`vectors` (m, n), from the span of Y's columns, times (I + t Y Yᵀ)⁻¹ diag(weights)."""
+        axes = self._vectors
+        back = transpose(axes * constant(np.outer(weights, self._kept[:, choice]), axes))
+        if axes.shape[0] == axes.shape[1]:
+            return matmul(vectors, matmul(axes, back))
+        return matmul(matmul(vectors, axes), back)
 
 
 def likeliest(trials: Sequence[tuple[LeaveOneOut, Floats]], p: int) -> tuple[float, int]:
