@@ -4,8 +4,10 @@ import importlib as _importlib
 import typing as _typing
 
 from ._backend.errors import UBError
-from ._detection.detect import detect, detect_from_matrix, split_rows
+from ._detection.detect import detect, detect_from_matrix
+from ._detection.detection_curve import DetectionCurve, detection_curve
 from ._detection.refined_fit import fit_refined
+from ._detection.split import split_rows
 from ._estimators.bordered import BorderedFit, fit_bordered, fit_bordered_from_matrix
 from ._estimators.refined.result import RefinedFit
 from ._estimators.shrunk import ShrunkFit, fit_shrunk
@@ -20,6 +22,7 @@ from ._inference.diagnostics import Diagnostics, diagnose
 from ._inference.mean_tests import MeanTests, mean_tests
 from ._inference.scores import membership, scores
 from ._inputs.opening import stream
+from ._interop.plots.detection import plot_detection
 from ._interop.plots.findings import plot_differences, plot_traits
 from ._interop.plots.fits import plot_blocks, plot_intervals, plot_risk, plot_spread
 from ._interop.plots.heatmaps import plot_heatmaps
@@ -41,6 +44,7 @@ __all__ = [
     "BorderedFit",
     "BorderedMatrix",
     "Comparison",
+    "DetectionCurve",
     "Diagnostics",
     "Fit",
     "MeanTests",
@@ -59,6 +63,7 @@ __all__ = [
     "compare",
     "detect",
     "detect_from_matrix",
+    "detection_curve",
     "diagnose",
     "fit",
     "fit_bordered",
@@ -73,6 +78,7 @@ __all__ = [
     "mean_tests",
     "membership",
     "plot_blocks",
+    "plot_detection",
     "plot_differences",
     "plot_heatmaps",
     "plot_intervals",
