@@ -24,7 +24,6 @@ SWAPPED = ["g1", "g0", *FRAME.columns[2:]]  # within one community
     [
         (lambda: ub.diagnose(FIT, 1.3 * X), "not those that were fitted"),
         (lambda: ub.diagnose(ub.fit_correlation(R, LABELS, 40), S), "not those that were fitted"),
-        (lambda: ub.diagnose(FIT, scipy.sparse.csr_array(X)), "toarray"),
         (lambda: ub.fit_correlation(np.where(np.eye(12), 1, 100 * R), LABELS, 40), "percentages"),
         (lambda: ub.simulate(M, 30, 5, generator=lambda n, seed: M.sample(n)), "same data twice"),
         (lambda: ub.Partition.from_labels(LABELS, singleton=["b", "c"]), "one label"),

@@ -1,4 +1,4 @@
-"""The risk of each threshold by Bickel and Levina's resampling rule, from the scores alone.
+"""The risk of each threshold by Bickel and Levina's resampling rule, from the block means.
 
 Each split thresholds the estimate from most rows, and compares it with the plain estimate from the
 rest in the Frobenius norm of the p×p matrices. There the error in b_kl counts p_k p_l times. A
@@ -28,9 +28,9 @@ _GPU_SIDE = 3584  # on a GPU each operation is a launch, so a tile holds three w
 
 
 class _Communities(NamedTuple):
-    """Scores (..., n, m), then a, the sizes, and how many communities each stands for, (..., m)."""
+    """Means (..., n, m), then a, the sizes, and how many communities each stands for, (..., m)."""
 
-    scores: Array
+    means: Array
     a: Array
     counts: Array
     weights: Array
@@ -45,31 +45,30 @@ def splits(n: int, seed: int) -> Iterator[tuple[NDArray[np.intp], NDArray[np.int
 
 
 def risk_curve(
-    scores: Array, a: Array, counts: Array, center: bool, rule: Rule, keep_a: bool, seed: int
+    means: Array, a: Array, counts: Array, center: bool, rule: Rule, keep_a: bool, seed: int
 ) -> tuple[Array, Array, Array]:
     """Ascending levels and their mean loss over the splits, (..., LEVELS), and the best's index.
 
-    Both halves use the `a` of all rows: the scores do not hold it, and one pass must suffice.
+    Both halves use the `a` of all rows: the means do not hold it, and one pass must suffice.
     """
-    xp, n = namespace(scores), scores.shape[-2]
-    variances = xp.sum(scores * scores, axis=-2) / degrees_of_freedom(n, center)
+    xp, n = namespace(means), means.shape[-2]
+    variances = counts * xp.sum(means * means, axis=-2) / degrees_of_freedom(n, center)
     # The loss is a fourth power of the data, so in their own units it could underflow.
     unit = xp.max(variances + a, axis=-1, keepdims=True)
     unit = xp.where(unit > 0, unit, 1.0)
-    a, variances = a / unit, variances / unit
+    means, a, variances = means / xp.sqrt(unit)[..., None], a / unit, variances / unit
     levels = _levels(variances, a, counts, n, keep_a)
     vectors = a, xp.broadcast_to(counts, a.shape), xp.ones_like(a)
     # From here on, the last batch axis runs over as many splits as fill a tile together.
-    everything = _Communities(scores[..., None, :, :], *(x[..., None, :] for x in vectors))
+    everything = _Communities(means[..., None, :, :], *(x[..., None, :] for x in vectors))
     m, side = min(a.shape[-1], SAMPLED_COMMUNITIES), _GPU_SIDE if is_on_gpu(a) else _SIDE
     together = max(1, side**2 // (math.prod(a.shape[:-1]) * m * max(m, n, LEVELS)))
     halves, groups = list(splits(n, seed)), spans(SPLITS, together)
     rng, risk, each = np.random.default_rng([seed, 1]), 0 * levels, levels[..., None, :]
     for group in progress(groups, "Choosing the threshold", len(groups)):
         some = _sampled(everything, variances[..., None, :], rng, len(halves[group]))
-        means = some.scores / xp.sqrt(some.counts * unit[..., None])[..., None, :]
         train, test = (
-            _unit_rows(means, np.stack(x), center) for x in zip(*halves[group], strict=True)
+            _unit_rows(some.means, np.stack(x), center) for x in zip(*halves[group], strict=True)
         )
         own = _own_blocks(train, test, some, each, rule, keep_a)
         sums = _between_blocks(train, test, some.counts * some.weights, each, rule, side)
@@ -116,7 +115,7 @@ def _sampled(
     cutoff, chosen = xp.take_along_axis(priority, ranked[..., m : m + 1], axis=-1), ranked[..., :m]
     vectors = everything.a, everything.counts, xp.maximum(cutoff / size, 1.0)
     return _Communities(
-        xp.take_along_axis(everything.scores, chosen[..., None, :], axis=-1),
+        xp.take_along_axis(everything.means, chosen[..., None, :], axis=-1),
         *(xp.take_along_axis(x, chosen, axis=-1) for x in vectors),
     )
 

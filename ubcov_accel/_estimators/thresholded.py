@@ -128,9 +128,9 @@ def fit_thresholded(
     levels = risk = None
     if choose:
         check_rows(stats.n, stats.center, df=4 - stats.center)  # two rows in each half
-        # The splits know nothing of covariates, so the scores make up for the df that they took.
-        rescaled = scores * (1 + stats._n_covariates / df) ** 0.5
-        fixed = stop_gradient(rescaled), stop_gradient(a), sizes(partition, a)
+        # The splits know nothing of covariates, so the means make up for the df that they took.
+        means = to_means(scores, partition) * (1 + stats._n_covariates / df) ** 0.5
+        fixed = stop_gradient(means), stop_gradient(a), sizes(partition, a)
         with quiet():
             levels, risk, best = risk_curve(*fixed, stats.center, rule, keep_a, seed)
             levels, risk = cast(levels, like.dtype), cast(risk, like.dtype)

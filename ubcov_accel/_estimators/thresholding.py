@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .._backend import linalg
-from .._backend.arrays import Array, as_float, cast, guard, is_array, namespace, take
+from .._backend.arrays import Array, as_float, cast, guard, is_array, is_on_gpu, namespace, take
 from .._backend.checks import check_choice
 from .._backend.memory import require_memory
 from .._backend.progress import progress
@@ -21,6 +21,7 @@ Rule = Literal["hard", "soft"]
 Tile = tuple[int, int, Array]  # its first row, its first column, and its entries
 
 SIDE = 1024
+GPU_SIDE = 8192  # there each tile costs several launches and a wait
 _BYTES_PER_ENTRY = 96  # at the peak, while both triangles are put together
 _SAMPLE = 512
 
@@ -73,11 +74,12 @@ def upper_spans(length: int, side: int) -> list[tuple[slice, slice]]:
 def product_tiles(left: Array, right: Array, level: float, first: int = 0) -> Iterator[Tile]:
     """Tiles of leftᵀ right; only the upper ones if both are one array. Rows start at `first`."""
     height, width = left.shape[-1], right.shape[-1]
+    side = GPU_SIDE if is_on_gpu(left) else SIDE
     if left is right:
-        pairs = upper_spans(height, SIDE)
+        pairs = upper_spans(height, side)
     else:
-        pairs = [(rows, columns) for rows in spans(height, SIDE) for columns in spans(width, SIDE)]
-    if len(pairs) > 4:
+        pairs = [(rows, columns) for rows in spans(height, side) for columns in spans(width, side)]
+    if height * width > 4 * SIDE**2:
         _require_room(_share_kept(left, right, level) * height * width / (1 + (left is right)))
     for rows, columns in progress(pairs, "Thresholding", len(pairs)):
         tile = linalg.matmul(linalg.transpose(left[:, rows]), right[:, columns])

@@ -1,5 +1,7 @@
 """The paper's estimator: the average of the sample covariance over each block."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -11,16 +13,19 @@ from .._backend.arrays import (
     constant,
     fails,
     guard,
+    is_on_gpu,
     is_plain_table,
     is_traced,
     namespace,
     quiet,
+    to_host,
 )
 from .._backend.checks import check_choice, check_flag, check_type
 from .._backend.pytree import pytree
 from .._backend.types import ArrayLike
 from .._inputs.opening import Data
 from .._inputs.source import InMemory, Source
+from .._inputs.tiles import tile_error
 from .._inputs.validation import overflow_error
 from .._matrix.blocks import core_from_b, guard_communities
 from .._matrix.core import Core, DenseCore
@@ -153,8 +158,8 @@ def fit(
         and isinstance(partition, Partition)
         and partition.n_features == X.shape[-1] != X.shape[-2]  # a square X may need a warning
     ):
-        # The usual case has nothing to open or to align, so it goes straight to the kernel.
-        reduced, source = Reduced(reduce_array(X, partition, center)), InMemory(X)
+        # The usual case has nothing to open or to align.
+        source = InMemory(X)
     else:
         option = 'missing="pairwise"' if pairwise else rereader(standardize, robust)
         source, partition = open_adjusted(X, partition, covariates, option, center, pairwise)
@@ -162,8 +167,16 @@ def fit(
             result = _fit_pairwise(source, partition, center, standardize)
             leave_trace(result, X, source)
             return result
+    explain: Callable[[], Exception] = overflow_error
+    if isinstance(source, InMemory) and not (standardize or robust):
+        # A bad entry spoils the estimates too, so one look at those serves for both.
+        reduced = Reduced(reduce_array(source.array, partition, center, check=False))
+        explain = functools.partial(tile_error, source.array, partition)
+    else:
         reduced = reduce_source(source, partition, center, standardize, by_row=robust)
-    result = Fit(plain_covariance(reduced.stats), **common_fields(reduced), _rows=_rows(reduced))
+    result = Fit(
+        plain_covariance(reduced.stats, explain), **common_fields(reduced), _rows=_rows(reduced)
+    )
     leave_trace(result, X, source, reduced.stats._scores)
     return result
 
@@ -217,8 +230,13 @@ def estimate_a(stats: Statistics) -> Array:
     return stats._within * placed(part, "1 / (sizes - 1)", reciprocals, stats._within) / df
 
 
-def plain_covariance(stats: Statistics) -> UBMatrix:
-    """The paper's estimator. Its core is dense, or low rank where K exceeds the df."""
+def plain_covariance(
+    stats: Statistics, explain: Callable[[], Exception] = overflow_error
+) -> UBMatrix:
+    """The paper's estimator. Its core is dense, or low rank where K exceeds the df.
+
+    `explain` gives the error for sums that are not finite.
+    """
     xp, df = namespace(stats._within), require_df(stats)
     core: Core
     with quiet():
@@ -226,20 +244,31 @@ def plain_covariance(stats: Statistics) -> UBMatrix:
         rank = df + stats._n_covariates  # the rows that centring leaves
         if stats._scores is None or stats.partition.n_communities <= rank:
             core = DenseCore(cast(scatter(stats) / df, stats._dtype))
-            size = core.diagonal()
+            size, divisor = core.diagonal(), 1
         else:
             # Centred scores sum to zero. So the first row is left out, with no copy of the others,
             # and the ones in `middle` put its products back.
             scores = cast(stats._scores, stats._dtype)
             factor = scores[..., stats.n - rank :, :]
-            middle = (linalg.identity(rank, factor) + float(stats.center)) / df
+            middle = constant((np.eye(rank) + stats.center) / df, factor)
             core = LowRankCore(None, factor, xp.broadcast_to(middle, (*a.shape[:-1], rank, rank)))
-            size = xp.vecdot(scores, scores, axis=-2) / df
-        varies, finite = means_vary(size, a), xp.isfinite(a + size)
-    if is_traced(a) or fails(varies & finite):
-        a = guard(a, xp.all(finite, axis=-1), overflow_error)
-        core = core.congruent(cast(varies, a.dtype))
+            if is_on_gpu(a):  # CuPy's `vecdot` copies both operands first
+                size, divisor = xp.sum(scores * scores, axis=-2), df
+            else:
+                size, divisor = xp.vecdot(scores, scores, axis=-2), df
+        if is_traced(a) or not _is_sound(a, size, divisor):
+            size = size / divisor
+            a = guard(a, xp.all(xp.isfinite(a + size), axis=-1), explain)
+            core = core.congruent(cast(means_vary(size, a), a.dtype))
     return from_core(a, core, stats.partition)
+
+
+def _is_sound(a: Array, squares: Array, divisor: int) -> bool:
+    """Whether all is finite and every block mean varies. It is a plain fit's one wait for a GPU."""
+    if is_on_gpu(a):  # where the test itself would take seven launches
+        a, squares = to_host(namespace(a).stack([a, squares]))
+    variances = squares / divisor
+    return not fails(means_vary(variances, a) & namespace(a).isfinite(a + variances))
 
 
 def means_vary(variances: Array, a: Array) -> Array:

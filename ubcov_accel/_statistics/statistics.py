@@ -113,8 +113,8 @@ class Statistics(Movable):
         return f"Statistics(n={self.n}, center={self.center}, partition={self.partition})"
 
 
-def reduce_array(X: Array, partition: Partition, center: bool) -> Statistics:
-    """The statistics of one whole tile, with its scores kept."""
+def reduce_array(X: Array, partition: Partition, center: bool, check: bool = True) -> Statistics:
+    """The statistics of one whole tile, with its scores kept. `check` refuses NaN and infinity."""
     require_scores(X, partition)
     origin = offset = None
     with quiet():
@@ -123,7 +123,7 @@ def reduce_array(X: Array, partition: Partition, center: bool) -> Statistics:
         else:
             scores, within = kernel_for(X).block_sums(X, partition, None, None, False)
     # A bad entry spoils its column's mean too, and the scores can be many more to check.
-    if not all_finite(scores if offset is None else offset, within):
+    if check and not all_finite(scores if offset is None else offset, within):
         raise tile_error(X, partition)
     n = X.shape[-2]
     return Statistics(partition, n, center, result_dtype(X), origin, offset, within, scores)
