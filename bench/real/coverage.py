@@ -11,21 +11,22 @@ import ubcov_accel as ub
 from bench.harness import print_table
 from bench.real import tables
 
-FEATURES, COMMUNITIES = 500, 6
+FEATURES, COMMUNITIES = 1000, 6
 REPLICATES, BATCH = 400, 50
 SPLIT = 0.35  # daily returns beyond this are probably splits that were not adjusted
-NAMES = (*tables.NAMES, "stocks without splits")
+# Among the liver's 500 most variable genes, one mouse decides the a of a whole community.
+NAMES = (*tables.NAMES, "stocks without splits", "liver_female at 500 genes")
 
 
 @functools.cache
-def population(name):
+def population(name, features=FEATURES):
     """A table's most variable features, and their communities by k-means."""
     from sklearn.cluster import KMeans
 
-    X = tables.load(name.split()[0], FEATURES).X
+    X = tables.load(name.split()[0], 500 if name.endswith("500 genes") else features).X
     X = np.where(abs(X) > SPLIT, 0, X) if name == "stocks without splits" else X
-    features = ((X - X.mean(axis=0)) / X.std(axis=0)).T
-    labels = KMeans(COMMUNITIES, n_init=2, random_state=0).fit_predict(features)
+    columns = ((X - X.mean(axis=0)) / X.std(axis=0)).T
+    labels = KMeans(COMMUNITIES, n_init=2, random_state=0).fit_predict(columns)
     return X, ub.Partition.from_labels(labels)
 
 
@@ -41,7 +42,7 @@ def coverage(name, n, standardize):
         limits.append([plain.conf_int(), robust.conf_int(), robust.conf_int(corrected=True)])
     lower, upper = np.moveaxis(np.concatenate(limits, axis=1), -1, 0)
     covered = ((lower <= truth) & (truth <= upper)).mean(axis=1)
-    shares = [part.mean(axis=1) for part in np.split(100 * covered, [COMMUNITIES], axis=1)]
+    shares = [x.mean(axis=1) for x in np.split(100 * covered, [COMMUNITIES], axis=1)]
     return np.column_stack(shares), np.median((upper - lower)[2] / (upper - lower)[1])
 
 

@@ -31,6 +31,15 @@ def test_chosen_rows_are_those_of_the_whole(quick_backend, n, standardize, optio
     assert table["community_2"][8:11].tolist() == [0, 3, 1]
 
 
+def test_regularised_fits():
+    for fit in ub.fit_shrunk(X[:6], CODES), ub.fit_thresholded(X, CODES, threshold=0.2):
+        shown = fit.summary(links=LINKS).columns["estimate"]
+        np.testing.assert_allclose(shown, fit.theta[KEPT], atol=1e-12)
+    table = fit.summary(max_rows=19).to_frame().query("community_1 != community_2")
+    largest = np.sort(np.abs(np.triu(fit.covariance.b, 1)).ravel())[-3:]
+    np.testing.assert_allclose(np.sort(table.estimate.abs()), largest)
+
+
 @pytest.mark.parametrize("robust", [False, True])
 def test_nothing_is_square_at_large_k(robust):
     data = np.random.default_rng(0).normal(size=(12, 20_006))

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+import scipy.sparse
 
 import ubcov_accel as ub
 from tests import oracle
+from tests.backends import NUMPY
 from ubcov_accel._inference import spread
 
 SIZES = [150, 1, 2, 120, 2]
@@ -70,3 +72,28 @@ def test_refusals():
         ub.diagnose(ub.fit_shrunk(X, CODES), X)
     with pytest.raises(ValueError, match="complete"):
         ub.diagnose(ub.fit_covariance(np.cov(X.T), CODES, 300, missing="pairwise"), np.cov(X.T))
+
+
+def test_signs_covariates_and_sparse_data(quick_backend):
+    rng = np.random.default_rng(0)
+    signs, design = rng.choice([-1, 1], 275), np.column_stack([np.ones(300), rng.normal(size=300)])
+    part, data = ub.Partition.from_labels(CODES, signs=signs), X + 100 * design[:, 1:]
+    residuals = data - design @ np.linalg.lstsq(design, data)[0]
+    S, given = residuals.T @ residuals / 298, quick_backend(data * signs)
+    check(quick_backend, ub.diagnose(ub.fit(given, part, covariates=design[:, 1]), given), S)
+    given = quick_backend(S * np.outer(signs, signs))
+    check(quick_backend, ub.diagnose(ub.fit_covariance(given, part, 300), given), S)
+    given = scipy.sparse.csr_array(X * signs)
+    check(NUMPY, ub.diagnose(ub.fit(given, part), given), np.cov(X.T))
+
+
+@pytest.mark.parametrize("standardize", [False, True])
+def test_gaps_change_little(standardize):
+    data = X + np.random.default_rng(1).normal(size=(300, 1)) * (np.arange(275) % 2)
+    whole = ub.diagnose(ub.fit(data, CODES, standardize=standardize), data)
+    data[np.random.default_rng(2).random(X.shape) < 0.1] = np.nan
+    result = ub.diagnose(ub.fit(data, CODES, standardize=standardize, missing="pairwise"), data)
+    # Zeros in the gaps would shrink the entries by 19%. The gaps add noise of about 1%.
+    assert result.explained == pytest.approx(whole.explained, abs=0.03)
+    assert result.quantiles[2, 0, 0] == pytest.approx(whole.quantiles[2, 0, 0], rel=0.04)
+    assert "<table>" in result._repr_html_()

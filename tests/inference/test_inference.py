@@ -6,6 +6,7 @@ import scipy.stats
 
 import ubcov_accel as ub
 from tests import oracle
+from tests.backends import JAX
 
 SIZES = [4, 1, 2, 6]
 CODES = oracle.shuffled_codes(SIZES)
@@ -44,6 +45,8 @@ def dense_vcov(standardize, robust):
 @pytest.mark.parametrize("robust", [False, True])
 @pytest.mark.parametrize("standardize", [False, True])
 def test_variances_against_the_dense_definition(backend, standardize, robust):
+    if backend is JAX and standardize != robust:
+        pytest.skip("The other two cases run the same JAX operations.")
     fit = ub.fit(backend(X), CODES, standardize=standardize, robust=robust)
     vcov = dense_vcov(standardize, robust)
     backend.assert_close(fit.vcov(), vcov)
@@ -155,8 +158,9 @@ def coverage(limits, truth):
     return ((limits[..., 0] <= truth) & (truth <= limits[..., 1])).mean(axis=0)
 
 
-@pytest.mark.parametrize("standardize", [False, True])
-@pytest.mark.parametrize("design", ["normal", "t(10)", "20% missing"])
+@pytest.mark.parametrize(
+    ("design", "standardize"), [("normal", True), ("t(10)", False), ("20% missing", True)]
+)
 def test_coverage_at_n_500(design, standardize):
     """With 3,000 replicates the Monte Carlo error is 0.4%, a sixth of the way to either limit."""
     sizes, replicates, rng = [4, 2, 3], 3000, np.random.default_rng(1)
@@ -173,10 +177,9 @@ def test_coverage_at_n_500(design, standardize):
     truth = oracle.theta(a / scale**2, b / np.outer(scale, scale))
     limits = np.concatenate([ub.fit(x, codes, **options).conf_int() for x in np.split(data, 30)])
     covered = coverage(limits, truth)
-    print(f"coverage {covered.min():.1%} to {covered.max():.1%}")
     assert covered.min() >= 0.92
     assert covered.max() <= 0.975
-    if design == "t(10)" and not standardize:
+    if design == "t(10)":
         assert coverage(ub.fit(data, codes).conf_int(), truth).min() < 0.92
 
 

@@ -109,3 +109,13 @@ def test_too_few_factors_is_said():
 def test_a_covariance_in_other_units_is_noticed():
     with pytest.warns(UserWarning, match="units of the data"):
         ub.mean_tests(10 * Y, covariance=ub.fit(Y, CODES, standardize=True).covariance)
+
+
+def test_signs_are_flipped_columns():
+    signs = np.random.default_rng(0).choice([-1, 1], len(CODES))
+    m = ub.UBMatrix(A, B, ub.Partition.from_labels(CODES, signs=signs))
+    signed = ub.mean_tests(X * signs, covariance=m)
+    plain = ub.mean_tests(X, covariance=ub.UBMatrix(A, B, CODES))
+    np.testing.assert_allclose(signed.z, plain.z * signs)
+    np.testing.assert_allclose(signed.adjusted_p_values, plain.adjusted_p_values)
+    assert signed.fdp(0.05) == pytest.approx(plain.fdp(0.05))

@@ -76,3 +76,25 @@ def test_risk():
         ub.plot_risk(ub.fit(X, CODES))
     with pytest.raises(TypeError, match="plain fit"):
         ub.plot_intervals(fit)
+
+
+def test_traits():
+    traits = {"$t_$": X @ (CODES == 3), "noise": np.random.default_rng(5).normal(size=40)}
+    result = ub.associate(X, NAMES, traits)
+    ax = ub.plot_traits(result, fdr=1e-9)
+    ax.figure.canvas.draw()
+    expected = [np.corrcoef(X @ (k == CODES), traits["noise"])[0, 1] for k in range(4)]
+    np.testing.assert_allclose(ax.images[0].get_array()[:, 1], expected)
+    assert [(x.get_position(), x.get_text()) for x in ax.texts] == [((0, 3), "1.00")]
+
+
+def test_differences():
+    data = X * np.where((np.arange(40) < 20)[:, None] & (CODES == 3), 4, 1)
+    result = ub.compare(data, NAMES, np.repeat(["$x_$", "y"], 20), permutations=199)
+    ax = ub.plot_differences(result, groups=("$x_$", "y"))
+    ax.figure.canvas.draw()
+    x, y = (np.column_stack(oracle.block_averages(np.cov(z.T), CODES)) for z in np.split(data, 2))
+    np.testing.assert_allclose(ax.images[0].get_array(), x - y, atol=1e-10)
+    assert (0, 3) in [x.get_position() for x in ax.texts]
+    with pytest.raises(ValueError, match="two of"):
+        ub.plot_differences(result, groups=("y", "z"))

@@ -27,13 +27,15 @@ def sandwich_quantiles(skewness: Array, evenness: Array, level: float) -> tuple[
     With ψ the rows' influences, `evenness` is (Σψ²)² / Σψ⁴: the number of rows on which the
     standard error really rests, which is taken as the degrees of freedom of a t quantile.
     `skewness` is Σψ³ / (Σψ²)^1.5. A sample that lacks the long tail has both too small an estimate
-    and too small an error, so that side gets the first Edgeworth term of a t statistic as well.
+    and too small an error, so that side also gets the first Edgeworth term of a t statistic. The
+    term is doubled, because such a sample understates its skewness too; `bench.real.coverage`
+    measures the result.
     """
     from scipy.special import ndtri, stdtrit
 
     xp, tail = namespace(skewness), (1 + level) / 2
     t = constant(stdtrit(to_host(evenness), tail), skewness)
-    shift = skewness * float(2 * ndtri(tail) ** 2 + 1) / 6
+    shift = skewness * float(2 * ndtri(tail) ** 2 + 1) / 3
     return t + xp.clip(-shift, 0.0, None), t + xp.clip(shift, 0.0, None)
 
 

@@ -30,7 +30,7 @@ from .summary import parameter_names, positions
 from .table import Table, name_column
 
 _KEPT_SCORES = 1 << 17  # the most entries that a fit holds on to for the sake of its summary
-_UNCHECKED = "The data are no longer at hand to check the errors of a. Use diagnose(fit, X)."
+_UNCHECKED = "The errors of a were not checked against the data. fit.error_factor(X) does that."
 
 
 def open_fitted(fit: Estimate, X: Data, pairwise: bool) -> Source:
@@ -159,9 +159,6 @@ class Trace:
         self.samples: Names | None = None
         self.cautions: dict[str, str] | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Trace, (), {"samples": self.samples, "cautions": self.cautions}
-
     def check(self, fit: Estimate) -> dict[str, str]:
         """The cautions about the default errors of `fit`."""
         if self.cautions is None and (X := self.data()) is not None:
@@ -180,7 +177,7 @@ class Trace:
 
 
 def trace_of(fit: Estimate) -> Trace:
-    """The fit's trace. It is no field, so it is not saved and JAX does not see it."""
+    """The fit's trace. It is no field, so it is not saved or pickled, and JAX does not see it."""
     if "_trace" not in vars(fit):
         vars(fit)["_trace"] = Trace()
     trace: Trace = vars(fit)["_trace"]

@@ -40,7 +40,9 @@ class Association:
         F". With more than two categories, its own name stands for the test of them all.
     correlation, p_values, q_values : NumPy arrays of shape (K, m)
         The correlation is partial if there are covariates, and multiple for all of a trait's
-        categories. The q-values are Benjamini and Hochberg's, over the whole table.
+        categories. The q-values are Benjamini and Hochberg's, over the whole table. Where one
+        sample makes most of a slope, or with `robust`, a p-value below 0.05 enters them as the
+        larger of the usual and the sandwich one.
     robust, adjusted : bool
         Whether the errors are sandwiches, and whether there were covariates.
 
@@ -192,8 +194,14 @@ def associate(
     if unusable:
         cautions["left out"] = f"Some traits were left out: {'; '.join(unusable)}."
         warnings.warn(cautions["left out"], stacklevel=2)
-    r, p, slopes, errors, n, df = (np.concatenate(x, axis=-1) for x in zip(*results, strict=True))
-    q = false_discovery_control(p.ravel()).reshape(p.shape)
+    joined = (np.concatenate(x, axis=-1) for x in zip(*results, strict=True))
+    r, p, checked, slopes, errors, n, df = joined
+    q = false_discovery_control(checked.ravel()).reshape(p.shape)
+    if not robust and (count := int(np.sum(checked > p))):
+        cautions["dominated"] = (
+            f"One sample makes most of {count:,} of the relations with p ≤ 0.05, so their q-values "
+            "rest on the larger sandwich errors."
+        )
     found = given.names[:K], tuple(names), r, p, q, robust, basis is not None
     return Association(*found, slopes, errors, n, df, notes, cautions)
 

@@ -15,8 +15,9 @@ class Unusable(Exception):
 class Tests(NamedTuple):
     """One column for each term of the trait, and a last for them all if there are several."""
 
-    correlations: Floats  # (K, tests), as are the next three
+    correlations: Floats  # (K, tests), as are the next four
     p_values: Floats
+    checked: Floats  # the p-values from which the q-values are made
     slopes: Floats
     errors: Floats
     n: NDArray[np.int64]  # (tests,), as is the next
@@ -47,27 +48,27 @@ def regress(responses: Floats, terms: Floats, base: Floats, robust: bool) -> Tes
     slopes, residuals = (weights @ Y).T, Y - Q @ fitted
     left, explained = np.sum(residuals**2, axis=0), np.sum(fitted**2, axis=0)
     plain = np.sqrt(np.outer(left / df, np.sum(weights**2, axis=1)))
-    errors, F = plain, _ratio(explained / t, left / df)
-    if robust:
-        free = 1 - np.sum(base**2, axis=1, keepdims=True) - np.sum(Q**2, axis=1, keepdims=True)
-        # A sample alone in its category has no residual, so it takes the variance of the others.
-        variances = np.where(free > 1e-8, (residuals / free.clip(1e-8)) ** 2, left / df)
-        errors = np.sqrt(variances.T @ weights.T**2)
-        if t > 1:
-            inverses = np.linalg.pinv(np.einsum("is,ik,it->kst", Q, variances, Q), hermitian=True)
-            F = np.einsum("sk,kst,tk->k", fitted, inverses, fitted) / t
-    tests = [
-        _ratio(slopes, np.hypot(slopes, plain * df**0.5)),
-        2 * stdtr(df, -np.abs(_ratio(slopes, errors))),
-        slopes,
-        errors,
-    ]
+    free = 1 - np.sum(base**2, axis=1, keepdims=True) - np.sum(Q**2, axis=1, keepdims=True)
+    # A sample alone in its category has no residual, so it counts as if the trait had no effect.
+    variances = np.where(free > 1e-8, (residuals / free.clip(1e-8)) ** 2, Y**2 + left / df)
+    sandwich = np.sqrt(variances.T @ weights.T**2)
+    usual_p, sandwich_p = (2 * stdtr(df, -np.abs(_ratio(slopes, x))) for x in (plain, sandwich))
+    r, errors = _ratio(slopes, np.hypot(slopes, plain * df**0.5)), sandwich if robust else plain
+    largest = np.column_stack([np.max((w[:, None] * Y) ** 2, axis=0) for w in weights])
+    dominated = 2 * largest > Y.T**2 @ weights.T**2
     if t > 1:
-        nothing = np.full(len(F), np.nan)
-        whole = np.sqrt(_ratio(explained, explained + left)), fdtrc(t, df, F), nothing, nothing
-        tests = [np.column_stack(x) for x in zip(tests, whole, strict=True)]
-    r, p, slopes, errors = tests
-    return Tests(r, p, slopes, errors, np.full(r.shape[1], n), np.full(r.shape[1], df))
+        middle = np.stack([(Q.T * v) @ Q for v in variances.T])
+        wald = np.einsum("sk,kst,tk->k", fitted, np.linalg.pinv(middle, hermitian=True), fitted)
+        usual_p = np.column_stack([usual_p, fdtrc(t, df, _ratio(explained / t, left / df))])
+        sandwich_p = np.column_stack([sandwich_p, fdtrc(t, df, wald / t)])
+        r = np.column_stack([r, np.sqrt(_ratio(explained, explained + left))])
+        dominated = np.column_stack([dominated, dominated.any(axis=1)])
+        slopes, errors = (np.column_stack([x, np.full(len(x), np.nan)]) for x in (slopes, errors))
+    # Either test alone holds at 5%, but not in the far tail on which a false discovery rate rests:
+    # the usual one fails where one sample makes the slope, and HC3 where a few happen to agree.
+    p = sandwich_p if robust else usual_p
+    checked = np.where((p <= 0.05) & (dominated | robust), np.maximum(usual_p, sandwich_p), p)
+    return Tests(r, p, checked, slopes, errors, np.full(r.shape[1], n), np.full(r.shape[1], df))
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:

@@ -69,7 +69,7 @@ def plot_differences(
     --------
     >>> X = np.random.default_rng(0).normal(size=(30, 4))
     >>> ub.plot_differences(ub.compare(X, [0, 0, 1, 1], ["B", "T"] * 15)).get_title()
-    'T less B (* adjusted p ≤ 0.05)'
+    'T minus B (* adjusted p ≤ 0.05)'
     """
     check_type(comparison, "comparison", Comparison, "the result of compare")
     table = comparison.summary(level).columns
@@ -93,7 +93,7 @@ def plot_differences(
         _write(ax, i, j, "∗", abs(values[i, j]) / limit, 11)
     label(ax.xaxis, range(len(shown) + 1), ["a", *names[shown]], **_TURNED)
     label(ax.yaxis, range(len(shown)), names[shown].tolist(), fontsize="small")
-    ax.set_title(f"{pair[0]} less {pair[1]} (* adjusted p ≤ {1 - level:.3g})", parse_math=False)
+    ax.set_title(f"{pair[0]} minus {pair[1]} (* adjusted p ≤ {1 - level:.3g})", parse_math=False)
     ax.set(xlabel="a, then B", ylabel=_cut(len(shown), len(names), "communities"))
     scale = "standardised covariance" if comparison.standardize else "covariance"
     ax.figure.colorbar(image, ax=ax, shrink=0.8, label=f"difference in {scale}")
