@@ -15,6 +15,7 @@ _MOST_PROBES = 3072
 _THOROUGH_PAIRS = 1 << 25  # of probes and features, in a thorough look for small communities
 _ENOUGH = 128  # communities, beyond which the search goes on only while they explain much more
 _MOST = 4096
+_FEW_FEATURES = 2048  # so that a second thorough round costs little
 _OWN_SHARE = 0.08  # of its correlation, which a community must not owe to another's factor
 
 
@@ -26,6 +27,7 @@ def search(R: Correlations, rng: np.random.Generator, whole: bool = True) -> Gro
     of the rows, the search only serves to choose K, and takes less trouble over the finest detail.
     """
     groups, best, fit, thorough = Groups.unassigned(R.p), Groups.unassigned(R.p), 0.0, False
+    patience = 2 if whole and R.p <= _FEW_FEATURES else 1
     for _ in progress(range(_MOST_ROUNDS), "Search rounds"):
         probes = max(
             _PROBES, groups.K, whole * thorough * min(_THOROUGH_PAIRS // R.p, _MOST_PROBES)
@@ -43,7 +45,8 @@ def search(R: Correlations, rng: np.random.Generator, whole: bool = True) -> Gro
         if growth > 1 or more > 1:
             best, fit = groups, now
         rich = _ENOUGH / (2 - whole) < groups.K and not little and growth**3 < more
-        if rich or groups.K > _MOST or (thorough and little):
+        patience -= thorough and little
+        if rich or groups.K > _MOST or not patience:
             break
         thorough = little or thorough
     for _ in range(3):

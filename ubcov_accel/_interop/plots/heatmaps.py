@@ -1,49 +1,86 @@
 """The sample matrix beside the fitted one."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._backend.arrays import constant, to_host
 from ..._backend.checks import check_type
 from ..._estimators.result import Fitted
 from ..._inference.sample_entries import sample_entries
+from ..._inputs.opening import Data
+from ..._inputs.stores import spans
 from ..._matrix.matrix import UBMatrix
-from ..._partition.partition import order
-from .axes import LABELLED, draw_image, label_both, new_axes, scale_name
+from ..._partition.basis import norms
+from ..._partition.partition import Partition, order
+from .axes import draw_image, label, new_axes, scale_name
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _PIXELS = 600  # features along one side of a heat map
+_NAMES = 56  # how many names would fill one side
+_AT_ONCE = 32  # columns of the fitted matrix
 
 
-def _fitted_entries(m: Any, features: Any) -> Any:
-    """The fitted matrix at these rows and columns."""
+def _fitted_entries(fit: Fitted, features: NDArray[np.intp]) -> NDArray[np.float64]:
+    """The fitted matrix at these rows and columns, with the opposing features reversed."""
+    m, part = fit.covariance, fit.partition
     if not isinstance(m, UBMatrix):
-        like, size = m.diagonal(), m.shape[-1]
-        units = (constant(np.arange(size)[:, None] == part, like) for part in _split(features))
-        return np.hstack([to_host(m @ unit)[features] for unit in units])
-    codes, sizes = m.partition.codes[features], m.partition.sizes
-    shown, position = np.unique(codes, return_inverse=True)
-    units = (constant(part[:, None] == np.arange(len(sizes)), m.a) for part in _split(shown))
+        like, every = m.diagonal(), np.arange(part.n_features)[:, None]
+        units = (constant(every == features[x], like) for x in spans(len(features), _AT_ONCE))
+        entries = np.hstack([to_host(m @ unit)[features] for unit in units])
+        return np.asarray(entries * np.outer(part.signs[features], part.signs[features]))
+    shown, position = np.unique(part.codes[features], return_inverse=True)
+    every = np.arange(part.n_communities)
+    units = (constant(shown[x, None] == every, m.a) for x in spans(len(shown), _AT_ONCE))
     core = np.vstack([to_host(m._core.apply(unit))[:, shown] for unit in units])
-    a = to_host(m.a)[shown]
-    b = (core - np.diag(a)) / np.sqrt(np.outer(sizes[shown], sizes[shown]))
-    return b[np.ix_(position, position)] + np.diag(a[position])
+    a, norm = to_host(m.a)[shown], norms(part)[shown]
+    b = (core - np.diag(a)) / np.outer(norm, norm)
+    return np.asarray(b[np.ix_(position, position)] + np.diag(a[position]))
 
 
-def _split(indices: Any) -> list[Any]:
-    return np.array_split(indices, -(-len(indices) // 32))
+def _mark(ax: Axes, part: Partition, features: NDArray[np.intp], rows: bool) -> None:
+    """Rule off and name the communities, the largest first, as far as there is room."""
+    named, side = part.n_communities - part.n_singletons, len(features)
+    codes, names = part.codes[features], list(part.names)
+    if side > _NAMES and part.n_singletons > 1:
+        codes, names = (
+            np.minimum(codes, named),
+            [*names[:named], f"{part.n_singletons:,} singletons"],
+        )
+    codes, first, counts = np.unique(codes, return_index=True, return_counts=True)
+    middles, chosen = first + (counts - 1) / 2, list[int]()
+    for k in np.argsort(-counts, kind="stable"):
+        if counts[k] >= side / _NAMES / 4 and all(
+            abs(middles[chosen] - middles[k]) >= side / _NAMES
+        ):
+            chosen.append(int(k))
+    texts = [str(names[k]) for k in codes[sorted(chosen)]]
+    size = 9 if min(np.diff(np.sort(middles[chosen])), default=side) > side / 25 else 6
+    turned = max(map(len, texts), default=0) > 3 or size < 9
+    label(ax.xaxis, np.sort(middles[chosen]), texts, fontsize=size, rotation=90 * turned)
+    label(ax.yaxis, np.sort(middles[chosen]) if rows else [], texts * rows, fontsize=size)
+    wide = counts >= side / _NAMES / 2
+    for edge in np.setdiff1d([first[wide], (first + counts)[wide]], [0, side]) - 0.5:
+        for rule in ax.axhline, ax.axvline:
+            rule(edge, color="0.15", linewidth=0.5 if wide.sum() < 12 else 0.2)
 
 
-def plot_heatmaps(fit: Any, data: Any, *, axes: Any = None) -> Any:
+def plot_heatmaps(fit: Fitted, data: Data, *, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
     """The sample matrix with its features in community order, beside the fitted one.
 
-    Above 600 features, both show 600 that are evenly spaced in that order, at a cost of O(n + K)
-    for each pixel at most.
+    Above 600 features, both show 600 that are evenly spaced in that order. Features with the sign
+    -1 are reversed, so that a block has one colour. The colours span the entries off the diagonal.
 
     Parameters
     ----------
     fit : the result of any estimator
-    data : array of shape (n, p), or (p, p)
+    data : any input of `fit`, shape (n, p), or an array (p, p)
         What was fitted: X, or the matrix for a fit from one.
     axes : two matplotlib Axes, optional
         Returned.
@@ -55,24 +92,22 @@ def plot_heatmaps(fit: Any, data: Any, *, axes: Any = None) -> Any:
     ['Sample covariance', 'Fitted covariance']
     """
     check_type(fit, "fit", Fitted, "the result of an estimator")
-    part = fit.partition
-    p = part.n_features
-    features = order(part)[np.linspace(0, p - 1, min(p, _PIXELS)).round().astype(int)]
-    sample = sample_entries(fit, data, features)(slice(None), slice(None))
-    fitted = _fitted_entries(fit.covariance, features)
-    limit = 1.0 if fit.standardize else np.nanquantile(np.abs([sample, fitted]), 0.995)
-    codes, first, counts = np.unique(part.codes[features], return_index=True, return_counts=True)
-    wide = counts >= len(features) / LABELLED  # narrower communities have no room for a name
-    axes = new_axes(axes, (10, 5), count=2)
-    for ax, values, kind in zip(axes, (sample, fitted), ("Sample", "Fitted"), strict=True):
+    part, p = fit.partition, fit.partition.n_features
+    features = order(part)[np.linspace(0, p - 1, min(p, _PIXELS)).round().astype(int)].astype(
+        np.intp
+    )
+    signs = part.signs[features]
+    sample = sample_entries(fit, data, features) * np.outer(signs, signs)
+    fitted = _fitted_entries(fit, features)
+    off = ~np.eye(len(features), dtype=bool) | (p == 1)
+    limit = float(np.nanquantile(np.abs([sample[off], fitted[off]]), 0.99))
+    notes = [f"{_PIXELS} of {p:,} features"] * (p > _PIXELS)
+    if opposing := np.count_nonzero(part.signs < 0):
+        notes.append(f"{opposing:,} opposing features reversed")
+    both = cast("Sequence[Axes]", new_axes(axes, (12, 6), count=2))
+    for ax, values, kind in zip(both, (sample, fitted), ("Sample", "Fitted"), strict=True):
         image = draw_image(ax, values, limit)
-        names = [part.names[k] for k in codes[wide]]
-        label_both(ax, (first + (counts - 1) / 2)[wide], names, rows=kind == "Sample")
-        for edge in np.setdiff1d([first[wide], (first + counts)[wide]], [0, len(features)]) - 0.5:
-            ax.axhline(edge, color="0.15", linewidth=0.5)
-            ax.axvline(edge, color="0.15", linewidth=0.5)
-        ax.set_title(f"{kind} {scale_name(fit)}")
-        if p > _PIXELS:
-            ax.set_xlabel(f"{_PIXELS} of {p:,} features")
-    axes[1].figure.colorbar(image, ax=list(axes), shrink=0.8)
-    return axes
+        _mark(ax, part, features, rows=kind == "Sample")
+        ax.set(title=f"{kind} {scale_name(fit)}", xlabel="; ".join(notes))
+    both[1].figure.colorbar(image, ax=list(both), shrink=0.8, extend="both")
+    return both
