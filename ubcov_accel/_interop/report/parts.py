@@ -85,7 +85,7 @@ def table(
     total = len(next(iter(columns.values())))
     rows, size = {}, 0
     for i in range(total) if priority is None else priority:
-        rows[i] = [cell(column[i]) for column in columns.values()]
+        rows[i] = [cell(column[i], name) for name, column in columns.items()]
         size += len(json.dumps(rows[i], separators=(",", ":")))
         if size > most_bytes:
             break
@@ -100,20 +100,24 @@ def table(
     )
 
 
-def cell(value: object) -> str:
-    """A number to four significant digits, a count in full, or a name as it is."""
+def cell(value: object, column: str) -> str:
+    """A number to four significant digits or a p-value to three, a count in full, or a name."""
     if isinstance(value, float | np.floating):
-        if math.isnan(value):
+        if math.isnan(number := float(value)):
             return ""
-        if 0 < abs(value) < 1e-3:
-            return f"{value:.2e}"
-        return f"{value:#.4g}".removesuffix(".") if value else "0"
+        if column.endswith("_value") or not number:
+            return f"{number:.3g}"
+        return f"{number:.2e}" if abs(number) < 1e-3 else f"{number:#.4g}".removesuffix(".")
     text = f"{value:,}" if isinstance(value, np.integer) else str(value)
     return text if len(text) <= _LONGEST_CELL else text[:_LONGEST_CELL] + "…"
 
 
 def picture(
-    title: str, caption: str, size: tuple[float, float], draw: Callable[..., object], panels: int = 1
+    title: str,
+    caption: str,
+    size: tuple[float, float],
+    draw: Callable[..., object],
+    panels: int = 1,
 ) -> Picture:
     """What `draw` puts on new axes, of `size` in inches. No window system is involved."""
     figure = import_extra("matplotlib.figure", "plot").Figure(figsize=size, layout="compressed")
@@ -121,7 +125,9 @@ def picture(
     full, small = io.BytesIO(), io.BytesIO()
     with warnings.catch_warnings():
         # A name may be in a script that the font lacks, or too long to lay out. The tables have it.
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently|constrained_layout")
+        warnings.filterwarnings(
+            "ignore", "Glyph .* missing|Matplotlib currently|constrained_layout"
+        )
         figure.savefig(full, format="png", dpi=180, bbox_inches="tight", facecolor="white")
     # With 256 colours, a heat map takes a third of the bytes and looks the same.
     pillow = import_extra("PIL.Image", "plot")

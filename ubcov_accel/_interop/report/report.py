@@ -1,0 +1,222 @@
+"""`report`: gather a fit's results, and write them as one page."""
+
+import base64
+import datetime
+import hashlib
+import os
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from importlib.resources import files
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._backend.arrays import to_host
+from ..._backend.checks import check_type, import_extra
+from ..._backend.errors import UBError
+from ..._detection.detection_curve import DetectionCurve
+from ..._estimators.bordered import BorderedFit
+from ..._estimators.refined.result import RefinedFit
+from ..._estimators.result import Estimate, Fitted
+from ..._estimators.row_checks import narrow_caution
+from ..._estimators.table import Table
+from ..._estimators.uniform import Fit, Missing
+from ..._inference.association import Association
+from ..._inference.comparison import Comparison
+from ..._inference.diagnostics import Diagnostics
+from ..._inference.sample_entries import open_rows
+from ..._inference.scores import membership, opposition
+from ..._inputs.opening import Data
+from ..._storage.drafts import draft_of
+from . import prose, sections
+from .communities import community_tables
+from .model_check import check_model
+from .parts import Code, Part, Quote
+
+Result: TypeAlias = Comparison | Association | DetectionCurve
+_MAX_ROWS = 1_000_000  # as in the command's table, so that both give the same q-values
+
+
+def report(
+    path: str | os.PathLike[str],
+    fit: Estimate | BorderedFit | RefinedFit,
+    data: Data,
+    *results: Result,
+    level: float = 0.95,
+    fdr: float | None = None,
+    corrected: bool = False,
+    title: str = "Communities and their covariances",
+    read: Sequence[str] = (),
+    left_out: Mapping[str, Sequence[Hashable]] | None = None,
+    samples: Sequence[Hashable] | None = None,
+    methods: Sequence[str] = (),
+    cautions: Sequence[str] | None = None,
+    command: str | None = None,
+    overwrite: bool = False,
+) -> Diagnostics | None:
+    """Write a fit as one page of HTML that opens offline. It needs the `plot` extra.
+
+    The page has the heat maps, the communities with their hubs, the estimates in a table that
+    sorts and filters, the model check, a paragraph for a methods section, and the versions. Long
+    tables are cut, and say so, to keep it to a few megabytes. It takes a few reads of the data and
+    a few seconds.
+
+    Parameters
+    ----------
+    path : path
+    fit : the result of any estimator
+    data : array of shape (n, p), or (p, p)
+        What was fitted: X, or the matrix for a fit from one.
+    *results : what `compare`, `associate` or `detection_curve` returned
+        Each gets a place on the page.
+    level, fdr, corrected
+        As in `Fit.summary`.
+    title : str
+    read : sentences, optional
+        Where the data came from.
+    left_out : mapping, optional
+        From a reason to the names of what was left out for it.
+    samples : n names, optional
+        For rows that have none in `data`.
+    methods : sentences, optional
+        What was done before the fit, for the methods paragraph.
+    cautions : sentences, optional
+        In place of those of the fit and the results.
+    command : str, optional
+        What to run to get the page again.
+    overwrite : bool
+        Replace an existing file.
+
+    Returns
+    -------
+    Diagnostics or None
+        The page's model check: that of the assigned features, or of a random choice of them where
+        all would take long. None if there is nothing to check, and the page then says why.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> m = ub.UBMatrix([1.0, 1.0], [[2.0, 1.0], [1.0, 2.0]], [0] * 20 + [1] * 20)
+    >>> X = m.sample(500)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     check = ub.report(f"{folder}/report.html", ub.fit(X, m.partition), X)
+    >>> bool(check.explained > 0.99)
+    True
+    """
+    check_type(fit, "fit", Fitted, "the result of an estimator")
+    for result in results:
+        kinds = Comparison, Association, DetectionCurve
+        check_type(result, "Each result", kinds, "from compare, associate or detection_curve")
+    for name, sentences in ("read", read), ("methods", methods), ("cautions", cautions or ()):
+        check_type(sentences, name, (list, tuple), "a list of sentences")
+    if samples is not None and len(samples) != fit.n:
+        raise ValueError(f"samples must name the {fit.n:,} rows, but has {len(samples):,} names.")
+    if isinstance(fit, Fit):
+        summary: Table = fit.summary(level, fdr=fdr, corrected=corrected, max_rows=_MAX_ROWS)
+    elif fdr is not None or corrected:
+        raise ValueError("Only a plain fit has tests and intervals. Leave out fdr and corrected.")
+    else:
+        summary = fit.summary(max_rows=_MAX_ROWS)
+
+    with draft_of(path, overwrite) as draft:
+        part, heat_maps = fit.partition, sections.on_heat_maps(fit, data)
+        # A refined fit answers in the data's units, but finds its structure in standard ones.
+        standardize = fit.standardize or isinstance(fit, RefinedFit)
+        missing: Missing = "pairwise" if isinstance(fit, Fit) and fit.pairwise else "raise"
+        members = None if fit.mean is None else _membership(fit, data, standardize, missing)
+        check, on_check = _check(fit, data, standardize, missing, samples)
+        size = f"The fit is of {fit.n:,} samples and {part.n_features:,} features."
+        page: dict[str, list[Part]] = {
+            "Data": [*sections.on_data(read, left_out or {}), size],
+            "Heat maps": heat_maps,
+            "Communities": community_tables(part, members),
+        }
+        findings = [prose.on_partition(part), *_add_results(page, results, level)]
+        page["Estimates"] = sections.on_estimates(fit, summary, level, fdr)
+        page["Model check"] = on_check
+        page["Methods"] = [Quote(prose.methods(fit, methods, (level, fdr, corrected), results))]
+        page["Versions"] = [prose.versions(), *([Code(command)] if command else [])]
+        if cautions is None:
+            cautions = _cautions(fit, data, summary, members)
+            cautions += [x for result in results for x in _table_of(result).cautions.values()]
+        counts = {"samples": fit.n, "features": part.n_features}
+        counts |= {"communities": part.n_communities - part.n_singletons}
+        counts |= {"unassigned": part.n_singletons} if part.n_singletons else {}
+        html = _render(
+            title=title,
+            subtitle=f"{summary.title.partition(', n =')[0]} · {datetime.date.today()}",
+            counts={name: f"{count:,}" for name, count in counts.items()},
+            findings=findings + ([] if check is None else [prose.on_check(check)]),
+            warnings=list(dict.fromkeys(cautions)),
+            sections=page,
+        )
+        draft.write_bytes(html.encode(errors="backslashreplace"))
+    return check
+
+
+def _table_of(result: Result) -> Table:
+    return result if isinstance(result, Table) else result.summary()
+
+
+def _add_results(page: dict[str, list[Part]], results: Sequence[Result], level: float) -> list[str]:
+    """Give each result its place on the page, and return their main findings."""
+    findings = []
+    for result in results:
+        if isinstance(result, Comparison):
+            findings.append(prose.on_comparison(result, level))
+            page.setdefault("Comparison", []).extend(sections.on_comparison(result, level))
+        elif isinstance(result, Association):
+            findings.append(prose.on_association(result))
+            page.setdefault("Traits", []).extend(sections.on_association(result, level))
+        else:
+            page["Communities"] += sections.on_curve(result)
+    return findings
+
+
+def _check(
+    fit: Fitted, data: Data, standardize: bool, missing: Missing, samples: Sequence[Hashable] | None
+) -> tuple[Diagnostics | None, list[Part]]:
+    """The model check, and its section."""
+    try:
+        check = check_model(fit, data, standardize, missing)
+    except ValueError as error:
+        cause = error.cause("the table") if isinstance(error, UBError) else error
+        return None, [f"The model could not be checked. {cause}"]
+    if samples is None and fit.mean is not None:
+        samples = open_rows(fit, data).samples
+    return check, sections.on_check(fit, check, range(fit.n) if samples is None else list(samples))
+
+
+def _membership(fit: Fitted, X: Data, standardize: bool, missing: Missing) -> NDArray[Any]:
+    source, design = open_rows(fit, X), None if fit._design is None else to_host(fit._design)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # the page shows it as a caution
+        values = membership(
+            source, fit.partition, standardize=standardize, missing=missing, covariates=design
+        )
+    return to_host(values).astype(np.float64)
+
+
+def _cautions(fit: Fitted, data: Data, summary: Table, members: NDArray[Any] | None) -> list[str]:
+    cautions = dict(summary.cautions)
+    if members is not None:
+        cautions |= opposition(members, fit.partition, fit.n)[1]
+    if cautions.pop("unchecked", None) and isinstance(fit, Fit):
+        cautions |= narrow_caution(fit.error_factor(data))
+    return list(cautions.values())
+
+
+def _render(**content: object) -> str:
+    template, style, script = (
+        files(__package__).joinpath(f"page.{kind}").read_text(encoding="utf-8")
+        for kind in ("html", "css", "js")
+    )
+    environment = import_extra("jinja2", "plot").Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "ensure_ascii": False}
+    # The page's security policy lets this script run, and no other.
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    page = environment.from_string(template)
+    return str(page.render(style=style, script=script, script_digest=digest, **content)).lstrip()
