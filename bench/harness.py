@@ -3,6 +3,7 @@
 import os
 import platform
 import time
+import timeit
 import tracemalloc
 from importlib.metadata import version
 from pathlib import Path
@@ -41,6 +42,21 @@ def best_in_turns(functions, turns, repeats):
         function()
     rounds = [[best_time(f, repeats, warm_up=False) for f in functions] for _ in range(turns)]
     return np.min(rounds, axis=0).tolist()
+
+
+def median_in_turns(functions, turns, repeats, pause_after=0):
+    """Each function's median over calls that follow at once, as in a user's loop.
+
+    The only pause in a turn comes after the first `pause_after` functions, which may use BLAS.
+    """
+    for function in functions:
+        function()
+    times = [[] for _ in functions]
+    for _ in range(turns):
+        for i, function in enumerate(functions):
+            time.sleep(PAUSE_SECONDS * (0 < i == pause_after))
+            times[i] += timeit.repeat(function, number=1, repeat=repeats)
+    return np.median(times, axis=1).tolist()
 
 
 def reads_of(X):

@@ -1,9 +1,10 @@
 """Speed and memory of a fit on the CPU.
 
-    python -m bench.speed [SECTION ...]
+    python -m bench.speed [--avx2] [SECTION ...]
 
-Times are the best of several calls with a prebuilt partition. A "read" is the time that BLAS takes
-to touch every element of the same array once. With no section named, all run, in about 5 GB.
+A "read" is the time that BLAS takes to touch every element of the same array once. Reads and ratios
+to the yardstick are medians of calls back to back; other times are the best of several calls. The
+partition is prebuilt. With no section named, all run, in about 5 GB.
 """
 
 import argparse
@@ -11,26 +12,31 @@ import os
 import subprocess
 import sys
 import tempfile
-import timeit
+import time
 from functools import cache, partial
+from itertools import product
 from unittest import mock
 
 import numpy as np
 
 import ubcov_accel as ub
 from bench import numpy_fits
+from bench import yardstick as in_c
 from bench.harness import (
+    PAUSE_SECONDS,
     best_in_turns,
     best_time,
+    median_in_turns,
     peak_memory,
     print_hardware,
     print_table,
-    read_time,
     reads_of,
 )
 from ubcov_accel._backend.threads import thread_limit
 
-SHAPES = [(200, 1_000_000, 1_000), (1_000, 100_000, 100), (20_000, 5_000, 50)]
+SHAPES = [(320, 400_000, 600), (1_000, 100_000, 200), (20_000, 5_000, 100)]
+DTYPES = np.float64, np.float32
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
 
 
 @cache
@@ -44,9 +50,9 @@ def noise(n, p, dtype=np.float64):
 
 
 def partitions(p, K):
-    contiguous = ub.Partition.from_sizes([p // K] * K)
+    contiguous = ub.Partition.from_labels(np.arange(p) * K // p)
     shuffled = ub.Partition.from_labels(np.random.default_rng(0).permutation(contiguous.codes))
-    return {"contiguous": contiguous, "shuffled": shuffled}
+    return {"sorted": contiguous, "shuffled": shuffled}
 
 
 def shape(n, p, K):
@@ -62,10 +68,10 @@ def mb(n_bytes):
 
 
 def in_reads(X, *functions):
-    """One read of X, and each function's time in reads."""
-    by_rows, flat, *times = best_in_turns([*reads_of(X), *functions], turns=4, repeats=3)
+    """One read of X, and each function's time in reads. All are medians."""
+    by_rows, flat, *times = median_in_turns([*reads_of(X), *functions], 3, 3, pause_after=2)
     read = min(by_rows, flat)
-    return [ms(read), *(f"{time / read:.2f}" for time in times)]
+    return [ms(read), *(f"{each / read:.2f}" for each in times)]
 
 
 def check_agreement(fit, a, b):
@@ -73,36 +79,69 @@ def check_agreement(fit, a, b):
     np.testing.assert_allclose(b, fit.covariance.b, atol=1e-9)
 
 
+def yardstick():
+    """`ub.reduce` with sorted labels over the C yardstick. Aims: 1.15, and 1.5 in the cache."""
+    yield "n × p, K", "data", "yardstick", "reduce / yardstick"
+    for (n, p, K), dtype in product([SHAPES[0], (200, 10_000, 100), (200, 10_000, 10)], DTYPES):
+        if in_c.library() is None:
+            return
+        X, part = noise(n, p, dtype), partitions(p, K)["sorted"]
+        totals, means, _ = in_c.reduce(X, part.sizes)
+        fit = ub.fit(X, part)
+        np.testing.assert_allclose(X[0] + totals / n, fit.mean, atol=1e-5)
+        np.testing.assert_allclose(np.cov(means[:2])[0, 1], fit.covariance.b[0, 1], atol=1e-8)
+        time.sleep(PAUSE_SECONDS)
+        calls = partial(in_c.reduce, X, part.sizes), partial(ub.reduce, X, part)
+        theirs, ours = median_in_turns(calls, *((7, 2) if X.size > 1e7 else (20, 5)))
+        yield shape(n, p, K), dtype.__name__, ms(theirs), f"{ours / theirs:.2f}"
+
+
 def reads():
-    """A whole float64 fit in reads of X. Aims: 1.5 contiguous, 2.5 shuffled, 2.5 standardised."""
-    yield "n × p, K", "one read", "contiguous", "shuffled", "standardize=True"
-    for n, p, K in SHAPES:
-        X, parts = noise(n, p), partitions(p, K)
-        fits = [partial(ub.fit, X, part) for part in parts.values()]
-        yield shape(n, p, K), *in_reads(X, *fits, partial(fits[0], standardize=True))
+    """A whole fit in reads. Aims, sorted / shuffled: 1.4 / 2, float32 2 / 3, standardised 2.4."""
+    yield "n × p, K", "data", "one read", "sorted", "signed", "shuffled", "standardize=True"
+    for dtype, (n, p, K) in product(DTYPES, SHAPES):
+        X, (plain, shuffled) = noise(n, p, dtype), partitions(p, K).values()
+        signs = np.random.default_rng(0).choice([-1, 1], p)
+        signed = ub.Partition.from_labels(plain.codes, signs=signs)
+        fits = [partial(ub.fit, X, part) for part in (plain, signed, shuffled)]
+        cells = in_reads(X, *fits, partial(fits[0], standardize=True))
+        yield shape(n, p, K), dtype.__name__, *cells
 
 
-def layouts():
-    """A whole fit with contiguous labels, in reads of that X. Aim: 2.5."""
-    yield "n × p, K", "one read", "float32", "one read", "Fortran order"
-    for n, p, K in SHAPES:
-        part, cells = partitions(p, K)["contiguous"], []
-        for X in noise(n, p, np.float32), noise(p, n).T:
-            cells += in_reads(X, partial(ub.fit, X, part))
-        yield shape(n, p, K), *cells
+def both_labels(shapes, table, fitter):
+    """Rows of a whole float64 fit in reads of `table(n, p)`, with sorted and shuffled labels."""
+    yield "n × p, K", "one read", "sorted", "shuffled"
+    for n, p, K in shapes:
+        X, parts = table(n, p), partitions(p, K).values()
+        yield shape(n, p, K), *in_reads(np.asarray(X), *(fitter(X, part) for part in parts))
 
 
 def blocks():
-    """`ub.reduce` over blocks of 10, in reads of X. Aim: 3 contiguous."""
-    yield "n × p, K", "one read", "contiguous", "shuffled"
-    n, p, K = 200, 200_000, 20_000
-    X, parts = noise(n, p), partitions(p, K).values()
-    yield shape(n, p, K), *in_reads(X, *(partial(ub.reduce, X, part) for part in parts))
+    """A whole fit with blocks of 10, in reads of X. Aims: 3 / 5."""
+    return both_labels([(200, 200_000, 20_000)], noise, partial(partial, ub.fit))
+
+
+def fortran():
+    """A whole fit of column-major data, such as a data frame holds, in reads of X."""
+    return both_labels(SHAPES, lambda n, p: noise(p, n).T, partial(partial, ub.fit))
+
+
+def jitted():
+    """A whole fit under `jax.jit`, in reads of X. Aims: 4 / 9."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+
+    def fitter(X, part):
+        fit = jax.jit(lambda X: ub.fit(X, part))
+        return lambda: jax.block_until_ready(fit(X))
+
+    return both_labels(SHAPES[:2], lambda n, p: jax.device_put(noise(n, p)), fitter)
 
 
 def matrix():
     """`ub.fit_covariance` in reads of S. Aim: 2."""
-    yield "p, K", "one read", "contiguous", "shuffled"
+    yield "p, K", "one read", "sorted", "shuffled"
     p, rows = 10_000, noise(20, 10_000)
     S = rows.T @ rows.copy()
     for K in 10, 100, 1_000:
@@ -121,7 +160,7 @@ def numpy():
                 check_agreement(fit, *rival(X, part))
             calls = [partial(function, X, part) for function in (ub.fit, *rivals)]
             ours, *times = best_in_turns(calls, turns=3, repeats=2)
-            cells = (f"{ms(time)} ({time / ours:.1f}×)" for time in times)
+            cells = (f"{ms(each)} ({each / ours:.1f}×)" for each in times)
             yield shape(n, p, K), labels, ms(ours), *cells
 
 
@@ -130,7 +169,7 @@ def dense():
     from sklearn.covariance import LedoitWolf
 
     yield "estimator", "time", "peak memory"
-    X, part = noise(200, 10_000), partitions(10_000, 100)["contiguous"]
+    X, part = noise(200, 10_000), partitions(10_000, 100)["sorted"]
     check_agreement(ub.fit(X, part), *numpy_fits.through_cov(X, part))
     for name, function in {
         "ub.fit": partial(ub.fit, X, part),
@@ -148,13 +187,13 @@ def small():
     calls = {f"ub.fit, {k}": partial(ub.fit, X, part) for k, part in partitions(150, 5).items()}
     calls["np.cov"] = partial(np.cov, X, rowvar=False)
     times = best_in_turns(calls.values(), turns=8, repeats=500)
-    for name, time in zip(calls, times, strict=True):
-        yield name, f"{time * 1e6:.0f} µs"
+    for name, each in zip(calls, times, strict=True):
+        yield name, f"{each * 1e6:.0f} µs"
 
 
 def memory():
     """Peak memory of a fit beyond X, with the results. The kernels allocate only through NumPy."""
-    yield "n × p, K", "X", "8 (nK + p + K²) bytes", "contiguous", "shuffled"
+    yield "n × p, K", "X", "8 (nK + p + K²) bytes", "sorted", "shuffled"
     for n, p, K in SHAPES:
         X, cells = noise(n, p), []
         for part in partitions(p, K).values():
@@ -179,21 +218,10 @@ def scaling():
     """Ten times the rows, and ten times the features."""
     yield "n × p, K", "time", "ratio", "peak memory"
     shapes = (200, 100_000, 100), (2_000, 100_000, 100), (200, 1_000_000, 100)
-    fits = [partial(ub.fit, noise(n, p), partitions(p, K)["contiguous"]) for n, p, K in shapes]
+    fits = [partial(ub.fit, noise(n, p), partitions(p, K)["sorted"]) for n, p, K in shapes]
     times = best_in_turns(fits, turns=4, repeats=3)
-    for size, fit, time in zip(shapes, fits, times, strict=True):
-        yield shape(*size), ms(time), f"{time / times[0]:.1f}", mb(peak_memory(fit))
-
-
-def loop():
-    """Fits in a loop, with no pause, in reads of X: the median of 15."""
-    yield "n × p, K", "one read", "best", "median"
-    for n, p, K in *SHAPES, (1_000, 100_000, 500):
-        X = noise(n, p)
-        read, fit = read_time(X), partial(ub.fit, X, partitions(p, K)["contiguous"])
-        best = best_time(fit)
-        median = np.median(timeit.repeat(fit, repeat=15, number=1))
-        yield shape(n, p, K), ms(read), f"{best / read:.2f}", f"{median / read:.2f}"
+    for size, fit, each in zip(shapes, fits, times, strict=True):
+        yield shape(*size), ms(each), f"{each / times[0]:.1f}", mb(peak_memory(fit))
 
 
 def huge():
@@ -204,7 +232,7 @@ def huge():
     means, size = base.mean(axis=2), 100 * copies
     a = (base - means[..., None]).var(axis=0, ddof=1).mean(axis=1) * size / (size - 1)
     b = np.cov(means.T) - np.diag(a / size)
-    for labels, columns in ("contiguous", (1, 1, copies)), ("interleaved", (1, copies, 1)):
+    for labels, columns in ("sorted", (1, 1, copies)), ("interleaved", (1, copies, 1)):
         X = np.tile(base, columns).reshape(n, -1)
         codes = np.tile(np.arange(K).repeat(100).reshape(base[:1].shape), columns).ravel()
         fit = partial(ub.fit, X, ub.Partition.from_labels(codes))
@@ -240,22 +268,25 @@ def startup():
             output = subprocess.check_output(
                 [sys.executable, "-c", NEW_PROCESS], env=env | settings
             )
-            return [ms(float(time)) for time in output.split()]
+            return [ms(float(each)) for each in output.split()]
 
         times(NUMBA_CACHE_DIR=f"{folder}/unused")
         for state in "cold", "cached":
             yield state, *times(NUMBA_CACHE_DIR=f"{folder}/numba")
 
 
-SECTIONS = reads, layouts, blocks, matrix, numpy, dense, small, memory, threads, scaling
-SECTIONS += loop, huge, startup
+SECTIONS = yardstick, reads, blocks, jitted, fortran, matrix, numpy, dense, small, memory
+SECTIONS += threads, scaling, huge, startup
 
 
 def main():
     by_name = {section.__name__: section for section in SECTIONS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(by_name))
-    names = parser.parse_args().sections or by_name
+    parser.add_argument("--avx2", action="store_true", help="compile for AVX2 on a wider machine")
+    arguments = parser.parse_args()
+    names = arguments.sections or by_name
+    os.environ.update(AVX2 if arguments.avx2 else {})  # numba has not been imported yet
     if unknown := [name for name in names if name not in by_name]:
         parser.error(f"no section {unknown[0]!r}; choose from {', '.join(by_name)}")
     print_hardware("scikit-learn")
