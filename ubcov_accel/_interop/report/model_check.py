@@ -10,13 +10,20 @@ from ..._estimators.result import Fitted
 from ..._estimators.uniform import Missing, fit
 from ..._estimators.uniform_from_matrix import fit_correlation, fit_covariance
 from ..._inference.diagnostics import Diagnostics, diagnose
-from ..._inference.sample_entries import open_matrix, open_rows
-from ..._inputs.opening import Data
+from ..._inputs.opening import Data, open_data
+from ..._inputs.source import Source
+from ..._inputs.square import open_square
+from ..._inputs.validation import in_feature_order
 from ..._partition.partition import Partition
 
 _COMMUNITIES = 200
 _ENTRIES = 1 << 23  # of the copy of the data that is checked
 _PRODUCTS = 2e10  # about a second's work
+
+
+def open_rows(given: Fitted, X: Data) -> Source:
+    """The rows of X, with their columns in the order of the fit's."""
+    return open_data(in_feature_order(X, given.partition), given.partition, "report")[0]
 
 
 def check_model(given: Fitted, data: Data, standardize: bool, missing: Missing) -> Diagnostics:
@@ -28,7 +35,8 @@ def check_model(given: Fitted, data: Data, standardize: bool, missing: Missing) 
     labels = [part.names[k] for k in part.codes[features]]
     chosen = Partition.from_labels(labels, signs=part.signs[features])
     if given.mean is None:
-        S = to_host(take(take(open_matrix(given, data), features, 0), features))
+        whole = open_square(in_feature_order(data, part), part, "The matrix")[0]
+        S = to_host(take(take(whole, features, 0), features))
         from_matrix = fit_correlation if standardize else fit_covariance
         return diagnose(from_matrix(S, chosen, given.n, center=given.center, missing=missing), S)
     X = np.concatenate([to_host(take(rows, features)) for rows in open_rows(given, data).chunks()])

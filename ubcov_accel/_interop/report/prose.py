@@ -1,12 +1,12 @@
 """The report's sentences: its findings, a paragraph for a methods section, and the versions."""
 
 import platform
+import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
 import numpy as np
 
-from ..._backend.checks import import_extra
 from ..._estimators.bordered import BorderedFit
 from ..._estimators.refined.result import RefinedFit
 from ..._estimators.result import Fitted
@@ -141,10 +141,15 @@ def methods(
                 f"{result.permutations:,} permutations and family-wise adjusted p-values."
             )
         if isinstance(result, Association):
+            treated = (
+                "standardised" if fit.standardize or isinstance(fit, RefinedFit) else "centred"
+            )
             errors = "sandwich (HC3) standard errors and " * result.robust
             text.append(
-                "Each community's score, the mean of its centred features, was regressed on each "
-                f"trait{adjusted}, with {errors}Benjamini–Hochberg q-values over all the tests."
+                "Each community's score, the mean of its "
+                f"{treated} "
+                f"features, was regressed on each trait{adjusted}, with {errors}"
+                f"Benjamini–Hochberg q-values over all the tests."
             )
     return " ".join([*text, f"The analysis used ubcov_accel {version('ubcov-accel')}."])
 
@@ -152,5 +157,6 @@ def methods(
 def versions() -> str:
     """The software that made the page."""
     names = "ubcov_accel", "numpy", "scipy", "numba", "matplotlib"
-    listed = ", ".join(f"{name} {import_extra(name, 'plot').__version__}" for name in names)
+    used = (name for name in names if sys.modules.get(name))
+    listed = ", ".join(f"{name} {sys.modules[name].__version__}" for name in used)
     return f"{listed}; Python {platform.python_version()} on {platform.system()}"

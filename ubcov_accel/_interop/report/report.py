@@ -25,13 +25,12 @@ from ..._estimators.uniform import Fit, Missing
 from ..._inference.association import Association
 from ..._inference.comparison import Comparison
 from ..._inference.diagnostics import Diagnostics
-from ..._inference.sample_entries import open_rows
 from ..._inference.scores import membership, opposition
 from ..._inputs.opening import Data
 from ..._storage.drafts import draft_of
 from . import prose, sections
 from .communities import community_tables
-from .model_check import check_model
+from .model_check import check_model, open_rows
 from .parts import Code, Part, Quote
 
 Result: TypeAlias = Comparison | Association | DetectionCurve

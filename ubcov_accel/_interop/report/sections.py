@@ -44,7 +44,7 @@ def on_heat_maps(fit: Fitted, data: Data) -> list[Part]:
     """The sample matrix beside the fitted one."""
     caption = "The features are in the order of their communities. Red is positive, blue negative."
     draw = functools.partial(plot_heatmaps, fit, data)
-    return [picture("The sample matrix and its fit", caption, (11, 5.5), draw, panels=2)]
+    return [picture("The sample matrix and its fit", caption, (12, 6), draw, panels=2)]
 
 
 def on_curve(curve: DetectionCurve) -> list[Part]:
