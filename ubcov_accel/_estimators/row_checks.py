@@ -52,13 +52,13 @@ def other_data(cause: str = "These data are not those that were fitted.") -> Inp
 
 def rows_of(fit: Estimate, source: Source, pairwise: bool) -> Rows:
     """The rows' table of `source`, which must give the fit's own estimates."""
-    m, rows = fit.covariance, row_table(source, fit.partition, fit.center, fit.standardize, pairwise)
-    xp, errors = namespace(rows.means, m.a), _own_errors(fit, rows)
-    a, b, variance = errors.sandwich.a, errors.sandwich.b, 1.0
+    rows = row_table(source, fit.partition, fit.center, fit.standardize, pairwise)
+    errors = _own_errors(fit, rows)
+    a, b, variance = to_host(errors.sandwich.a), to_host(errors.sandwich.b), 1.0
     if fit.standardize:  # With gaps, the rows give a + b near 1, and the fit has divided by it.
         variance = a + b
-    gap = xp.abs(a / variance - errors.m.a) + xp.abs(b / variance - _own(fit).of_b(errors.m))
-    if not bool(xp.all(gap < 1e-3)):
+    gap = np.abs(a / variance - errors.m.a) + np.abs(b / variance - _own(fit).of_b(errors.m))
+    if not np.all(gap < 1e-3):
         raise other_data()
     return rows
 
@@ -85,7 +85,9 @@ def _own(fit: Estimate) -> Chosen:
 
 
 def _own_errors(fit: Estimate, rows: Rows | None) -> Errors:
-    return Errors(fit.covariance, fit.df, fit.center, fit.standardize, rows, _own(fit))
+    """On the host: these are many small steps, each of which a device would have to launch."""
+    rows = rows and Rows(*map(to_host, rows))
+    return Errors(fit.covariance.to(np), fit.df, fit.center, fit.standardize, rows, _own(fit))
 
 
 def error_factor(fit: Estimate, rows: Rows) -> float | None:
@@ -114,22 +116,20 @@ def narrow_caution(factor: float | None) -> dict[str, str]:
 
 def dominant_samples(fit: Estimate, rows: Rows, samples: Names | None) -> Table:
     """The rows that give more than half of the sandwich variance of an a or an own b."""
-    xp, part, errors = namespace(rows.means), fit.partition, _own_errors(fit, rows)
-    influences = errors.influences()
-    top = xp.argmax(xp.abs(influences), axis=0)
-    effect = xp.take_along_axis(influences, top[None, :], axis=0)[0, :]
-    size = xp.where(effect != 0, effect, 1.0)
-    share = to_host(1 / xp.clip(xp.sum((influences / size) ** 2, axis=0), 1.0, None))
+    part, influences = fit.partition, to_host(_own_errors(fit, rows).influences())
+    top = np.abs(influences).argmax(axis=0)
+    effect = influences[top, np.arange(len(top))]
+    share = 1 / np.sum((influences / np.where(effect != 0, effect, 1.0)) ** 2, axis=0).clip(1)
     first, second = positions(part.n_communities, _own(fit))
-    found = np.flatnonzero((share > 0.5) & to_host(effect != 0) & (part.sizes[first] > 1))
+    found = np.flatnonzero((share > 0.5) & (effect != 0) & (part.sizes[first] > 1))
     found = found[np.argsort(-share[found], kind="stable")]
     names = parameter_names(part, (first[found], second[found]))
     columns = {
-        "sample": name_column((samples or range(fit.n))[i] for i in to_host(top)[found].tolist()),
+        "sample": name_column((samples or range(fit.n))[i] for i in top[found].tolist()),
         "parameter": names["parameter"],
         "community": names["community_1"],
         "share": share[found],
-        "effect": to_host(effect)[found],
+        "effect": effect[found],
     }
     note = "Each gives this share of the estimate's sandwich variance, and adds about this effect."
     return Table("samples that dominate an estimate", columns, [note])

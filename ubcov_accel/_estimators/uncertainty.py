@@ -283,11 +283,12 @@ class Uncertainty(Estimate):
         ['+', '+']
         """
         self._require_single()
-        xp, m = namespace(self.covariance.a), self.covariance
+        host = self.to(np)  # The table ends there, and a device would launch each small step.
+        m = host.covariance
         at, notes = select(m, links, max_rows, zeros=False)
-        estimate, stderr = xp.concat([m.a, at.of_b(m)]), xp.concat(self._errors(at).stderr())
-        limits = to_host(self._limits(estimate, stderr, at, level, exact, corrected))
-        theta, p_values = to_host(estimate), to_host(self._p_values(at))
+        theta, stderr = np.append(m.a, at.of_b(m)), np.append(*host._errors(at).stderr())
+        limits = to_host(host._limits(theta, stderr, at, level, exact, corrected))
+        p_values = to_host(host._p_values(at))
         columns = {"estimate": theta, "stderr": stderr}
         columns |= {"lower": limits[:, 0], "upper": limits[:, 1], "p_value": p_values}
         significant = p_values < 1 - level
