@@ -1,14 +1,16 @@
-"""Draw the README's picture: `python -m bench.picture`."""
+"""Draw the manual's pictures by running the tutorial: `python -m bench.picture`."""
 
+import contextlib
+import re
+import shutil
+import tempfile
 from pathlib import Path
 
-from sklearn.datasets import load_breast_cancer
-
-import ubcov_accel as ub
-from ubcov_accel._cli.demo import community_of
+DOCS = Path(__file__).resolve().parents[1] / "docs"
 
 if __name__ == "__main__":
-    data = load_breast_cancer()
-    fit = ub.fit(data.data, [community_of(name) for name in data.feature_names], standardize=True)
-    figure = ub.plot_heatmaps(fit, data.data)[0].figure
-    figure.savefig(Path(__file__).parents[1] / "docs" / "heatmaps.png", dpi=90)
+    page = (DOCS / "index.md").read_text("utf-8")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        exec("".join(re.findall(r"(?ms)^```python\n(.*?)^```", page)), {})
+        for picture in Path().glob("*.png"):
+            shutil.copy(picture, DOCS)

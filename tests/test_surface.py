@@ -67,5 +67,7 @@ def test_a_break_is_noticed():
         assert not keeps("f(x, *, a=1)", new)
 
 
-def test_every_name_has_an_example():
+def test_every_name_has_an_example_and_a_place_in_the_reference():
+    reference = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
+    assert sorted(re.findall(r"::: ubcov_accel.(\w+)", reference)) == sorted(NAMES)
     assert not [name for name in NAMES if ">>>" not in getattr(ub, name).__doc__]
