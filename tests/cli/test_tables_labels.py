@@ -118,7 +118,7 @@ def test_module_zero_gets_the_note_that_grey_gets(read, title, noted):
 SIGNS = [1, -1, -1, 1, 1, 1, -1]
 
 
-@pytest.mark.parametrize("cells", [SIGNS, "+--+++−", [f"{s:+.1f}" for s in SIGNS]])
+@pytest.mark.parametrize("cells", [SIGNS, "+--+++−", [f"{s:+.1E}" for s in SIGNS]])
 def test_signs_follow_their_features(read, cells):
     labels = with_column([["item", "scale"], *LABELS[1:]], "Sign", cells, at=2)
     data = read(NAMED, [labels[0], *labels[:0:-1]])

@@ -117,6 +117,7 @@ def test_a_file_that_does_not_match(read, file, message):
     [
         (1, ">89", r"samples.csv: '>89' in line 3, under 'age', is not a number"),
         (1, "1,234", "'1,234' in line 3, under 'age', is ambiguous"),
+        (2, "M.", "'M.' in line 3, under 'sex', and 'M' look like one group"),
         (2, "m", "'m' in line 3, under 'sex', and 'M' look like one group"),
     ],
 )

@@ -97,6 +97,9 @@ TOLD_BY_LABELS = {
     "features in rows, no header": transposed(PLAIN),
     "features in rows, numbered samples": transposed(with_column(PLAIN, "gene", range(101, 113))),
     "features in rows, described": with_column(transposed(NAMED), "about", "abcdefg"),
+    "features in rows, named last": with_column(
+        [list(range(101, 113)), *X.T], "gene", FEATURES, 12
+    ),
     "numeric IDs under any title": with_column(PLAIN, "mouse", range(12, 0, -1)),
     "mixed IDs": with_column(PLAIN, "mouse", [*range(11), "11b"]),
     "R, padded by a spreadsheet": [[*FEATURES, ""], *NAMED[1:]],

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from ..._backend.errors import InputError
 from .flags import Options
-from .names import ID_TITLE, sample_key, tidy
+from .names import FEATURE_TITLE, ID_TITLE, sample_key, tidy
 from .numbers import convert, find_decimal_mark, is_number, is_word
 from .table import (
     Layout,
@@ -155,6 +155,8 @@ def _numbers_are_names(
     cells = [tidy(cell) for cell in top.cells[: filled_width(top.cells)]]
     under = below[0].cells if below else []
     if not below or _mostly_words(top, below) or ID_TITLE.fullmatch(cells[0]):
+        return True
+    if FEATURE_TITLE.fullmatch(cells[-1]):
         return True
     if is_word(cells[0]) and cells[0] in known:  # features in rows, with no names for the samples
         return False

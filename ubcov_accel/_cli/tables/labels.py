@@ -12,7 +12,7 @@ from .flags import Options
 from .formats.variables import Variable
 from .header import first_rows
 from .label_columns import choose_columns, has_community_title, label_table
-from .names import caseless, check_names, tidy
+from .names import check_names, lookalikes, tidy
 from .record import counted
 from .table import Row, Sheet, Table, Values, as_names, cell_text, dense
 from .titled import Columns
@@ -20,7 +20,7 @@ from .titled import Columns
 UNASSIGNED = "unassigned"
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})(\.0)?", re.ASCII)
 _NO_LABEL = ("", "NA", "N/A", "#N/A", "NaN", "nan", "<NA>", "NULL")
-_SIGN = re.compile(r"'?([-−–+]?)(1([.,]0*)?)?")
+_SIGN = re.compile(r"'?([-−–+]?)(1([.,]0*)?([eE][-+]?0+)?)?")
 # These methods count their communities from 0, whereas WGCNA's 0 means unassigned.
 _COUNTS_FROM_ZERO = re.compile(r"(?i).*(cluster|leiden|louvain|k.?means).*")
 
@@ -156,7 +156,7 @@ def _communities(
                 + (" If that is a community's name, pass --exact-labels." if cell else "")
             )
     if not options.exact_labels:
-        _refuse_lookalikes({label: first[cell] for cell, label in labels.items()}, singleton)
+        _refuse_lookalikes({str(label): first[cell] for cell, label in labels.items()}, singleton)
     marks: list[int | str] = ["grey", "gray", -1]
     if singleton is None and -1 not in labels.values() and not _COUNTS_FROM_ZERO.fullmatch(title):
         marks += [0, "M0", "ME0"]
@@ -168,16 +168,12 @@ def _communities(
     return [labels[cell] for cell in cells]
 
 
-def _refuse_lookalikes(places: dict[int | str, str], singleton: int | str | None) -> None:
-    """Refuse labels such as Red and red, or 01 and 1, which could be one community or two."""
+def _refuse_lookalikes(places: dict[str, str], singleton: int | str | None) -> None:
     if singleton is not None:
-        places = {singleton: "--singleton", **places}
-    seen: dict[str, int | str] = {}
-    for label in places:
-        key = re.sub(r"^0+(?=\d)", "", caseless(str(label)).rstrip("."))
-        if (other := seen.setdefault(key, label)) != label:
-            raise InputError(
-                f"The labels {str(label)!r} ({places[label]}) and {str(other)!r} ({places[other]}) "
-                "look like one community spelt in two ways. Spell them alike, or pass "
-                "--exact-labels if they are different."
-            )
+        places = {str(singleton): "--singleton", **places}
+    if pair := lookalikes(places):
+        raise InputError(
+            f"The labels {' and '.join(f'{label!r} ({places[label]})' for label in pair)} look "
+            "like one community spelt in two ways. Spell them alike, or pass --exact-labels if "
+            "they are different."
+        )

@@ -54,6 +54,16 @@ def caseless(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold()
 
 
+def lookalikes(labels: Iterable[str]) -> tuple[str, str] | None:
+    """Two labels such as Red and red, or 01 and 1, which could name one group or two."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        key = re.sub(r"^0+(?=\d)", "", caseless(label).rstrip("."))
+        if (other := seen.setdefault(key, label)) != label:
+            return label, other
+    return None
+
+
 def _as_in_r(name: str) -> str:
     """What R's read.csv and data.frame make of a column name."""
     name = re.sub(r"[^\w.]", ".", name if re.match(r"[^\W\d_]|\.(?!\d)", name) else "X" + name)

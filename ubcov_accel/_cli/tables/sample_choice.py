@@ -143,7 +143,11 @@ def _match(samples: Axis, file: SamplesFile, options: Options) -> tuple[Axis, Sa
         column, found = _best_column(samples.names, file)
         unlisted = [i for i, row in enumerate(found) if row is None]
         reason = f"that {file.argument} does not list"
-        options.leave_out(samples.named(unlisted), "sample", reason)
+        # A name that is left over on each side may be one name misspelt.
+        taken = set(found)
+        spare = [name for i, name in enumerate(table.cells[column]) if i not in taken]
+        hint = f"It lists {some(spare)}, which the data lack." if spare else ""
+        options.leave_out(samples.named(unlisted), "sample", reason, hint)
         samples, rows = samples.without(unlisted), [row for row in found if row is not None]
         names, written = samples.named(range(len(samples))), table.used(column)
         counts = Counter(written)

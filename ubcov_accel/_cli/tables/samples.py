@@ -1,7 +1,6 @@
 """What is known of the samples, such as their age or group, as numbers and categories."""
 
 import re
-from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -13,7 +12,7 @@ from ..._backend.checks import import_extra
 from ..._backend.errors import InputError
 from .files import about
 from .flags import Options
-from .names import ID_TITLE, caseless
+from .names import ID_TITLE, lookalikes
 from .numbers import MISSING, is_number, parse, read_two_ways, two_ways_error
 from .table import as_names, refuse_uncalculated
 from .titled import find_title
@@ -125,10 +124,8 @@ class Samples:
     def _categories(self, title: str) -> "pd.Categorical":
         cells = [re.sub(r"^(-?\d+)\.0$", r"\1", cell) for cell in self.text(title)]
         levels = sorted(set(cells) - {""}, key=_natural)
-        spellings = Counter(map(caseless, levels))
-        alike = [level for level in levels if spellings[caseless(level)] > 1]
-        if alike and not self._is_declared(title):
-            a, b, *_ = (level for level in alike if caseless(level) == caseless(alike[0]))
+        if (pair := lookalikes(levels)) and not self._is_declared(title):
+            b, a = pair
             raise InputError(
                 f"{b!r} in {self._place(cells.index(b), title)} and {a!r} look like one group "
                 f"spelt in two ways. Spell them alike, or pass --categorical {title!r} if they "
