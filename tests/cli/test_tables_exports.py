@@ -185,6 +185,12 @@ def test_facts_about_samples_among_the_features_are_named(read):
     assert not read.notes
 
 
+def test_features_that_sound_like_annotations_stay_features(read):
+    titles = ["PG 34:1", "MZ", "length", "mean area", "Total Intensity", "score"]
+    data = read(with_column([titles, *LEVELS.tolist()], "", GENES), None)
+    assert (data.features, read.notes) == (titles, [])
+
+
 def test_features_named_by_a_database_are_taken_to_be_in_rows(read):
     rows = with_column([RUNS, *LEVELS.tolist()], "", [f"ENSG{j:011}" for j in range(60)])
     np.testing.assert_array_equal(read(rows, None).values, LEVELS.T)

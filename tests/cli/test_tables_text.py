@@ -66,7 +66,7 @@ SAME = {
     "comments with a stray quote": '#run "a; b; c\n\n# "more\n' * 60 + CLEAN,
     "a comment above spaces": "# means of regions\n" + text(PLAIN, " "),
     "a header as NumPy writes it": "# by a script\n# " + text(PLAIN, " "),
-    "a header that begins with a hash": "# From a biom file\n#OTU ID" + text(NAMED, "\t")[6:],
+    "a header that begins with a hash": "# From a biom file\n#SampleID" + text(NAMED, "\t")[6:],
     "samples that begin with a hash": with_column(PLAIN, "#", [f"#{i}a" for i in range(12)]),
     "a very long cell": with_column(NAMED, "evidence", ["1;2" * 50_000, *"abcdefghijk"], at=1),
     "group names above": [["", *COMMUNITIES], *NAMED],

@@ -57,8 +57,8 @@ _QUALIFIERS = _word_set(
 # These alone could be a person's initials, or a sample taken at the start or the end.
 _DOUBTFUL = re.compile(r"[A-Z]{1,2}([\W_][A-Z])?|(?i:[a-z]|start|end|stop|pos|max|min|len)")
 _OF_AN_EXPORT = re.compile(
-    r"(row |average )?m z|mz(med|min|max)?|npeaks|n (proteotypic )?sequences|(number of )?psms"
-    r"|(majority )?protein (ids|groups?)|pg \w+ ?\w*|mol weight k da|(number )?unique peptides"
+    r"(row |average )?m z|mz(med|min|max)|npeaks|n (proteotypic )?sequences|(number of )?psms"
+    r"|(majority )?protein (ids|groups?)|pg (protein|genes|qvalue).*|mol weight k da|(number )?unique peptides"
     r"|id ref|reference intensity|geneid|(transcript|eff|effective|gene) length|mw k da"
     r"|alignment id|average mz|seq id|clade name|otu id|biochemical"
 )
@@ -99,7 +99,7 @@ def describes_samples(title: str) -> bool:
 def is_export(titles: Sequence[str]) -> bool:
     """Whether these are the titles of a program that puts the features in rows."""
     ends = [*titles[:100], *titles[-100:]]
-    if any(_OF_AN_EXPORT.fullmatch(" ".join(_words(title))) for title in ends):
+    if "mz" in ends or any(_OF_AN_EXPORT.fullmatch(" ".join(_words(title))) for title in ends):
         return True
     return any(named for _, named in quantities(ends))
 
