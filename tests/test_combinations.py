@@ -110,3 +110,23 @@ def test_missing_values_on_every_route(route):
     )
     with pytest.raises(ValueError, match="NaN in feature"):
         ub.fit(ROUTES[route](holed), PART)
+
+
+SIGNS = np.where(np.arange(len(CODES)) % 3, 1, -1)
+SIGNED = ub.Partition.from_labels(list("abgcabgacdd"), singleton="g", signs=SIGNS)
+AGE = np.cos(np.arange(len(X)))
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_signs_and_covariates_on_every_route(quick_backend, name):
+    estimator, options, definition, _ = ESTIMATORS[name]
+    design = np.column_stack([np.ones(len(X)), AGE])
+    residuals = X - design @ np.linalg.lstsq(design, X)[0]
+    S, data = residuals.T @ residuals / (len(X) - 2), X * SIGNS + 100 * np.outer(AGE, X[0])
+    routes = [route for key, route in ROUTES.items() if key != "iterator"]
+    routes = routes if quick_backend is NUMPY else [quick_backend]
+    for route, standardize in itertools.product(routes, [False, True]):
+        fit = estimator(route(data), SIGNED, covariates=AGE, standardize=standardize, **options)
+        D = definition(correlation(S) if standardize else S) * np.outer(SIGNS, SIGNS)
+        quick_backend.assert_close(fit.covariance.to_dense(), D)
+        quick_backend.assert_close(fit.covariance @ quick_backend(X[0]), D @ X[0])
