@@ -19,7 +19,7 @@ from bench.real import tables
 from bench.real.tables import with_error
 from tests.planted import explained, labels_of
 
-SPLITS = 4
+SPLITS = 3
 GIVEN = {"leukaemia": 15, "liver_female": 18, "liver_male": 18, "stocks": 10, "personality": 27}
 
 

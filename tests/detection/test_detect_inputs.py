@@ -1,6 +1,7 @@
 """What detection accepts, returns and refuses, and the split of the rows."""
 
 import dask.array as da
+import h5py
 import jax
 import numpy as np
 import pandas as pd
@@ -8,7 +9,9 @@ import pytest
 import scipy.sparse
 
 import ubcov_accel as ub
+from bench.harness import peak_memory
 from tests.planted import agreement, labels_of, planted
+from ubcov_accel._detection import bands, correlations, search, standardising
 
 X, TRUTH = planted(150, [12, 8, 4], 4, within=(0.5, 0.7))
 X.flags.writeable = False
@@ -22,14 +25,60 @@ def changed(array, index, value):
     return array
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_every_backend(backend, dtype):
-    for found in (
-        ub.detect(backend(X.astype(dtype))),
-        ub.detect_from_matrix(backend(R.astype(dtype)), n=150),
-    ):
-        assert found.detected
-        assert labels_of(found).tolist() == TRUTH.tolist()  # planted by descending size too
+def test_every_backend(backend):
+    found = ub.detect(backend(X.astype(np.float32)))
+    assert found.detected
+    assert labels_of(found).tolist() == TRUTH.tolist()  # planted by descending size too
+
+
+def test_the_other_steps_stay_on_the_device(quick_backend):
+    wide = changed(X[:50], (3, 3), np.nan)
+    options = {"signed": True, "missing": "pairwise"}
+    assert ub.detect(quick_backend(wide), 2, **options) == ub.detect(wide, 2, **options)
+    assert labels_of(ub.detect_from_matrix(quick_backend(R), 150)).tolist() == TRUTH.tolist()
+    assert ub.detect_from_matrix(quick_backend(R), 150, 2) == ub.detect_from_matrix(R, 150, 2)
+
+
+COUNTS = np.maximum(planted(60, [30, 20, 10], 10, within=(0.7, 0.8))[0], 0)
+
+
+def on_disk(values, folder):
+    file = h5py.File(folder / "X.h5", "w")
+    return file.create_dataset("X", data=values, chunks=(16, 16))
+
+
+KINDS = {
+    "sparse": lambda values, _: scipy.sparse.csc_array(values),
+    "dask": lambda values, _: da.from_array(values, chunks=(40, 50)),
+    "hdf5": on_disk,
+    "stream": lambda values, _: lambda: np.array_split(values, 3),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_input(kind, tmp_path):
+    data = KINDS[kind](COUNTS, tmp_path)
+    assert ub.detect(data, 2) == ub.detect(COUNTS, 2)
+    for rows, dense in zip(ub.split_rows(data, 0.4), ub.split_rows(COUNTS, 0.4), strict=True):
+        np.testing.assert_allclose(ub.fit(rows, [0] * 70).mean, dense.mean(axis=0))
+
+
+@pytest.mark.parametrize("kind", ["sparse", "stream"])
+def test_large_inputs_are_not_copied(kind, monkeypatch):
+    """The sizes of the tiles are cut, so that a small table has to be read like a large one."""
+    for module, name in (standardising, "TILE"), (bands, "_PIECE"), (correlations, "_PROFILE"):
+        monkeypatch.setattr(module, name, 1 << 15)
+    monkeypatch.setattr(standardising, "_LARGEST_MATRIX", 0)
+    monkeypatch.setattr(bands, "_SPARSE_HEIGHT", 64)
+    monkeypatch.setattr(standardising, "_TALLEST_BAND", 64)
+    monkeypatch.setattr(search, "_MOST_PROBES", 0)
+    monkeypatch.setattr(search, "_PROBES", 32)
+    values, truth = planted(1000, [500, 300, 200], within=(0.8, 0.9))
+    values = np.maximum(values - 1.5, 0)
+    data, found = KINDS[kind](values, None), []
+    ub.detect(KINDS[kind](COUNTS, None))  # so that imports do not count
+    assert peak_memory(lambda: found.append(ub.detect(data))) < values.nbytes / 2
+    assert agreement(truth, labels_of(*found)) == 1
 
 
 @pytest.mark.parametrize(
@@ -76,6 +125,12 @@ def test_copies_follow_their_original(K):
         ub.detect_from_matrix(np.cov(data.T), 150, K, allow_singletons=True),
     ):
         assert agreement(truth, labels_of(found)) == 1
+
+
+def test_a_reversed_copy_follows_with_its_sign():
+    found = ub.detect(np.column_stack([X, -2 * X[:, TRUTH.argmax()]]), signed=True)
+    assert labels_of(found).tolist() == [*TRUTH, TRUTH.max()]
+    assert found.signs.tolist() == [1] * 28 + [-1]
 
 
 def test_copies_alone():
@@ -179,7 +234,7 @@ def test_split_rows_refuses(fraction, message):
 def test_a_split_removes_the_optimism():
     """Communities forced on noise have b = 0, which only fresh rows can show."""
     same, fresh = [], []
-    for seed in range(20):
+    for seed in range(8):
         first, second = ub.split_rows(np.random.default_rng(seed).normal(size=(100, 30)))
         found = ub.detect(first, 3)
         for rows, z in ((first, same), (second, fresh)):

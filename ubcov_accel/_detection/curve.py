@@ -1,5 +1,6 @@
 """Choose K by held-out fit and stability, from the trees of two halves of the rows."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from .tree import Tree
 _PRICE = 0.005
 _LOST, _FOUND_AGAIN = 0.4, 0.8  # Dice coefficients, between which the price falls to nothing
 _SLACK = 0.02  # the share of the best gain that must be won before any community is given up
+_BEYOND = 3
 
 
 class Curve(NamedTuple):
@@ -23,11 +25,16 @@ class Curve(NamedTuple):
     stability: Floats
     score: Floats
 
-    def choice(self) -> int:
-        """The K of best score, or the largest if that comes close."""
-        if self.score[-1] >= self.score.max() - _SLACK * self.gain.max():
-            return int(self.communities[-1])
-        return int(self.communities[self.score.argmax()])
+    def choice(self, is_clear: Callable[[], bool]) -> int:
+        """The K of best score, or the largest if that comes close.
+
+        Halves of few rows find few communities, so the curve goes flat early and cannot judge the
+        rest. Unless those are clear in themselves, only some of them are kept.
+        """
+        best, most = int(self.communities[self.score.argmax()]), int(self.communities[-1])
+        if self.score[-1] < self.score.max() - _SLACK * self.gain.max():
+            return best
+        return most if most <= _BEYOND * best or is_clear() else _BEYOND * best
 
 
 def measure(halves: list[Correlations], most: int, rng: np.random.Generator) -> Curve:

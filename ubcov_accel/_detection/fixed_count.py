@@ -17,7 +17,6 @@ from .validation import held_out_deviance
 _EXCHANGES = 8
 _EXCHANGE_WORK = 1 << 19  # features times communities, for all exchanges after the first
 _ROUGH = 0.005
-_CLEAR = 0.8  # the agreement of two halves at which communities are taken as they were found
 
 
 def with_count(
@@ -64,11 +63,13 @@ def improved(
     return climb(R, groups, sweep, 15)
 
 
-def confirmed(halves: list[Correlations], groups: Groups) -> bool:
-    """Whether each half of the rows, by itself, keeps the members of these communities together."""
+def clarity(halves: list[Correlations], groups: Groups) -> float:
+    """How well two halves of the rows agree on the members, when each starts from `groups`."""
     inside = groups.labels >= 0
+    if not halves or not inside.any():
+        return 1.0
     kept = [_directed(half, groups, False, 4) for half in halves]
-    return agreement(*(Groups(x.labels[inside], x.signs[inside]) for x in kept))[0] > _CLEAR
+    return agreement(*(Groups(x.labels[inside], x.signs[inside]) for x in kept))[0]
 
 
 def finished(

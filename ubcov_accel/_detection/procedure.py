@@ -14,12 +14,15 @@ from .._partition.partition import Partition, new_partition
 from .copies import copied_features
 from .correlations import Correlations, FromMatrix
 from .curve import Curve, measure
-from .fixed_count import confirmed, finished, with_count
+from .fixed_count import clarity, finished, with_count
 from .groups import Groups, Ints
 from .least_squares import closest
 from .search import search
 from .square import rows_behind
 from .standardising import FEWEST_ROWS, Table
+
+_CLEAR = 0.45  # the `clarity` above which all the search's communities may be kept
+_SETTLED = 0.8  # and that above which their members are left as the search found them
 
 
 class Options(NamedTuple):
@@ -72,14 +75,16 @@ def run(
     if K is not None:
         K -= len(apart)
     elif groups.K and halves():
-        K = (curve := measure(halves(), groups.K, rng)).choice()
+        K = (curve := measure(halves(), groups.K, rng)).choice(
+            lambda: clarity(halves(), groups) > _CLEAR
+        )
     else:
         K = max(groups.K, int(not singletons and R.active.any()))
     if K:
         found, groups = groups, with_count(R, groups, K, singletons, rng)
         if isinstance(data, FromMatrix):
             groups = closest(data, groups, found.K, chosen.K is not None, singletons, rng)
-        elif K != found.K or (halves() and not confirmed(halves(), found)):
+        elif K != found.K or clarity(halves(), found) < _SETTLED:
             groups = finished(data, R, halves(), groups, singletons, rng)
     groups.labels[apart] = groups.K + np.arange(len(apart))
     return _partition(
@@ -112,7 +117,7 @@ def _lone_copies(R: Correlations, groups: Groups, original: Ints, K: int | None)
     Features that are nothing but a few spikes are copies by luck, so they do not count.
     """
     copied = np.bincount(original, minlength=R.p) > 1
-    apart = np.flatnonzero(copied & (groups.labels < 0) & (R.diagonal > 0.5))
+    apart = np.flatnonzero(copied & (groups.labels < 0) & (R.diagonal > 0.6))
     return apart if K is None or 0 < groups.K <= K - len(apart) else apart[:0]
 
 

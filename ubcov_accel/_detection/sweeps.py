@@ -9,6 +9,8 @@ from .correlations import Correlations, best_columns
 from .groups import Floats, Groups, sign_of
 from .likelihood import cohesion, mean_correlation
 
+_FALSE_MEMBERS = 0.02  # the false discovery rate among the weak members
+
 
 class Offer(NamedTuple):
     """What a sweep finds: how good the groups are, and each feature's best move, with its gain."""
@@ -50,7 +52,7 @@ def by_direction(
     """Put each feature with the community on whose factor it loads most, however strongly.
 
     With `singletons`, it stays out unless that community predicts it better than independence
-    does, or correlates with it beyond doubt. A `growing` community is not held to be less probable
+    does, or correlates with it significantly. A `growing` community is not held to be less probable
     for being small.
     """
     size = groups.sizes
@@ -78,9 +80,21 @@ def by_direction(
         gain = R.df * (cohesion(others + 1, rest + 2 * shared + 1) - cohesion(others, rest))
         alone = np.count_nonzero(R.active & (own < 0)) + 1
         odds = 0 if growing else 2 * np.log((others + 1) / alone)
-        doubt = 2 * np.log(20 * alone * len(size)) * np.maximum(rest, others)
-        inside = inside & (shared > 0) & ((gain + odds > 0) | (R.df * shared**2 > doubt))
+        predicted = (shared > 0) & (gain + odds > 0)
+        z = shared * np.sqrt(R.df / np.maximum(rest, np.maximum(others, 1)))
+        inside = inside & (
+            predicted | (z >= _significant(z[inside & ~predicted], len(size), R.signed))
+        )
     return Groups(np.where(inside, target.labels, -1), target.signs).compact()
+
+
+def _significant(z: Floats, K: int, signed: bool) -> float:
+    """The least of these scores, each the best of K, that the Benjamini-Hochberg rule accepts."""
+    from scipy.special import ndtr
+
+    z = np.sort(z)[::-1]
+    passes = (1 + signed) * K * ndtr(-z) * len(z) <= _FALSE_MEMBERS * np.arange(1, len(z) + 1)
+    return float(z[passes].min(initial=np.inf))
 
 
 def by_likelihood(R: Correlations, groups: Groups, singletons: bool) -> Offer:
