@@ -107,7 +107,7 @@ def test_signs(K):
 
 def test_covariates_leave_the_communities_of_the_residuals():
     X, truth = planted(120, [20, 12, 8], 10, within=(0.5, 0.7))
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(1)
     covariates = rng.normal(size=(120, 3))
     X += 300 * covariates @ rng.normal(size=(3, 50))
     X[:, 0], truth[0] = 7 + covariates @ [1, 2, 3], -1

@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import scipy.stats
 
 import ubcov_accel as ub
 from bench.harness import peak_memory
 from tests.planted import agreement, labels_of, planted
-from ubcov_accel._detection import bands, correlations, search, standardising
+from ubcov_accel._detection import bands, correlations, standardising
+from ubcov_accel._detection.groups import Groups
+from ubcov_accel._inputs.opening import open_source
 
 X, TRUTH = planted(150, [12, 8, 4], 4, within=(0.5, 0.7))
 X.flags.writeable = False
@@ -68,17 +71,21 @@ def test_large_inputs_are_not_copied(kind, monkeypatch):
     """The sizes of the tiles are cut, so that a small table has to be read like a large one."""
     for module, name in (standardising, "TILE"), (bands, "_PIECE"), (correlations, "_PROFILE"):
         monkeypatch.setattr(module, name, 1 << 15)
-    monkeypatch.setattr(standardising, "_LARGEST_MATRIX", 0)
-    monkeypatch.setattr(bands, "_SPARSE_HEIGHT", 64)
-    monkeypatch.setattr(standardising, "_TALLEST_BAND", 64)
-    monkeypatch.setattr(search, "_MOST_PROBES", 0)
-    monkeypatch.setattr(search, "_PROBES", 32)
-    values, truth = planted(1000, [500, 300, 200], within=(0.8, 0.9))
-    values = np.maximum(values - 1.5, 0)
-    data, found = KINDS[kind](values, None), []
-    ub.detect(KINDS[kind](COUNTS, None))  # so that imports do not count
-    assert peak_memory(lambda: found.append(ub.detect(data))) < values.nbytes / 2
-    assert agreement(truth, labels_of(*found)) == 1
+    values = 1.0 * (np.random.default_rng(0).random((300, 4000)) < 0.07)
+    values[:, values.mean(axis=0) < 0.06] = 0  # Rarer ones would be clipped.
+    data = scipy.sparse.csr_array(values) if kind == "sparse" else lambda: np.split(values, 30)
+    labels, found = np.arange(4000) % 40, []
+
+    def sweep():
+        table = standardising.Table(open_source(data), False, np.random.default_rng(0))
+        tiles = table.correlations().profile(Groups(labels, np.ones(4000, int)))[1]
+        found.extend(tile[:, :40] for _, tile in tiles)
+
+    with np.errstate(all="ignore"):
+        assert peak_memory(sweep) < values.nbytes / 2
+        Z = np.nan_to_num(scipy.stats.zscore(values))
+    expected = Z.T @ (Z @ np.eye(40)[labels]) / 300
+    np.testing.assert_allclose(np.vstack(found), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._backend.progress import progress
 from .correlations import Correlations
-from .groups import Floats, Groups, sign_of
+from .groups import Flags, Floats, Groups, sign_of
 from .likelihood import Pair, all_pairs, chance, cohesion
 from .proposals import divided, found, halve
 from .sweeps import by_direction
@@ -37,7 +37,7 @@ def search(R: Correlations, rng: np.random.Generator, whole: bool = True) -> Gro
             groups = divided(groups, side, np.flatnonzero(_evidence(R, halves) > 0.6))
         groups = found(R, groups, probes, max(24, groups.K), rng)
         for sweep in range(4):
-            groups = by_direction(R, groups, singletons=True, growing=sweep < 3)
+            groups = by_direction(R, groups, singletons=True, growing=sweep < 3, weak=False)
         groups, sums = prune(R, groups)
         growth = (now := float(cohesion(groups.sizes, np.diagonal(sums)).sum())) / (fit or 1e-9)
         more = groups.K / max(best.K, 0.5)
@@ -60,10 +60,15 @@ def _evidence(R: Correlations, pairs: Pair) -> Floats:
     among = np.minimum(4 * (pairs.size + pairs.other_size), np.count_nonzero(R.active))
     luck = chance(np.minimum(pairs.size, pairs.other_size), among) / R.df
     loss, (share, beyond) = pairs.loss() / luck, pairs.own_share()
-    # A weak community has little cohesion beyond any other's factor, but is no part of them all.
-    return np.where(
-        share < 0.75, np.minimum(loss, np.minimum(beyond / luck, share / _OWN_SHARE)), loss
-    )
+    # Weak groups have little beyond any other's factor, but that makes them no part of it.
+    both = _is_real(R, pairs.size, pairs.total) & _is_real(R, pairs.other_size, pairs.other_total)
+    by_factor = np.minimum(beyond / luck, share / _OWN_SHARE)
+    return np.where(both & (share < 0.75), np.minimum(loss, by_factor), loss)
+
+
+def _is_real(R: Correlations, size: Floats, total: Floats) -> Flags:
+    """Whether luck would rarely give any set of that size such a total."""
+    return R.df * cohesion(size, total) > chance(size, int(np.count_nonzero(R.active)))
 
 
 def prune(R: Correlations, groups: Groups) -> tuple[Groups, Floats]:
@@ -85,6 +90,5 @@ def prune(R: Correlations, groups: Groups) -> tuple[Groups, Floats]:
         for _ in ("rows", "columns"):
             sums[partner[joins]] += flips[joins, None] * sums[joins]
             sums = sums[~joins].T
-    luck = chance(groups.sizes, np.count_nonzero(R.active))
-    real = R.df * cohesion(groups.sizes, np.diagonal(sums)) > luck
+    real = _is_real(R, groups.sizes, np.diagonal(sums))
     return groups.only(real), sums[np.ix_(real, real)]

@@ -47,13 +47,14 @@ def _view(
 
 
 def by_direction(
-    R: Correlations, groups: Groups, singletons: bool, growing: bool = False
+    R: Correlations, groups: Groups, singletons: bool, growing: bool = False, weak: bool = True
 ) -> Groups:
     """Put each feature with the community on whose factor it loads most, however strongly.
 
     With `singletons`, it stays out unless that community predicts it better than independence
-    does, or correlates with it significantly. A `growing` community is not held to be less probable
-    for being small.
+    does, or correlates with it significantly. A `growing` community is not held to be less
+    probable for being small. Without `weak`, the test is Bonferroni's, because the members of
+    communities that are still on trial would mislead a false discovery rate.
     """
     size = groups.sizes
     if len(size) == 0:
@@ -83,17 +84,18 @@ def by_direction(
         predicted = (shared > 0) & (gain + odds > 0)
         z = shared * np.sqrt(R.df / np.maximum(rest, np.maximum(others, 1)))
         inside = inside & (
-            predicted | (z >= _significant(z[inside & ~predicted], len(size), R.signed))
+            predicted
+            | (z >= _significant(z[inside & ~predicted], len(size) * (1 + R.signed), weak))
         )
     return Groups(np.where(inside, target.labels, -1), target.signs).compact()
 
 
-def _significant(z: Floats, K: int, signed: bool) -> float:
+def _significant(z: Floats, K: int, weak: bool) -> float:
     """The least of these scores, each the best of K, that the Benjamini-Hochberg rule accepts."""
     from scipy.special import ndtr
 
     z = np.sort(z)[::-1]
-    passes = (1 + signed) * K * ndtr(-z) * len(z) <= _FALSE_MEMBERS * np.arange(1, len(z) + 1)
+    passes = K * ndtr(-z) * len(z) <= _FALSE_MEMBERS * (1 + weak * np.arange(len(z)))
     return float(z[passes].min(initial=np.inf))
 
 
