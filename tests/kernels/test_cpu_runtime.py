@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import threading
+from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
@@ -66,8 +67,25 @@ def test_a_system_without_spare_threads(X, monkeypatch):
 
     expected = all_bits(X)
     monkeypatch.setattr(threads, "thread_limit", lambda: 4)
+    monkeypatch.setattr(threads, "_IDLE", deque())
     monkeypatch.setattr(_thread, "start_new_thread", refuse)
     assert all_bits(X) == expected
+
+
+def test_threads_work_side_by_side_and_then_end():
+    code = """
+import _thread, threading, time
+from ubcov_accel._backend import threads
+threads.thread_limit, meeting, before = lambda: 3, threading.Barrier(3), _thread._count()
+def steps(task):
+    yield meeting.wait(60)
+for pause in np.linspace(0, 2 * threads.IDLE_SECONDS, 20):
+    threads.run(steps, range(3), 1 << 30)
+    time.sleep(pause)
+while _thread._count() > before:
+    time.sleep(0.01)
+"""
+    assert python(code + "print(meeting.broken)").split() == ["False"]
 
 
 def test_thread_limit_follows_affinity_and_environment(monkeypatch):
@@ -178,12 +196,12 @@ print(thread_limit())
 
 
 LARGE_FIT = """
-from ubcov_accel._kernels.cpu import compiler, tile_loops
+from ubcov_accel._kernels.cpu import compiler, block_loops
 X = np.random.default_rng(0).normal(size=(77, 9001))
 fit = ub.fit(X, ub.Partition.from_sizes([9001]))
 Y = X - X.mean(axis=0)
 np.testing.assert_allclose(fit.covariance.a, Y.var(axis=1, ddof=1).sum() / 76, rtol=1e-12)
-print(len(compiler.compiled(tile_loops.row_runs, "float64").stats.cache_hits))
+print(len(compiler.compiled(block_loops.row_runs, "float64").stats.cache_hits))
 """
 
 

@@ -26,6 +26,7 @@ _TILE = 128  # three squares of this side fit in the second-level cache
 # Gram products of this many multiplications wake BLAS's threads, and end sooner than those would
 # stop spinning.
 _MODEST_PRODUCTS = range(1 << 18, 1 << 31)
+_MODEST_SIDE = 1200
 _SHARED_PRODUCTS = 1 << 24  # enough to repay starting a second thread
 
 
@@ -62,9 +63,9 @@ def gram(rows: Array) -> Array:
     if not isinstance(rows, np.ndarray):
         return symmetrize(matmul(transpose(rows), rows))
     n, K = rows.shape[-2:]
-    if rows.size * K in _MODEST_PRODUCTS and K <= _SYMMETRIC_PRODUCT_LIMIT:
+    if rows.size * K in _MODEST_PRODUCTS and K <= _MODEST_SIDE:
         with one_thread():
-            return rows.mT @ rows if rows.size * K < _SHARED_PRODUCTS else _tiled_gram(rows)
+            return rows.mT @ rows if rows.size * K < _SHARED_PRODUCTS else _banded_gram(rows)
     if n > (band := max(512, _PRODUCTS_A_CALL // max(1, K * K))):
         total = gram(rows[..., :band, :])
         for start in range(band, n, band):
@@ -73,22 +74,19 @@ def gram(rows: Array) -> Array:
     return rows.mT @ (rows if K <= _SYMMETRIC_PRODUCT_LIMIT else rows.copy())
 
 
-def _tiled_gram(rows: NDArray[Any]) -> Array:
-    """`gram` in tiles, on threads of our own that end with it."""
-    K = rows.shape[-1]
-    result: NDArray[Any] = np.empty((*rows.shape[:-2], K, K), rows.dtype)
+def _banded_gram(rows: NDArray[Any]) -> Array:
+    """`gram` over bands of rows, on threads of our own that end with it."""
+    n, K = rows.shape[-2:]
+    count = 2 * min(4, max(1, n // (2 * K)))  # few, unless adding them up costs little
+    parts: NDArray[Any] = np.empty((count, *rows.shape[:-2], K, K), rows.dtype)
 
-    def steps(tile: tuple[slice, slice]) -> Iterator[None]:
-        left, right = tile
-        np.matmul(rows[..., left].mT, rows[..., right], out=result[..., left, right])
-        if left != right:
-            result[..., right, left] = result[..., left, right].mT
+    def steps(i: int) -> Iterator[None]:
+        band = rows[..., n * i // count : n * (i + 1) // count, :]
+        np.matmul(band.mT, band, out=parts[i])
         yield
 
-    tiles = _upper_tiles(K, -(-K // max(2, K // _TILE)))
-    # Those on the diagonal take half as long, so they go last to even out the threads.
-    run(steps, sorted(tiles, key=lambda tile: tile[0] == tile[1]), rows.size * K // 32)
-    return result
+    run(steps, range(count), rows.size * K)
+    return functools.reduce(np.add, parts)
 
 
 def diagonal(matrix: Array) -> Array:

@@ -1,8 +1,10 @@
-"""Run tasks on ordinary threads that last for one call, so that no pool has to survive a fork."""
+"""Run tasks on ordinary threads, which end soon after their last task and survive no fork."""
 
 import _thread
 import contextlib
+import functools
 import os
+import queue
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -11,9 +13,16 @@ from typing import TypeVar
 import numpy as np
 
 T = TypeVar("T")
+Job = Callable[[], None]
 
 # Starting a thread takes about as long as reading this many elements.
 ELEMENTS_PER_THREAD = 1 << 18
+# A thread sleeps this long in case another job follows, which halves the cost of sharing one.
+IDLE_SECONDS = 0.02
+
+_IDLE: deque[queue.SimpleQueue[Job]] = deque()  # the inboxes of the sleeping threads
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_IDLE.clear)
 
 
 def thread_limit() -> int:
@@ -38,7 +47,7 @@ def thread_limit() -> int:
 
 def run(steps: Callable[[T], Iterator[None]], tasks: Iterable[T], elements: int) -> None:
     """Exhaust `steps(task)` for each task. Ctrl-C or an error stops all threads after one step."""
-    waiting = deque(tasks)
+    waiting = deque(map(steps, tasks))
     errors: list[BaseException] = []
     helpers: list[_thread.LockType] = []
 
@@ -47,7 +56,7 @@ def run(steps: Callable[[T], Iterator[None]], tasks: Iterable[T], elements: int)
         with busy, np.errstate(all="ignore"):
             try:
                 while not errors and (task := _pop(waiting)) is not None:
-                    for _ in steps(task):
+                    for _ in task:
                         if errors:
                             return
             except BaseException as error:
@@ -64,8 +73,7 @@ def run(steps: Callable[[T], Iterator[None]], tasks: Iterable[T], elements: int)
         with contextlib.suppress(RuntimeError):
             for _ in range(min(wanted, thread_limit()) - 1 if wanted > 1 else 0):
                 helpers.append(_thread.allocate_lock())
-                # `threading` would wait for the thread to start, which takes twice as long.
-                _thread.start_new_thread(work, (helpers[-1],))
+                _start(functools.partial(work, helpers[-1]))
         work(contextlib.nullcontext())
         wait()
     except BaseException as error:
@@ -73,6 +81,25 @@ def run(steps: Callable[[T], Iterator[None]], tasks: Iterable[T], elements: int)
     if errors:
         wait()
         raise errors[0]
+
+
+def _start(job: Job) -> None:
+    """Give the job to a thread that has just finished another, or else to a new one."""
+    if (inbox := _pop(_IDLE)) is None:
+        inbox = queue.SimpleQueue()
+        _thread.start_new_thread(_serve, (inbox,))  # `threading` would wait for it to start
+    inbox.put(job)
+
+
+def _serve(inbox: queue.SimpleQueue[Job]) -> None:
+    while True:
+        inbox.get()()
+        _IDLE.append(inbox)
+        try:
+            inbox.put(inbox.get(timeout=IDLE_SECONDS))
+        except queue.Empty:
+            with contextlib.suppress(ValueError):  # it was taken meanwhile, so a job is coming
+                return _IDLE.remove(inbox)
 
 
 def _pop(waiting: deque[T]) -> T | None:

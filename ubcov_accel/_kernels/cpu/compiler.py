@@ -10,7 +10,7 @@ from collections.abc import Callable
 from numba import njit, types
 from numba.core.compiler_lock import global_compiler_lock
 
-from . import plain_loops, simd, tile_loops
+from . import block_loops, matrix_loops, moment_loops, simd
 
 Loop = Callable[..., None]
 
@@ -28,20 +28,20 @@ _RANGE, _SIGNS = (types.int64, types.int64, _EDGES, _INDEX), _array(types.int8, 
 _BLOCKS = _TABLE, _GIVEN, _GIVEN, _OUT2, _OUT3, _OUT3, types.boolean, _STATE
 _MATRIX = _INDEX, _GIVEN, _TABLE, _TABLE, _OUT3, _OUT2, _OUT2, _STATE
 ARGUMENTS: dict[Loop, tuple[types.Type, ...]] = {
-    tile_loops.row_runs: (*_RANGE, *_BLOCKS),
-    tile_loops.row_scatter: (*_RANGE, _TABLE, *_BLOCKS),
-    plain_loops.columns: (*_RANGE, *_BLOCKS),
-    plain_loops.center: (*_RANGE, _TABLE, _SIGNS, _GIVEN, _GIVEN, _OUT2),
-    plain_loops.row_moments: (_GIVEN, _OUT2, _OUT2),
-    plain_loops.column_moments: (_GIVEN, _OUT2, _OUT2),
-    plain_loops.matrix_rows: (*_RANGE, *_MATRIX),
+    block_loops.row_runs: (*_RANGE, *_BLOCKS),
+    block_loops.row_scatter: (*_RANGE, _TABLE, *_BLOCKS),
+    block_loops.columns: (*_RANGE, *_BLOCKS),
+    block_loops.center: (*_RANGE, _TABLE, _SIGNS, _GIVEN, _GIVEN, _OUT2),
+    moment_loops.row_moments: (_GIVEN, _OUT2, _OUT2),
+    moment_loops.column_moments: (_GIVEN, _OUT2, _OUT2),
+    matrix_loops.matrix_rows: (*_RANGE, *_MATRIX),
 }
 
 
 @functools.cache
 def compiled(loop: Loop, dtype: str = "float64") -> Loop:
     """The loop for "float32" or "float64" data. One signature serves all strides and flags."""
-    data = _OUT3 if loop is plain_loops.center else _array(getattr(types, dtype), 3, readonly=True)
+    data = _OUT3 if loop is block_loops.center else _array(getattr(types, dtype), 3, readonly=True)
     signature = types.none(data, *ARGUMENTS[loop])
     # numba's cache watches the loop's own file only, and takes its file names from this.
     loop.__qualname__ = f"{loop.__name__}_{zlib.crc32(inspect.getsource(simd).encode()):x}"

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..._backend.threads import in_slices, run, slices
 from ..._partition.basis import norms
 from ..._partition.partition import Partition, derived, is_contiguous, is_signed, order, starts
-from . import plain_loops, tile_loops
+from . import block_loops, matrix_loops, moment_loops
 from .compiler import Loop, compiled
 from .pieces import (
     PANEL,
@@ -77,7 +77,7 @@ def centered_sums(X: NDArray[Any], partition: Partition) -> tuple[Floats, ...]:
 def _moments_about(data: Data, origin: Floats) -> tuple[Floats, Floats, bool]:
     """The offsets and the squares about the mean, and whether those kept enough digits."""
     layout, n = data.layout, data.n
-    loop = plain_loops.column_moments if layout.column_major else plain_loops.row_moments
+    loop = moment_loops.column_moments if layout.column_major else moment_loops.row_moments
     kernel, edges = compiled(loop, data.dtype), np.append(np.arange(0, data.p, ROWS), data.p)
     strips, tasks = plan(layout, edges, layout.panel_width)
     sums, powers = (per_strip(strips, data.members, data.p) for _ in range(2))
@@ -108,7 +108,7 @@ def _centered_about(
 ) -> tuple[Floats, Floats, Floats, bool]:
     """The offsets, the centred scores and squares, and whether those kept enough digits."""
     scores, raw, totals = _block_pass(data, partition, origin, _signs(partition), False)
-    offset, raw, center = add_strips(totals, data.n), add_strips(raw), compiled(plain_loops.center)
+    offset, raw, center = add_strips(totals, data.n), add_strips(raw), compiled(block_loops.center)
     given = starts(partition), order(partition), norms(partition), partition.signs, offset, raw
     within = np.empty(raw.shape)
     work = scores.size + 2 * offset.size
@@ -135,13 +135,13 @@ def _route(layout: Layout, partition: Partition) -> _Route:
     loop: Loop
     tables: tuple[NDArray[Any], ...]
     if layout.column_major:
-        loop, tables = plain_loops.columns, (order(partition),)
+        loop, tables = block_loops.columns, (order(partition),)
     elif layout.p >= SHORT_RUN * K and (
         runs := derived(partition, "runs", lambda: _runs(partition))
     ):
-        loop, edges, tables = tile_loops.row_runs, runs[0], runs[1:]
+        loop, edges, tables = block_loops.row_runs, runs[0], runs[1:]
     else:
-        loop, width = tile_loops.row_scatter, width if is_contiguous(partition) else layout.p
+        loop, width = block_loops.row_scatter, width if is_contiguous(partition) else layout.p
         tables = derived(partition, "scatter", lambda: (ROWS * partition.codes, _shares(partition)))
     cuts = plan(layout, edges, width, room=layout.members * K * layout.n)
     return _Route(loop, (edges, *tables, norms(partition)), *cuts)
@@ -169,9 +169,9 @@ def _shares(partition: Partition) -> Floats:
 
 def _state(loop: Loop, task: Task) -> Floats:
     """The zeros in which the loop keeps its running sums."""
-    if loop is tile_loops.row_runs:
+    if loop is block_loops.row_runs:
         return np.zeros((1, ROWS))
-    if loop is plain_loops.columns:
+    if loop is block_loops.columns:
         return aligned((2, COLUMN_HEIGHT))
     # Each panel visits all the blocks' means, so it must be long enough to repay that.
     width, room = task.columns.stop - task.columns.start, 2 * ROWS * (task.last - task.first)
@@ -224,7 +224,7 @@ def matrix_sums(S: NDArray[Any], partition: Partition, probe: Floats) -> tuple[F
         core, asymmetry = matrix_sums(S.mT, partition, probe)
         return core.mT, -asymmetry
     K, p, probe = partition.n_communities, data.p, data.vector(probe)
-    kernel = compiled(plain_loops.matrix_rows, data.dtype)
+    kernel = compiled(matrix_loops.matrix_rows, data.dtype)
     edges, index = starts(partition), order(partition)
     # Rows go in block order. A strip sums its first block, which it may share, in a spare row.
     strips = slices(0, p, max(PIECE // (2 * p), -(-p * data.members // TASKS)))

@@ -1,8 +1,8 @@
-"""Tiles of float64 that live in vector registers, for the loops that numba cannot vectorise well.
+"""Tiles of float64 that live in vector registers, for loops that LLVM does not vectorise well.
 
 A tile has a fixed number of rows and columns, both powers of two, and each row is one LLVM vector.
-`+`, `-` and `*` broadcast tiles and numbers as NumPy does. Nothing here needs `fastmath`, so NaN
-survives and the order of every sum is fixed.
+`+`, `-` and `*` broadcast tiles and numbers as NumPy does. Nothing assumes that values are finite,
+so NaN survives, and the order of every sum is fixed when it is compiled.
 """
 
 # These extend numba, whose values and types have no annotations.

@@ -1,21 +1,27 @@
-"""The block sums of row-major data, in tiles that are sized to fit the target's registers.
+"""The compiled loops for block sums. Each reduces one piece on one thread, without the GIL.
 
-These and `plain_loops.columns` take the same arguments. `X` is a piece of the data, (members, rows,
-columns), and the vectors over the features are whole, (members, p). For the blocks `first` to
-`last` of Y = (X - shift) * weight they write `scores` (members, K, rows), and they add the column
-sums of X - shift to `totals`. `within` is like `scores` if `by_row`; otherwise it is
-(members, K, 1) and is added to. Every array has unit stride along its last axis.
+`row_runs`, `row_scatter` and `columns` take the same arguments, but for their tables of the
+partition. `X` is a piece of the data, (members, rows, columns), and the vectors over the features
+are whole, (members, p). For the blocks `first` to `last` of Y = (X - shift) * weight they write
+`scores` (members, K, rows), and they add the column sums of X - shift to `totals`. `within` is like
+`scores` if `by_row`; otherwise it is (members, K, 1) and is added to. Every array has unit stride
+along its last axis.
 
-Where the rows do not fill a tile, the last one is read again in their place.
+They work in tiles that fit the target's registers. As plain loops they were up to 1.6 times slower,
+because LLVM vectorises neither a transpose nor a loop that prefetches, and short loops badly. Where
+row-major data do not fill a tile, the last row is read again in place of the missing ones.
 """
 
 # The arguments' types are declared to numba, in `compiler`.
 # mypy: allow-untyped-defs, allow-untyped-calls
 
+from math import inf
+
 from numba import njit
 
 from .simd import (
     LANES,
+    accumulate,
     add_rows,
     keep_first,
     load,
@@ -34,7 +40,7 @@ from .simd import (
 
 # Each row of a run holds three registers, so four rows fit in the sixteen of AVX2.
 RUN_ROWS = 4
-SCATTER_ROWS = 8  # whose means for one block fill a cache line
+LINE = 8  # float64 values in a cache line, and so the rows whose means are updated together
 # Squares about a pivot lose at most this factor of accuracy, even if the pivot is an outlier.
 SPAN = 2048
 CACHED_BLOCKS = 2048  # whose means take 128 KB
@@ -78,7 +84,8 @@ def row_runs(
                     # The pivot is each row's first entry, negated so that it can be added.
                     pivot = (load(rows, j, 1) - origin[j]) * -factor[j]
                     sums = powers = zeros(RUN_ROWS, LANES)
-                    while j + LANES <= end:
+                    whole = end - (end - begin) % LANES
+                    while j < whole:
                         prefetch(rows, j + AHEAD)
                         y = load(rows, j, LANES) - load(origin, j, LANES)
                         add_rows(total, j, y)
@@ -117,14 +124,14 @@ def _scatter(rows, j, width, given):
     add_rows(total, j, y)
     y = transpose(y)
     for c in range(width):
-        mean = load(means, places[c], SCATTER_ROWS)
+        mean = load(means, places[c], LINE)
         gap = row(y, c) * factor[j + c] - mean
         store(means, places[c], mean + gap * shares[j + c])
         y = with_row(y, c, gap)
     if by_row:
         for c in range(width):
             gap = row(y, c)
-            add_rows(squares, places[c], gap * gap * (1 - shares[j + c]))
+            add_rows(squares, places[c], gap * (gap * (1 - shares[j + c])))
     else:
         add_rows(gaps, j, row_sums(y * y))
 
@@ -155,21 +162,22 @@ def row_scatter(
     n, start, stop, slots = X.shape[1], edges[first], edges[last], state.shape[0] - 1
     blocks, parts = pointer(index, (0,)), pointer(shares, (0,))
     # Random visits to many blocks miss the cache, and they blind the processor's own prefetching.
-    far = stop - AHEAD // 4 if last - first > CACHED_BLOCKS else 0
+    far = stop - AHEAD // 4 - LANES if last - first > CACHED_BLOCKS else 0
     for b in range(X.shape[0]):
         vectors = pointer(shift, (b,)), pointer(weight, (b,)), pointer(totals, (b,))
         for left in range(start, stop, state.shape[1]):
             right, gaps = min(left + state.shape[1], stop), pointer(state, (slots, -left))
-            for i in range(0, n, SCATTER_ROWS):
+            whole = right - (right - left) % LANES
+            for i in range(0, n, LINE):
                 rows, slot = (
-                    row_pointers(X, (b, i, -start), SCATTER_ROWS),
-                    i // SCATTER_ROWS % slots,
+                    row_pointers(X, (b, i, -start), LINE),
+                    i // LINE % slots,
                 )
-                means = pointer(state, (slot, -SCATTER_ROWS * first))
-                squares = pointer(state, (slot, SCATTER_ROWS * (last - 2 * first)))
-                apart, j = by_row or n - i < SCATTER_ROWS, left
+                means = pointer(state, (slot, -LINE * first))
+                squares = pointer(state, (slot, LINE * (last - 2 * first)))
+                apart, j = by_row or n - i < LINE, left
                 given = vectors, gaps, blocks, parts, means, squares, apart
-                while j + LANES <= min(right, far):
+                while j < min(whole, far):
                     prefetch(rows, j + AHEAD)
                     prefetch((*vectors, gaps, parts), j + AHEAD)
                     prefetch(blocks, j + 2 * AHEAD)
@@ -177,22 +185,94 @@ def row_scatter(
                         prefetch(means, blocks[j + AHEAD // 4 + c])
                     _scatter(rows, j, LANES, given)
                     j += LANES
-                while j + LANES <= right:
+                while j < whole:
                     _scatter(rows, j, LANES, given)
                     j += LANES
                 while j < right:
                     _scatter(rows, j, 1, given)
                     j += 1
                 for k in range(first, last if right == stop else first):
-                    at, score = SCATTER_ROWS * k, pointer(scores, (b, k, i))
+                    at, score = LINE * k, pointer(scores, (b, k, i))
                     prefetch(pointer(scores, (b, k + 16, i)), 0)
-                    store_first(score, n - i, load(means, at, SCATTER_ROWS) * norms[k])
-                    store(means, at, zeros(1, SCATTER_ROWS))
+                    store_first(score, n - i, load(means, at, LINE) * norms[k])
+                    store(means, at, zeros(1, LINE))
                     if apart:
-                        _record(within, b, k, i, n, by_row, load(squares, at, SCATTER_ROWS))
-                        store(squares, at, zeros(1, SCATTER_ROWS))
+                        _record(within, b, k, i, n, by_row, load(squares, at, LINE))
+                        store(squares, at, zeros(1, LINE))
             for j in range(left, left if by_row else right):
-                pointer(within, (b, blocks[j] // SCATTER_ROWS))[0] += gaps[j] * (1 - parts[j])
+                pointer(within, (b, blocks[j] // LINE))[0] += gaps[j] * (1 - parts[j])
                 gaps[j] = 0.0
         last_row = pointer(X, (b, n - 1, -start))
-        _remove_repeats(vectors[2], last_row, vectors[0], start, stop, -n % SCATTER_ROWS)
+        _remove_repeats(vectors[2], last_row, vectors[0], start, stop, -n % LINE)
+
+
+@njit(inline="always")
+def _update(x, i, count, given):
+    """Welford's update for `count` rows of one column. Returns them shifted, and their gaps."""
+    origin, factor, share, means, squares, by_row = given
+    y, mean = load(x, i, count) - origin, load(means, i, count)
+    gap = y * factor - mean
+    store(means, i, mean + gap * share)
+    if by_row:
+        add_rows(squares, i, gap * (gap * (1 - share)))
+    return y, gap
+
+
+def columns(
+    XT, first, last, edges, index, norms, shift, weight, totals, scores, within, by_row, state
+):
+    """Column-major data, transposed. Block k has the features `index[edges[k]:edges[k + 1]]`.
+
+    `XT` has all features, or else just those of these blocks, in that order. The two rows of
+    `state` hold Welford's means and squares for as many rows as are taken at a time.
+    """
+    n, height, packed = XT.shape[2], state.shape[1], XT.shape[1] < index.shape[0]
+    means, squares = pointer(state, (0,)), pointer(state, (1,))
+    for b in range(XT.shape[0]):
+        for k in range(first, last):
+            start, stop = edges[k], edges[k + 1]
+            for top in range(0, n, height):
+                m = min(height, n - top)
+                for t in range(start, stop):
+                    j, share = index[t], 1.0 / (t - start + 1)
+                    column = t - edges[first] if packed else j
+                    later = column + 2 if packed else index[min(t + 2, index.shape[0] - 1)]
+                    x, following = pointer(XT, (b, column, top)), pointer(XT, (b, later, top))
+                    given = shift[b, j], weight[b, j], share, means, squares, by_row
+                    sums = powers = zeros(1, LINE)
+                    for i in range(0, m - m % LINE, LINE):
+                        prefetch(following, i)
+                        y, gap = _update(x, i, LINE, given)
+                        sums, powers = sums + y, powers + gap * gap
+                    total, power = row_sums(sums), row_sums(powers)
+                    for i in range(m - m % LINE, m):
+                        z, step = _update(x, i, 1, given)
+                        total, power = total + z, power + step * step
+                    add_rows(pointer(totals, (b,)), j, total)
+                    if not by_row:
+                        add_rows(pointer(within, (b, k)), 0, power * (1 - share))
+                score = pointer(scores, (b, k, top))
+                for i in range(m):
+                    score[i], means[i] = means[i] * norms[k], 0.0
+                for i in range(m if by_row else 0):
+                    within[b, k, top + i], squares[i] = squares[i], 0.0
+
+
+def center(scores, first, last, edges, index, norms, signs, offset, raw, within):
+    """Move some blocks' scores, in place, and their `raw` squares from the origin to the mean."""
+    n, features, flips = scores.shape[2], pointer(index, (0,)), pointer(signs, (0,))
+    for b in range(scores.shape[0]):
+        means = pointer(offset, (b,))
+        for k in range(first, last):
+            score, step, squares = pointer(scores, (b, k)), 0.0, 0.0
+            for i in range(n):
+                step = accumulate(step, score[i])
+            step /= n
+            for i in range(n):
+                score[i] -= step
+            level = step / norms[k]
+            for u in range(edges[k], edges[k + 1]):
+                gap = means[features[u]] * flips[features[u]] - level
+                squares = accumulate(squares, gap * gap)
+            left = raw[b, k] - n * squares
+            within[b, k] = 0.0 if -inf < left < 0 else left  # only rounding makes it negative
