@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 
@@ -52,3 +54,16 @@ def test_no_shrinkage_stays_singular():
 def test_bad_shrinkage(shrinkage):
     with pytest.raises(ValueError, match="from 0 to 1"):
         ub.fit_shrunk(X, CODES, shrinkage=shrinkage)
+
+
+def test_it_warns_where_clipped_values_leave_an_a_near_zero(quick_backend):
+    rng = np.random.default_rng(0)
+    rows, floors = rng.normal(size=(30, 6)), rng.normal(size=(30, 1))
+    labels = ["free"] * 3 + ["clipped"] * 2 + ["alone"]
+    with warnings.catch_warnings(action="error"):
+        ub.fit_shrunk(quick_backend(rows), labels)
+    # Two features stay at each sample's own floor, but for the rounding of their values.
+    rows[:, 3:5] = floors + 0.01 * rows[:, 3:5]
+    with pytest.warns(UserWarning, match="a is near zero in community 'clipped',") as caught:
+        ub.fit_shrunk(quick_backend(rows), labels)
+    assert caught[0].filename == __file__

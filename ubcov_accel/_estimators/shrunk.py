@@ -1,19 +1,30 @@
 """Linear shrinkage of the core towards its diagonal."""
 
 from numbers import Real
-from typing import Any, Literal
+from typing import Literal
+
+import numpy as np
 
 from .._backend import linalg
-from .._backend.arrays import Array, cast, constant, namespace
+from .._backend.arrays import Array, cast, constant, fails, namespace, to_host
+from .._backend.autodiff import stop_gradient
 from .._backend.checks import check_flag
+from .._backend.errors import some, warn
 from .._backend.pytree import pytree
-from .._inputs.opening import open_data
-from .._matrix.matrix import from_core
-from .._statistics.design import check_rows
+from .._backend.types import ArrayLike
+from .._inputs.opening import Data
+from .._matrix.blocks import where_grouped
+from .._matrix.matrix import UBMatrix, from_core
+from .._partition.basis import sizes
+from .._partition.partition import Labels
 from .._statistics.reduction import Reduced, reduce_source, rereader
+from .._statistics.residuals import open_adjusted
+from .._statistics.statistics import require_df, scores_of
 from .result import Estimate, common_fields
 from .summary import REGULARISED_NOTE
 from .uniform import means_vary, plain_covariance
+
+_TINY_A = 0.01  # as a share of the community's b: its features correlate above 0.99
 
 
 @pytree
@@ -42,12 +53,13 @@ class ShrunkFit(Estimate):
 
 
 def fit_shrunk(
-    X: Any,
-    partition: Any,
+    X: Data,
+    partition: Labels,
     *,
     shrinkage: float | Literal["auto"] = "auto",
     center: bool = True,
     standardize: bool = False,
+    covariates: ArrayLike | None = None,
 ) -> ShrunkFit:
     """Fit with the links between communities shrunk, which gives an inverse even for K > n.
 
@@ -55,9 +67,11 @@ def fit_shrunk(
     With K > n the core is held as diagonal plus low rank: the fit costs O(np + n²K), and `solve`,
     `logpdf` and `sample` cost O(p + nK) a vector after one O(n²K) factorisation.
 
+    It warns where an a is below 1% of its b_kk, because that a decides the density of a new row.
+
     Parameters
     ----------
-    X, partition, center, standardize
+    X, partition, center, standardize, covariates
         As in `fit`.
     shrinkage : "auto", or a number from 0 to 1
         "auto" estimates the value that minimises the squared error of the correlations between
@@ -70,28 +84,27 @@ def fit_shrunk(
     True
     """
     automatic = check_shrinkage(shrinkage)
-    source, partition = open_data(X, partition, rereader(standardize))
-    reduced = reduce_source(
-        source, partition, check_flag(center, "center"), standardize, keep_scores=automatic
-    )
+    center = check_flag(center, "center")
+    source, partition = open_adjusted(X, partition, covariates, rereader(standardize), center)
+    reduced = reduce_source(source, partition, center, standardize, keep_scores=automatic)
     return shrink(reduced, shrinkage)
 
 
-def check_shrinkage(shrinkage: Any) -> bool:
+def check_shrinkage(shrinkage: object) -> bool:
     """Refuse a bad value, and say whether it is "auto"."""
     if shrinkage != "auto" and not (isinstance(shrinkage, Real) and 0 <= float(shrinkage) <= 1):
         raise ValueError(f'shrinkage must be "auto" or a number from 0 to 1, got {shrinkage!r}.')
     return bool(shrinkage == "auto")
 
 
-def shrink(reduced: Reduced, shrinkage: Any) -> ShrunkFit:
+def shrink(reduced: Reduced, shrinkage: float | str) -> ShrunkFit:
     """The shrunk fit of statistics, which must have their scores if `shrinkage` is "auto"."""
     stats, plain = reduced.stats, plain_covariance(reduced.stats)
     xp = namespace(plain.a)
     if shrinkage == "auto":
-        df = check_rows(stats.n, stats.center, df=2)
+        best = _best_shrinkage(scores_of(stats), require_df(stats, 2))
         # Under jit, the NaN in a that stands for an error must reach the share too.
-        share = cast(_best_shrinkage(stats._scores, df), plain.dtype) + 0 * plain.a[..., 0]
+        share = cast(best, plain.dtype) + 0 * plain.a[..., 0]
     else:
         share = xp.broadcast_to(constant(shrinkage, plain.a), plain.a.shape[:-1])
     if stats._scores is None:
@@ -99,9 +112,24 @@ def shrink(reduced: Reduced, shrinkage: Any) -> ShrunkFit:
     else:  # O(nK), where a low-rank core would take O(n²K)
         diagonal = cast(xp.sum(stats._scores**2, axis=-2) / stats.df, plain.dtype)
         diagonal = diagonal * cast(means_vary(diagonal, plain.a), plain.dtype)
+    _warn_of_tiny_a(plain, diagonal)
     core = plain._core.scaled(1 - share).shifted(share[..., None] * diagonal)
     covariance = from_core(plain.a, core, plain.partition)
     return ShrunkFit(covariance, **common_fields(reduced), shrinkage=share)
+
+
+def _warn_of_tiny_a(plain: UBMatrix, core_diagonal: Array) -> None:
+    """Shrinking leaves a as it is, so a tiny one makes a fit that looks safe and predicts badly."""
+    part, a = plain.partition, stop_gradient(plain.a)
+    b = (stop_gradient(core_diagonal) - a) / sizes(part, a)
+    if fails(ample := where_grouped(part, ~(a < _TINY_A * b), True)):
+        tiny = np.flatnonzero(~to_host(ample).reshape(-1, part.n_communities).all(axis=0))
+        warn(
+            f"a is near zero in {'community' if len(tiny) == 1 else 'communities'} "
+            f"{some([part.names[k] for k in tiny])}, whose features are near copies of each other "
+            "in these rows. If that is because their values are clipped at a floor, new rows will "
+            "fit very badly. Drop such features, or use the refined fit."
+        )
 
 
 def _best_shrinkage(scores: Array, df: int) -> Array:

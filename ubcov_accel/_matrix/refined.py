@@ -5,12 +5,16 @@
 D is diagonal, and P is a correlation matrix in which each feature has at most one partner. Λ has
 one column for each community, zero outside it, and Λᵀ P⁻¹ Λ = I. With P = I and equal loadings, T
 is the uniform-block matrix with a = 1 and the core C. The inverse has the same form, with w < 0.
+
+The singletons either have a column of Λ each, or share the last one. The size of C says which.
 """
 
 import dataclasses
 import math
 from collections.abc import Callable
 from typing import NoReturn
+
+import numpy as np
 
 from .._backend import linalg
 from .._backend.arrays import Array, cast, device, namespace, result_float, wide_float
@@ -23,7 +27,7 @@ from .._backend.random import Random, Seed
 from .._backend.types import ArrayLike, DType
 from .._inputs.opening import Data, map_rows
 from .._partition.basis import expand, signed, to_totals
-from .._partition.partition import Partition
+from .._partition.partition import Partition, derived
 from . import blocks
 from .arguments import as_mean, as_vectors, is_vector, not_an_array
 from .core import Core
@@ -35,6 +39,18 @@ def paired_power(rows: Array, partner: Array, correlation: Array, exponent: floa
     result = namespace(rows).take(rows, partner, axis=rows.ndim - 1) * (along - across)
     result += rows * (along + across)
     return result
+
+
+def joined_singletons(partition: Partition) -> Partition:
+    """The partition with its singletons as one last community."""
+
+    def build() -> Partition:
+        codes = np.minimum(partition.codes, partition.n_communities - partition.n_singletons)
+        return Partition.from_labels(codes, signs=partition.signs).rename(
+            features=partition.features
+        )
+
+    return derived(partition, "joined singletons", build)
 
 
 @pytree
@@ -85,14 +101,21 @@ class RefinedMatrix(Movable):
     def __array__(self, *_: object, **__: object) -> NoReturn:
         raise not_an_array(self)
 
+    @property
+    def _groups(self) -> Partition:
+        """The features that share each factor."""
+        part = self.partition
+        return part if self._core.shape[-1] == part.n_communities else joined_singletons(part)
+
     def _paired(self, rows: Array, exponent: float) -> Array:
         return paired_power(rows, self._partner, self._correlation, exponent)
 
     def _through_core(self, rows: Array, core_map: Callable[[Array], Array], name: str) -> Array:
         """Rows times Λ (M - I) Λᵀ, where `core_map` applies M."""
-        weighted = rows * signed(self._loadings, self.partition)  # `split` applies the signs again
-        scores = to_totals(blocks.split(weighted, name, self.partition, rows)[0], self.partition)
-        return expand(core_map(scores) - scores, self.partition) * self._loadings
+        part = self._groups
+        weighted = rows * signed(self._loadings, part)  # `split` applies the signs again
+        scores = to_totals(blocks.split(weighted, name, part, rows)[0], part)
+        return expand(core_map(scores) - scores, part) * self._loadings
 
     def _times_target(self, rows: Array, name: str = "v") -> Array:
         return self._through_core(rows, self._core.apply, name) + self._paired(rows, 1)
@@ -185,7 +208,7 @@ class RefinedMatrix(Movable):
         >>> bool(np.allclose(m.diagonal(), np.diag(m.to_dense())))
         True
         """
-        common = self._loadings**2 * expand(self._core.diagonal() - 1, self.partition)
+        common = self._loadings**2 * expand(self._core.diagonal() - 1, self._groups)
         rest = namespace(common).sum(self._factor**2, axis=0) * self._weight
         return (1 + common + rest) * self._scale**2
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._backend.arrays import Array, cast, constant, indices, namespace
 from ..._kernels.dispatch import kernel_for
-from ..._matrix.refined import RefinedMatrix
+from ..._matrix.refined import RefinedMatrix, joined_singletons
 from ..._partition.partition import Partition, unsigned
 from .loadings import InNoiseUnits, Target, fit_targets
 from .noise import doubt_of_blocks, estimate_noise, pooled_noise
@@ -36,14 +36,20 @@ class _Uniform(NamedTuple):
     scores: Array  # (n, K)
     shares: Floats  # (K,) of each score's variance, what is not noise
     gram: Gram  # of the rows, whitened by those blocks
+    doubt: float  # from 0 to 1, that those blocks are all there is
 
 
 def estimate(sample: Sample, partition: Partition, seed: int) -> tuple[RefinedMatrix, Array]:
     """The covariance, and each feature's covariance with its standardised factor."""
     scaling = choose_scaling(sample.X, sample.centre, sample.variance, sample.df, partition)
-    Y, rows, unit, scores, shares, gram = _uniform(sample, scaling, partition)
     part = unsigned(partition)
-    doubt = doubt_of_blocks(gram.plus(scores * constant(shares - 1, Y), scores), rows, part)
+    uniform = _uniform(sample, scaling, part, partition.signs)
+    if uniform.doubt > 0.5 and part.n_singletons > 1:
+        # The sample covariance will link the singletons. A factor each would fit those links twice.
+        del uniform
+        part = joined_singletons(part)
+        uniform = _uniform(sample, scaling, part, partition.signs)
+    Y, rows, unit, scores, shares, gram, doubt = uniform
 
     seen, (partner, correlation) = estimate_noise(Y, scores, shares, gram, rows, part)
     to_standard = unit**2 / scaling.variance
@@ -73,9 +79,8 @@ def estimate(sample: Sample, partition: Partition, seed: int) -> tuple[RefinedMa
     return matrix, constant(target.loadings * unit * spreads, Y)
 
 
-def _uniform(sample: Sample, scaling: Scaling, partition: Partition) -> _Uniform:
-    X, part, df = sample.X, unsigned(partition), sample.df
-    unit = partition.signs * np.sqrt(scaling.variance)
+def _uniform(sample: Sample, scaling: Scaling, part: Partition, signs: Floats) -> _Uniform:
+    X, df, unit = sample.X, sample.df, signs * np.sqrt(scaling.variance)
     weight = constant(1 / unit, sample.centre)
     scores, within = kernel_for(X).block_sums(X, part, sample.centre, weight, False)
     core = on_host(namespace(X).sum(scores**2, axis=0)) / df
@@ -92,7 +97,8 @@ def _uniform(sample: Sample, scaling: Scaling, partition: Partition) -> _Uniform
         design = on_host(merged(design, groups))
         gram = Gram.of(Y).plus(scores * constant(-shares, Y), scores)
     require_distinct(rows := Rows(counts * 1.0, design, df))
-    return _Uniform(Y, rows, unit, scores, shares, gram)
+    doubt = doubt_of_blocks(gram.plus(scores * constant(shares - 1, Y), scores), rows, part)
+    return _Uniform(Y, rows, unit, scores, shares, gram, doubt)
 
 
 def _shrink(data: InNoiseUnits, seed: int) -> tuple[Target, float, float]:

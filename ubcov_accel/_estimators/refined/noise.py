@@ -16,7 +16,7 @@ from .scaling import group_means
 from .shrinkage import RATIOS, Floats, Gram, LeaveOneOut, Rows, likeliest, on_host
 
 _TAILS = 1.5  # real errors have heavier tails than normal ones, so their variances vary more
-_NO_LEVERAGE = 16  # with so many features a row, none has much say in its own prediction
+_NO_LEVERAGE = 40  # with so many features a row, none has much say in its own prediction
 
 
 def estimate_noise(

@@ -24,7 +24,8 @@ class RefinedFit(Fitted):
         As in `Fit`.
     loadings : array of shape (p,)
         Each feature's covariance with its community's factor, which has variance 1. It is in the
-        feature's units, and negative for a feature that opposes its community.
+        feature's units, and negative for a feature that opposes its community. Unless the blocks
+        are uniform, the singletons share one factor.
 
     Examples
     --------
@@ -54,7 +55,7 @@ class RefinedFit(Fitted):
         return self.covariance.inv()
 
     def factor_correlations(self) -> Array:
-        """The shrunk correlations between the communities' factors, shape (K, K).
+        """The shrunk correlations between the communities' factors, without the singletons.
 
         Examples
         --------
@@ -62,20 +63,18 @@ class RefinedFit(Fitted):
         >>> ub.fit_refined(X, np.arange(40) // 20).factor_correlations().diagonal().round(6)
         array([1., 1.])
         """
-        return self._correlations(self.partition.n_communities)
-
-    def _correlations(self, count: int) -> Array:
-        """Those among the first `count` communities."""
-        core, K = self.covariance._core, self.partition.n_communities
+        core, count = (
+            self.covariance._core,
+            self.partition.n_communities - self.partition.n_singletons,
+        )
+        K = core.shape[-1]
         what = f"The correlations of {count:,} communities"
         require_memory(48 * count * K, what, "Use fewer communities.", core.like)
         unit = core.congruent(1 / namespace(core.like).sqrt(core.diagonal()))
         return take(unit.apply(constant(np.eye(count, K), core.like)), np.arange(count))
 
     def summary(self, *, max_rows: int | None = None) -> Table:
-        """The correlation of each two factors, as a table. O(K²).
-
-        If that would pass `max_rows`, singletons are left out, and then the weakest correlations.
+        """The correlation of each two factors, as a table: at most the `max_rows` strongest. O(K²).
 
         Examples
         --------
@@ -83,17 +82,16 @@ class RefinedFit(Fitted):
         >>> list(ub.fit_refined(X, np.arange(40) // 20).summary().columns)
         ['parameter', 'community_1', 'community_2', 'estimate']
         """
-        part, notes = self.partition, ["A refined fit has no intervals."]
-        count, total = part.n_communities, part.n_communities * (part.n_communities - 1) // 2
-        limit = total if max_rows is None else check_count(max_rows, "max_rows")
-        if total > limit:
-            count = max(1, count - part.n_singletons)
-        correlations = to_host(self._correlations(count))
-        first, second = np.triu_indices(count, 1)
-        values, names = correlations[first, second], name_column(part.names[:count])
+        correlations, notes = (
+            to_host(self.factor_correlations()),
+            ["A refined fit has no intervals."],
+        )
+        first, second = np.triu_indices(len(correlations), 1)
+        values, names = correlations[first, second], name_column(self.partition.names)
+        limit = len(values) if max_rows is None else check_count(max_rows, "max_rows")
         kept = np.sort(np.argsort(-np.abs(values), kind="stable")[:limit])
-        if len(kept) < total:
-            notes.append(f"Of {total:,} correlations, the strongest without singletons are listed.")
+        if len(kept) < len(values):
+            notes.append(f"These are the {limit:,} strongest of {len(values):,} correlations.")
         columns = {
             "parameter": np.full(len(kept), "correlation"),
             "community_1": names[first[kept]],

@@ -80,7 +80,7 @@ class LeaveOneOut:
         spectrum, t = np.maximum(on_host(values), 0)[:, None], RATIOS / rows.df
         self._kept = 1 / (1 + spectrum * t)
         sizes = on_host(matmul(self._vectors**2, constant(spectrum * self._kept, vectors)))
-        sizes /= np.maximum(rows.free, 1e-6)[:, None]  # the mean is estimated without the row too
+        sizes = sizes / np.maximum(rows.free, 1e-6)[:, None]  # the mean is fitted without it too
         # By Sherman and Morrison, leaving a row out divides by 1 less its leverage.
         self.slack = np.maximum(1 - sizes * t, 16 * linalg.epsilon(vectors))
         self.distances = sizes / self.slack / rows.counts[:, None]
