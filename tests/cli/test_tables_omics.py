@@ -145,6 +145,12 @@ def test_r_matrices_and_named_vectors(read):
         assert (data.samples, scipy.sparse.issparse(data.values)) == (SAMPLES, is_sparse)
 
 
+def test_a_sparse_matrix_with_an_index_out_of_range(read):
+    slots = {"i": [0, 10**9], "p": [0, 1, 2], "x": [1.0, 2.0], "class": ["dgCMatrix"]}
+    with pytest.raises(ValueError, match="damaged"):
+        read(rds(None, Dim=[3, 2], **slots), None)
+
+
 def test_an_r_workspace(read, tmp_path):
     traits = pd.DataFrame({"batch": pd.Categorical(["1", "2", "3"] * 4)}, SAMPLES)
     workspace = {

@@ -58,7 +58,8 @@ _QUALIFIERS = _word_set(
 _DOUBTFUL = re.compile(r"[A-Z]{1,2}([\W_][A-Z])?|(?i:[a-z]|start|end|stop|pos|max|min|len)")
 _OF_AN_EXPORT = re.compile(
     r"(row |average )?m z|mz(med|min|max)|npeaks|n (proteotypic )?sequences|(number of )?psms"
-    r"|(majority )?protein (ids|groups?)|pg (protein|genes|qvalue).*|mol weight k da|(number )?unique peptides"
+    r"|(majority )?protein (ids|groups?)|pg (protein|genes|qvalue).*"
+    r"|mol weight k da|(number )?unique peptides"
     r"|id ref|reference intensity|geneid|(transcript|eff|effective|gene) length|mw k da"
     r"|alignment id|average mz|seq id|clade name|otu id|biochemical"
 )

@@ -155,8 +155,10 @@ def matrix_table(
     height, width = values.shape
     require_memory(200 * (height + width), f"Naming a table of {height:,} by {width:,}", "")
     if scipy.sparse.issparse(values):
+        # SciPy's loops trust the indices, so those of a damaged file could crash the command.
+        if hasattr(values, "check_format"):
+            values.check_format()
         values = scipy.sparse.csr_array(values, dtype=None if values.dtype.kind == "f" else float)
-        values.check_format()  # indices out of range would be read as memory
     text = {-1 - k: as_names(names) for k, names in enumerate(row_names)}
     header = None if column_names is None else as_names(column_names)
     return Table(values, range(1, height + 1), "row", header, text, layout=layout or Layout())
