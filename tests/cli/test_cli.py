@@ -1,10 +1,10 @@
 """`ubcov fit` and `ubcov demo`, from the files that go in to the files that come out."""
 
-import csv
 import re
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.stats
 from matplotlib.image import imread
@@ -12,56 +12,21 @@ from sklearn.datasets import load_breast_cancer
 
 import ubcov_accel as ub
 from tests import oracle
+from tests.cli.running import column, run, table
 from tests.table_files import CODES, FEATURES, LABELS, NAMED, X, changed, transposed, write
-from ubcov_accel._cli import demo, fitting, main, results
+from ubcov_accel._cli import demo, estimates, main, results
 
 NUMBERS = ["estimate", "stderr", "lower", "upper", "p_value"]
 THETA = oracle.theta(*oracle.block_averages(np.cov(X.T), CODES))
 THETA_OF_CORRELATIONS = oracle.theta(*oracle.block_averages(np.corrcoef(X.T), CODES))
-real_figure = results._write_figure
 pytestmark = pytest.mark.usefixtures("command_files")
-
-
-@pytest.fixture
-def drawn(monkeypatch):
-    monkeypatch.setattr(results, "_write_figure", real_figure)
-
-
-def table(path):
-    with open(path, encoding="utf-8", newline="") as file:
-        return list(csv.DictReader(file))
-
-
-def run(options="", data="data.csv --labels labels.csv", out="out"):
-    assert main(f"fit {data} --out {out} {options}".split()) == 0
-    return table(f"{out}/parameters.csv")
-
-
-def column(rows, name="estimate"):
-    return np.array([float(row[name]) for row in rows])
 
 
 def key(row):
     return row["parameter"], row["community_1"], row["community_2"]
 
 
-@pytest.fixture
-def planted():
-    """Three communities and four features of noise, in planted.csv."""
-    codes = oracle.shuffled_codes([12, 9, 6, 1, 1, 1, 1])
-    b = np.diag([2.0, 2, 2, 1, 1, 1, 1])
-    b[0, 1] = b[1, 0] = -0.8
-    Y = oracle.draw(np.array([1.0, 1, 1, 0, 0, 0, 0]), b, codes, 200)
-    names = [f"g{j}" for j in range(len(codes))]
-    write(Path("planted.csv"), [names, *Y.tolist()])
-    labels = ["grey" if k > 2 else k + 1 for k in codes]
-    write(Path("truth.csv"), transposed([["feature", *names], ["community", *labels]]))
-    in_order = codes.copy()
-    in_order[codes > 2] = range(3, 7)
-    return Y, in_order
-
-
-def test_the_four_results(drawn, capsys):
+def test_the_results(drawn, capsys):
     rows = run()
     assert list(rows[0]) == ["parameter", "community_1", "community_2", *NUMBERS]
     names = ["blue", "green", "red"]
@@ -85,6 +50,7 @@ def test_the_four_results(drawn, capsys):
     printed = capsys.readouterr()
     assert f"{THETA[0]:.4f}" in printed.out
     assert printed.err == ""
+    assert "ubcov fit data.csv --labels labels.csv --out out" in Path("out/report.html").read_text()
 
 
 def test_options_reach_the_fit():
@@ -98,7 +64,7 @@ def test_options_reach_the_fit():
     assert ub.load("out/fit.npz").robust
 
 
-def test_missing_values(drawn, capsys):
+def test_missing_values(capsys):
     write(Path("data.csv"), changed(NAMED, 2, 1, "NA"))
     assert main(["fit", "data.csv", "--labels", "labels.csv", "--out", "out"]) == 1
     assert "line 3, column 2 ('TP53') is missing" in capsys.readouterr().err
@@ -123,7 +89,7 @@ def test_a_matrix_gives_the_result_of_its_samples(matrix, options, expected, sai
     np.testing.assert_allclose(column(rows, "stderr"), column(run(expected, out="b"), "stderr"))
 
 
-def test_the_papers_file(paper_data, drawn):
+def test_the_papers_file(paper_data):
     example = oracle.real_example(paper_data, "proteomics")
     codes = np.repeat(np.arange(7), example["sizes"])
     np.save("labels.npy", codes)
@@ -158,6 +124,7 @@ def test_a_split_fits_the_rows_that_detection_did_not_see(planted, capsys):
     printed = capsys.readouterr().out
     assert "detected from 120 of the samples" in printed
     assert "optimistic" not in printed
+    assert not ub.load("out/fit.npz").partition.detected
     held_out, codes = (
         ub.split_rows(planted[0], 0.6, seed=3)[1],
         ub.load("out/fit.npz").partition.codes,
@@ -166,7 +133,7 @@ def test_a_split_fits_the_rows_that_detection_did_not_see(planted, capsys):
     np.testing.assert_allclose(column(rows), expected, rtol=1e-10)
 
 
-def test_thresholded_and_shrunk_have_no_intervals(drawn, capsys):
+def test_thresholded_and_shrunk_have_no_intervals(capsys):
     rows = run("--estimator thresholded --threshold 0.7")
     assert 0 < (abs(THETA[3:]) > 0.7).sum() < 6
     expected = np.append(THETA[:3], THETA[3:] * (abs(THETA[3:]) > 0.7))
@@ -180,7 +147,7 @@ def test_thresholded_and_shrunk_have_no_intervals(drawn, capsys):
 
 
 @pytest.mark.parametrize("data", ["planted.csv --standardize", "R.npy --n 200"])
-def test_bordered(planted, drawn, data, capsys):
+def test_bordered(planted, data, capsys):
     Y, codes = planted
     np.save("R.npy", R := np.corrcoef(Y.T))
     rows = run(
@@ -213,7 +180,7 @@ def test_a_long_table_is_part_of_the_whole(planted, monkeypatch, capsys, options
     np.save("S.npy", np.cov(planted[0].T))
     data = f"{options} --labels truth.csv --singleton grey"
     whole = run(data=data, out="whole")
-    monkeypatch.setattr(fitting, "MAX_ROWS", limit)
+    monkeypatch.setattr(estimates, "MAX_ROWS", limit)
     rows = run(data=data)
     assert "Of 35 parameters, the table holds" in capsys.readouterr().out
     expected = [
@@ -224,6 +191,60 @@ def test_a_long_table_is_part_of_the_whole(planted, monkeypatch, capsys, options
         np.testing.assert_allclose(column(rows, name), column(expected, name), rtol=1e-8)
 
 
+def test_refined_writes_its_loadings_and_its_matrix(planted):
+    Y, codes = planted
+    rows = run("--estimator refined --singleton grey", "planted.csv --labels truth.csv")
+    assert key(rows[0]) == ("correlation", "1", "2")
+    each, saved = table("out/loadings.csv"), ub.load("out/fit.npz")
+    links = saved.factor_correlations()[np.triu_indices(7, 1)]
+    np.testing.assert_allclose(column(rows), links)
+    assert links.argmin() == 0  # the one planted link
+    assert column(each, "loading")[codes < 3].mean() == pytest.approx(2**0.5, rel=0.15)
+    np.testing.assert_allclose(column(each, "variance"), np.diag(saved.covariance.to_dense()))
+    np.testing.assert_allclose(saved.mean, Y.mean(axis=0))
+
+
+def test_too_narrow_intervals_are_named_with_their_factor_and_remedy(capsys):
+    # With 1,000 rows of a Laplace variable times a normal one, the sandwich errors are far larger.
+    rng = np.random.default_rng(0)
+    Y = rng.normal(size=(1000, 7)) * rng.laplace(size=(1000, 1))
+    write(Path("data.csv"), [FEATURES, *Y.tolist()])
+    default = column(run(), "stderr")
+    printed = capsys.readouterr().out
+    factor = re.search(r"too narrow.* (\S+) times as large. Pass --robust --corrected", printed)[1]
+    assert "=True" not in printed
+    rows = run("--robust --corrected", out="better")
+    assert "too narrow" not in capsys.readouterr().out
+    own = [i for i, row in enumerate(rows) if row["community_1"] == row["community_2"]]
+    ratios = (column(rows, "stderr") / default)[own]
+    assert float(factor) == pytest.approx(np.median(ratios), abs=0.051)
+    above, below = column(rows, "upper") - column(rows), column(rows) - column(rows, "lower")
+    assert (above > 1.05 * below)[:3].all()  # a variance's interval leans away from 0
+
+
+def test_a_dominant_sample_is_named(planted, capsys):
+    Y = planted[0][:, :7] * np.where(np.arange(200) == 41, 15, 1)[:, None]
+    write(Path("data.csv"), [["id", *FEATURES], *([f"m{i}", *y] for i, y in enumerate(Y))])
+    run("--robust")
+    assert re.search("single sample dominates .* Check 'm41';", capsys.readouterr().out)
+
+
+def test_a_large_table_is_announced_and_parquet_holds_the_same(planted, monkeypatch, capsys):
+    data = "planted.csv --labels truth.csv --singleton grey"
+    run(data=data, out="first")
+    size = Path("first/scores.csv").stat().st_size
+    for limit, announced in (1.1 * size, False), (0.9 * size, True):
+        monkeypatch.setattr(results, "LARGE_BYTES", limit)
+        run("--force", data)
+        assert bool(re.search("scores.csv, of.*--parquet", capsys.readouterr().err)) == announced
+    assert main(f"fit {data} --out out --force --parquet".split()) == 0
+    assert [path.name for path in Path("out").glob("*.csv")] == ["communities.csv"]
+    for name in "parameters", "hubs", "scores":
+        found = pd.read_parquet(f"out/{name}.parquet")
+        expected = pd.read_csv(f"first/{name}.csv", dtype=found.dtypes.to_dict())
+        pd.testing.assert_frame_equal(found, expected)
+
+
 def test_names_stay_text_and_numbers_stay_numbers():
     features = ["=1+1", "+x", "-y", "@z", "\t=tab", "'=quoted", 'a,"b"']
     communities = ["=A1", "-1", "=A1", "-1", "=A1", "@SUM(1)", "+"]
@@ -232,6 +253,7 @@ def test_names_stay_text_and_numbers_stay_numbers():
     rows = run()
     written = table("out/communities.csv")
     names = [cell for row in written for cell in row.values()] + [n for r in rows for n in key(r)]
+    names += [*table("out/scores.csv")[0], *(row["feature"] for row in table("out/hubs.csv"))]
     assert not [name for name in names if name.strip()[0] in "=+-@"]
     assert written[0] == {"feature": "'=1+1", "community": "'=A1"}
     assert column(rows, "lower").min() < 0
@@ -260,8 +282,8 @@ def test_numbered_communities_sort_as_numbers():
         ("labelled.csv --labels labels.csv --standardize", "'MYC'"),
         ("constant.csv --standardize", "constant.csv: The table is constant in .*'X'.* --ignore"),
         ("constant.csv --communities 2", "feature 'X' is constant.* not pass --communities"),
-        ("data.csv --communities 20", "data.csv: --communities 20 is more than"),
-        ("data.csv --split 0.01", "data.csv: --split 0.01 of 12 rows"),
+        ("data.csv --communities 20", "data.csv: --communities is 20, which is more than"),
+        ("data.csv --split 0.01", "data.csv: --split is 0.01, .* 12 rows"),
         ("data.csv --split 0.9 --communities 2", "Check --features-in and --split"),
         ("holed.csv --n 12 --missing pairwise", "at feature 'TP53' and .*, or give --labels"),
         ("huge.csv --labels labels.csv", "The squares of the table overflow.* Rescale it"),
@@ -299,6 +321,9 @@ def test_a_failure_is_one_line_and_leaves_nothing(arguments, message, capsys):
         "--labels labels.csv --split",
         "--singleton grey",
         "--level 95",
+        "--estimator shrunk --corrected",
+        "--estimator refined --standardize",
+        "--n 12 --traits",
         "--encoding klingon",
     ],
 )

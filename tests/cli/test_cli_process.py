@@ -9,11 +9,20 @@ from pathlib import Path
 
 import pytest
 
-from tests.table_files import NAMED, text, write
+from tests.table_files import NAMED, SAMPLES, text, write
 from ubcov_accel._cli import main, results
 
 FIT = ["fit", "data.csv", "--labels", "labels.csv", "--out", "out"]
-EXTRAS = ["charset_normalizer", "h5py", "matplotlib", "openpyxl", "pandas", "pyarrow", "sklearn"]
+EXTRAS = [
+    "charset_normalizer",
+    "h5py",
+    "jinja2",
+    "matplotlib",
+    "openpyxl",
+    "pandas",
+    "pyarrow",
+    "sklearn",
+]
 pytestmark = pytest.mark.usefixtures("command_files")
 
 
@@ -34,6 +43,43 @@ def test_force_replaces_our_files_and_no_others(capsys):
     assert after.keys() == before.keys()
     assert {Path(path).name for path in after if after[path] != before[path]} >= {"parameters.csv"}
     assert after[str(Path("out/notes/thesis.txt"))] == b"mine"
+
+
+@pytest.mark.parametrize("force", [[], ["--force"]])
+def test_files_of_the_users_own_keep_their_names(force, capsys):
+    Path("out/hubs.csv").mkdir(parents=True)
+    for name in "report.html", "report-2.html", "scores.csv", ".ubcov.json":
+        write(Path("out", name), "mine")
+    before = everything()
+    assert main([*FIT, *force]) == 0
+    assert capsys.readouterr().out.endswith(f"{Path('out/report-3.html')}\n")
+    first = everything()
+    assert before.items() < first.items()
+    assert Path("out/scores-2.csv").read_text().startswith("sample,blue,green,red\ns1,")
+    assert main([*FIT, "--force"]) == 0
+    assert everything().keys() == first.keys()
+    assert before.items() < everything().items()
+
+
+def test_force_removes_earlier_results_unless_they_were_edited_or_are_read():
+    write(Path("ages.csv"), [["sample", "age"], *([name, i] for i, name in enumerate(SAMPLES))])
+    assert main([*FIT, "--samples", "ages.csv", "--traits"]) == 0
+    assert Path("out/traits.csv").exists()
+    write(Path("out/hubs.csv"), "edited")
+    scores = Path("out/scores.csv").read_bytes()
+    assert main([*FIT, "--standardize", "--samples", "out/scores.csv", "--force"]) == 0
+    assert not Path("out/traits.csv").exists()
+    assert Path("out/hubs.csv").read_text() == "edited"
+    assert Path("out/scores.csv").read_bytes() == scores != Path("out/scores-2.csv").read_bytes()
+
+
+def test_without_force_nothing_is_replaced_once_the_main_results_are_moved():
+    assert main(FIT) == 0
+    for name in "parameters.csv", "communities.csv", "fit.npz", "figure.png":
+        Path("out", name).rename(name)
+    before = everything()
+    assert main([*FIT, "--standardize"]) == 0
+    assert before.items() < everything().items()
 
 
 def test_force_does_not_write_through_a_link():
@@ -73,7 +119,7 @@ def test_a_failure_while_writing_changes_nothing(monkeypatch, earlier):
     assert everything() == before
 
 
-@pytest.mark.parametrize("step", range(8))
+@pytest.mark.parametrize("step", [0, 4, 7, 8, 12, 15])
 def test_an_interruption_while_replacing_restores_the_earlier_results(monkeypatch, step):
     assert main(FIT) == 0
     before, rename, count = everything(), Path.rename, iter(range(99))

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 
 from .._backend.checks import import_extra
 from .arguments import parse
+from .notes import Notes
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -18,20 +19,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a name that cannot be shown must not stop us
             stream.reconfigure(errors="backslashreplace")
-    args = parse(arguments)
+    words = sys.argv[1:] if arguments is None else arguments
+    args, notes = parse(words), Notes()
     try:
         with _termination_as_exit(), warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _note(str(message))
+            warnings.showwarning = lambda message, *_, **__: notes(str(message))
             if args.command == "demo":
                 from .demo import run_demo
 
                 run_demo()
             else:
-                for module in ("pyarrow", "charset_normalizer", "matplotlib"):
+                for module in ("pyarrow", "charset_normalizer", "matplotlib", "pandas", "jinja2"):
                     import_extra(module, "cli")
                 from .fitting import run_fit
 
-                print(run_fit(args, _note))
+                print(run_fit(args, words, notes))
             sys.stdout.flush()
     except KeyboardInterrupt:
         print("ubcov: interrupted", file=sys.stderr)
@@ -42,10 +44,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"ubcov: error: {str(error) or 'Out of memory.'}", file=sys.stderr)
         return 1
     return 0
-
-
-def _note(message: str) -> None:
-    print(f"ubcov: note: {message}", file=sys.stderr)
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from .tables.flags import add_reading_flags, checked, count, reading_conflict
 
+_QUESTIONS = "adjust", "compare", "traits"
 # The options that only some estimators take.
 _TAKEN_BY = {
     "n": ("plain", "bordered"),
@@ -15,11 +16,14 @@ _TAKEN_BY = {
     "missing": ("plain",),
     "level": ("plain",),
     "fdr": ("plain",),
+    "corrected": ("plain",),
+    "standardize": ("plain", "thresholded", "shrunk", "bordered"),
     "threshold": ("thresholded", "bordered"),
 }
 _CONFLICTS = {
     ("n", "robust"): "sandwich errors need the samples themselves",
     ("n", "split"): "a matrix has no rows to split",
+    **{("n", name): "a matrix has no samples" for name in ("samples", *_QUESTIONS)},
     ("labels", "communities"): "the labels give the communities",
     ("labels", "split"): "with labels, no rows are needed to detect communities",
 }
@@ -32,29 +36,49 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
     add(
         "data",
         metavar="DATA",
-        help="samples in rows, under a header of feature names: CSV, TSV (gzipped too), xlsx, "
-        "Parquet, npy or MATLAB. FILE:NAME picks a sheet or a variable",
+        help="samples in rows, under a header of feature names: CSV, Excel, Parquet, h5ad, rds, "
+        "Matrix Market and others. FILE:NAME picks a sheet or a variable",
     )
     add("--labels", help="a table with the columns feature and community (default: detect them)")
     add("--out", metavar="DIR", type=Path, required=True, help="the folder for the results")
     add("--force", action="store_true", help="replace the results that are in DIR")
+    add("--parquet", action="store_true", help="write the tables of numbers as Parquet, not CSV")
 
     add = fit.add_argument_group("the fit").add_argument
     add("--n", type=count(2), help="DATA is a covariance or correlation matrix of N samples")
     add("--standardize", action="store_true", help="fit correlations instead of covariances")
     add("--robust", action="store_true", help="standard errors that do not assume normal data")
+    add("--corrected", action="store_true", help="small-sample intervals that stay in their range")
+    add(
+        "--signed",
+        action="store_true",
+        help="let a feature count with the opposite sign: by the labels' column sign, or as found",
+    )
     add("--missing", choices=["raise", "pairwise"], help="refuse (default) or skip missing values")
     add(
         "--estimator",
-        choices=["plain", "thresholded", "shrunk", "bordered"],
+        choices=["plain", "thresholded", "shrunk", "bordered", "refined"],
         default="plain",
         help="plain (default) has intervals; thresholded and shrunk suit more communities than "
-        "samples; bordered thresholds the covariances of unassigned features",
+        "samples; bordered thresholds the covariances of unassigned features; refined predicts "
+        "real data best",
     )
     add("--threshold", type=_LEVEL, help="for bordered, and thresholded (default: resample)")
     add("--level", type=_FRACTION, help="of the intervals (default: 0.95)")
     add("--fdr", type=_FRACTION, help="add q-values, and sign the links at this rate")
     add("--seed", type=count(0), default=0, help="for detection and resampling (default: 0)")
+
+    add = fit.add_argument_group("the samples").add_argument
+    add("--samples", metavar="FILE", help="a table with a row for each sample, matched by name")
+    add("--adjust", metavar="COLUMN", nargs="+", action="extend", help="covariates, such as age")
+    add("--compare", metavar="COLUMN", help="test whether these groups differ in their parameters")
+    add(
+        "--traits",
+        metavar="COLUMN",
+        nargs="*",
+        action="extend",
+        help="relate each community's score to these columns (to all, if none is named)",
+    )
 
     add = fit.add_argument_group("without --labels").add_argument
     add("--communities", metavar="K", type=count(1), help="how many to detect (default: choose)")
@@ -70,7 +94,7 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
     add_reading_flags(fit)
 
 
-def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
     """The options. A mistake in them ends the program with status 2."""
     parser = argparse.ArgumentParser(
         prog="ubcov", description="Estimate covariance matrices with uniform blocks."
@@ -81,9 +105,9 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     commands.add_parser("demo", help=about, description=about.capitalize() + ".")
     fit = commands.add_parser(
         "fit",
-        help="fit a table, and write the estimates, the communities and a figure",
+        help="fit a table, and write the estimates, the communities and a report",
         usage="%(prog)s DATA [--labels LABELS] --out DIR [options]",
-        description="DIR gets parameters.csv, communities.csv, fit.npz and figure.png.",
+        description="DIR gets report.html, the tables as CSV, fit.npz and figure.png.",
         allow_abbrev=False,
     )
     _add_fit_options(fit)
@@ -97,6 +121,8 @@ def _conflict(args: argparse.Namespace) -> str | None:
     given = {name for name, value in vars(args).items() if value is not None and value is not False}
     if args.missing == "raise":
         given.remove("missing")
+    if given & {"compare", "traits"}:  # these have intervals, whatever the estimator
+        given.discard("level")
 
     def flag(name: str) -> str:
         return "--" + name.replace("_", "-")

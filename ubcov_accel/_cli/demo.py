@@ -67,6 +67,7 @@ def _million_features() -> None:
         f"   Best of the next three: {1e3 * best:.1f} ms for {X.nbytes / 1e6:.0f} MB of float32 "
         f"({X.nbytes / best / 1e9:.1f} GB/s)"
     )
-    print(f"   Largest error in a, against the truth: {abs(result.covariance.a / a - 1).max():.2%}")
+    error = np.abs(np.asarray(result.covariance.a) / a - 1).max()
+    print(f"   Largest error in a, against the truth: {error:.2%}")
     print(f"   The sample covariance matrix, never formed, would take {4 * p * p / 1e12:g} TB.")
     print("\nFor your own table: ubcov fit DATA --out DIR")

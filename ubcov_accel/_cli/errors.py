@@ -16,24 +16,25 @@ def worded(args: Namespace, features: Sequence[str]) -> Iterator[None]:
         # Detection sees no names, so it gives a feature by its position.
         feature = features[error.feature] if isinstance(error.feature, int) else None
         cause = error.cause(_argument(error.argument, args), feature)
-        message = f"{cause[:1].upper()}{cause[1:]} {_remedy(error, args)}".rstrip()
-        raise ValueError(f"{args.data}: {message}") from error
+        sentences = cause[:1].upper() + cause[1:], *getattr(error, "__notes__", ())
+        raise ValueError(f"{args.data}: {' '.join(sentences)} {_remedy(error, args)}") from error
     except (ValueError, MemoryError) as error:
         raise ValueError(f"{args.data}: {str(error) or 'It does not fit in memory.'}") from error
 
 
 def _argument(name: str | None, args: Namespace) -> str:
-    flags = {"n_communities": "--communities", "fraction": "--split"}
+    flags = {"n_communities": "--communities", "fraction": "--split", "covariates": "--adjust"}
+    flags |= {"groups": f"--compare {args.compare}", "traits": "--traits"}
     return flags.get(name or "", "the table" if args.n is None else "the matrix")
 
 
 def _remedy(error: UBError, args: Namespace) -> str:
     """The command's remedy, or the library's where that suits any caller."""
     match error.fault:
-        case "constant feature":
+        case "constant feature" if args.standardize or args.communities:
             flag = "--standardize" if args.standardize else "--communities"
             return f"Leave it out with --ignore, or do not pass {flag}."
-        case "empty feature":
+        case "constant feature" | "empty feature":
             return "Leave it out with --ignore."
         case "missing value":
             return "Leave such features out with --ignore, or give --labels."

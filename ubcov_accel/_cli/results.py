@@ -1,58 +1,124 @@
-"""The files that `ubcov fit` writes."""
+"""The tables, the fit and the figure that `ubcov fit` writes."""
 
 import csv
 import warnings
-from collections.abc import Iterable
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 import ubcov_accel as ub
 
-from .tables.labels import UNASSIGNED
+from .analysis import Analysis
+from .communities import assigned, labels_of
 from .tables.names import as_text
 
-AnyFit: TypeAlias = ub.Fit | ub.ShrunkFit | ub.ThresholdedFit | ub.BorderedFit
-FILES = ("parameters.csv", "communities.csv", "fit.npz", "figure.png")
+Columns = Mapping[str, NDArray[Any]]
+
+LARGE_BYTES = 20_000_000
 _NUMBERS = ("estimate", "stderr", "lower", "upper", "p_value")
+_BAND = 10_000  # rows that are turned into text at once
 
 
-def write_results(folder: Path, fit: AnyFit, values: NDArray[Any], summary: ub.Summary) -> None:
-    """Write `FILES` for a fit of `values`."""
-    parameters, communities, saved, figure = (folder / name for name in FILES)
-    _write_parameters(parameters, summary)
-    part = fit.partition
-    labels = [*part.names[: part.n_communities - part.n_singletons], UNASSIGNED]
-    community = (labels[k] for k in part.codes.clip(max=len(labels) - 1).tolist())
-    names = {"feature": map(as_text, part.features), "community": map(as_text, community)}
-    _write_csv(communities, names)
-    ub.save(saved, fit)
-    _write_figure(figure, fit, values)
+def reserved_names(args: Namespace) -> list[str]:
+    """The files that every run writes, always under these names."""
+    return ["parameters.csv"] * (not args.parquet) + ["communities.csv", "fit.npz", "figure.png"]
 
 
-def _write_parameters(path: Path, summary: ub.Summary) -> None:
-    columns = summary.columns
-    table: dict[str, Iterable[object]] = {"parameter": columns["parameter"].tolist()}
-    for name in ("community_1", "community_2"):
-        table[name] = map(as_text, columns[name])
-    for name in _NUMBERS + ("q_value",) * ("q_value" in columns):
-        table[name] = columns[name].tolist() if name in columns else [""] * len(columns["estimate"])
-    _write_csv(path, table)
+def write_results(
+    folder: Path, analysis: Analysis, args: Namespace, note: Callable[[str], None]
+) -> None:
+    """Write all but the report."""
+    for name, columns in _tables(analysis, args):
+        if args.parquet and name != "communities":
+            _write_parquet(folder / f"{name}.parquet", columns)
+            continue
+        if (size := _csv_bytes(columns)) > LARGE_BYTES:
+            offer = " --parquet is smaller, and quicker to write." * (name != "communities")
+            note(f"Writing {name}.csv, of about {size / 1e6:,.0f} MB.{offer}")
+        _write_csv(folder / f"{name}.csv", columns)
+    ub.save(folder / "fit.npz", analysis.fit)
+    _write_figure(folder / "figure.png", analysis)
 
 
-def _write_csv(path: Path, columns: dict[str, Iterable[object]]) -> None:
+def hub_order(part: ub.Partition, membership: NDArray[Any]) -> NDArray[np.intp]:
+    """The assigned features by community, each community's from its strongest hub."""
+    order = np.lexsort((-membership * part.signs, part.codes))
+    return order[: part.n_features - part.n_singletons]
+
+
+def _tables(analysis: Analysis, args: Namespace) -> Iterator[tuple[str, Columns]]:
+    fit, part, given = analysis.fit, analysis.fit.partition, analysis.parameters.columns
+    empty = np.full(len(given["estimate"]), np.nan)
+    names = "parameter", "community_1", "community_2", *_NUMBERS, *given.keys() & {"q_value"}
+    yield "parameters", {name: given.get(name, empty) for name in names}
+
+    each = {"feature": np.array(part.features, object)}
+    each["community"] = np.array(labels_of(part), object)
+    each |= {"sign": part.signs} if args.signed else {}
+    yield "communities", each
+    if isinstance(fit, ub.RefinedFit):
+        numbers = {"loading": fit.loadings, "variance": fit.covariance.diagonal()}
+        yield "loadings", each | {name: np.asarray(x) for name, x in numbers.items()}
+    if analysis.membership is not None:
+        order = hub_order(part, analysis.membership)
+        hubs = {name: x[order] for name, x in (each | {"membership": analysis.membership}).items()}
+        codes = part.codes[order]
+        yield "hubs", hubs | {"rank": np.arange(1, len(codes) + 1) - np.searchsorted(codes, codes)}
+    if analysis.scores is not None:
+        scores = dict(zip(map(str, assigned(part)), analysis.scores.T, strict=True))
+        title = "sample"
+        while title in scores:  # a community may have that name
+            title += "_"
+        yield "scores", {title: np.array(analysis.rows.names, object), **scores}
+    for name, result in ("comparison", analysis.comparison), ("traits", analysis.association):
+        if result is not None:
+            yield name, result.summary(args.level).columns
+
+
+def _cells(column: NDArray[Any]) -> list[object]:
+    """Names that a spreadsheet keeps as text, or numbers, with an empty cell for NaN."""
+    if column.dtype.kind in "OU":
+        return [as_text(name) for name in column]
+    return [value if value == value else "" for value in column.tolist()]
+
+
+def _csv_bytes(columns: Columns) -> float:
+    """About the size of the file, from a hundred of its rows."""
+    samples = ((len(x), _cells(x[:: 1 + len(x) // 100])) for x in columns.values() if len(x))
+    return sum(rows * (1 + len("".join(map(str, cells))) / len(cells)) for rows, cells in samples)
+
+
+def _write_csv(path: Path, columns: Columns) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
-        writer.writerows(zip(*columns.values(), strict=True))
+        writer.writerow(map(as_text, columns))
+        for top in range(0, len(next(iter(columns.values()))), _BAND):
+            band = (_cells(column[top : top + _BAND]) for column in columns.values())
+            writer.writerows(zip(*band, strict=True))
 
 
-def _write_figure(path: Path, fit: AnyFit, values: NDArray[Any]) -> None:
+def _write_parquet(path: Path, columns: Columns) -> None:
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    def typed(column: NDArray[Any]) -> object:
+        if column.dtype.kind in "OU":  # labels may mix numbers with text
+            return pa.array(map(str, column), pa.string())
+        return pa.array(column, from_pandas=True)
+
+    table = pa.table({name: typed(column) for name, column in columns.items()})
+    parquet.write_table(table, path, compression="zstd")
+
+
+def _write_figure(path: Path, analysis: Analysis) -> None:
     # Without pyplot, no window system is involved.
-    figure = Figure(figsize=(10, 5), layout="compressed")
-    ub.plot_heatmaps(fit, values, axes=figure.subplots(1, 2))
+    figure = Figure(figsize=(12, 6), layout="compressed")
+    ub.plot_heatmaps(analysis.fit, analysis.rows.values, axes=figure.subplots(1, 2))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure.savefig(path, dpi=150)

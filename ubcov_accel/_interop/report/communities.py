@@ -50,6 +50,6 @@ def community_tables(part: Partition, membership: NDArray[Any] | None) -> list[P
     listed = table(each, priority=by_rank, kept="the first of each community", example=example)
     return [
         text,
-        table(communities, priority=by_size, kept="the largest", page_rows=25),
+        table(communities, priority=by_size, kept="the largest"),
         Folded(f"Look up the {len(members):,} features in communities", listed),
     ]

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from ..._backend.checks import import_extra
 
 _LONGEST_CELL = 300
+_DPI, _PNG_BYTES = 160, 200_000
 
 
 class _Part:
@@ -37,11 +38,11 @@ class Table(_Part):
 
 @dataclass
 class Picture(_Part):
-    """A PNG image in base 64, and the size at which to show it."""
+    """An image as a data URL, and the size at which to show it."""
 
     title: str
     caption: str
-    png: str
+    source: str
     width: int
     height: int
 
@@ -122,16 +123,18 @@ def picture(
     """What `draw` puts on new axes, of `size` in inches. No window system is involved."""
     figure = import_extra("matplotlib.figure", "plot").Figure(figsize=size, layout="compressed")
     draw(**{"ax" if panels == 1 else "axes": figure.subplots(1, panels)})
-    full, small = io.BytesIO(), io.BytesIO()
+    drawn = io.BytesIO()
     with warnings.catch_warnings():
         # A name may be in a script that the font lacks, or too long to lay out. The tables have it.
-        warnings.filterwarnings(
-            "ignore", "Glyph .* missing|Matplotlib currently|constrained_layout"
-        )
-        figure.savefig(full, format="png", dpi=180, bbox_inches="tight", facecolor="white")
-    # With 256 colours, a heat map takes a third of the bytes and looks the same.
-    pillow = import_extra("PIL.Image", "plot")
-    image = pillow.open(full).convert("RGB").quantize(256, pillow.Quantize.MAXCOVERAGE)
-    image.save(small, "png")
-    png = base64.b64encode(small.getvalue()).decode()
-    return Picture(title, caption, png, image.width // 2, image.height // 2)
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently|constrained_lay")
+        figure.savefig(drawn, format="tiff", dpi=_DPI, facecolor="white")
+    image = import_extra("PIL.Image", "plot").open(drawn).convert("RGB")
+    image = image.crop(image.point(lambda level: 255 - level).getbbox())  # without white margins
+    # PNG is sharp, but a heat map of real data would take megabytes.
+    for kind, options in ("png", {}), ("jpeg", {"quality": 85, "subsampling": 0}):
+        image.save(encoded := io.BytesIO(), kind, **options)
+        if encoded.tell() < _PNG_BYTES:
+            break
+    source = f"data:image/{kind};base64,{base64.b64encode(encoded.getvalue()).decode()}"
+    width, height = (pixels * 90 // _DPI for pixels in image.size)
+    return Picture(title, caption, source, width, height)

@@ -1,0 +1,84 @@
+"""The communities and their signs: given by the labels, or detected."""
+
+import warnings
+from argparse import Namespace
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pandas import DataFrame
+
+import ubcov_accel as ub
+
+from .._backend.types import ArrayLike
+from .samples import Rows
+from .tables.labels import UNASSIGNED
+
+
+def labelled(
+    features: Sequence[str], labels: Sequence[Hashable], signs: ArrayLike | None = None
+) -> ub.Partition:
+    """The partition with these labels, of which `UNASSIGNED` marks the singletons."""
+    alone = UNASSIGNED if UNASSIGNED in labels else None
+    return ub.Partition.from_labels(dict(zip(features, labels, strict=True)), alone, signs)
+
+
+def assigned(partition: ub.Partition) -> tuple[Hashable, ...]:
+    """The names of the communities, without the singletons."""
+    return partition.names[: partition.n_communities - partition.n_singletons]
+
+
+def labels_of(partition: ub.Partition) -> list[Hashable]:
+    """Each feature's label, as `labelled` takes it."""
+    names = [*assigned(partition), UNASSIGNED]
+    return [names[k] for k in partition.codes.clip(max=len(names) - 1).tolist()]
+
+
+def detect(
+    rows: Rows, features: Sequence[str], args: Namespace
+) -> tuple[ub.Partition, ub.DetectionCurve | None]:
+    """Communities numbered from 1, and the curve behind their number if that was chosen."""
+    options, curve = {"signed": args.signed, "seed": args.seed}, None
+    if args.n is not None:
+        named = DataFrame(rows.values, features, features, copy=False)  # for its errors
+        found = ub.detect_from_matrix(named, args.n, args.communities, **options)
+    else:
+        options |= {"missing": args.missing, "covariates": rows.covariates}
+        if args.communities is None:
+            found = (curve := ub.detection_curve(rows.values, **options)).partition
+        else:
+            found = ub.detect(rows.values, args.communities, **options)
+    found = found.rename(range(1, len(assigned(found)) + 1), features)
+    # After a split the fit's rows are new to the communities, which then count as given.
+    return labelled(features, labels_of(found), found.signs) if args.split else found, curve
+
+
+def find_signs(rows: Rows, partition: ub.Partition, args: Namespace) -> NDArray[np.int8]:
+    """The signs with which the features of each given community agree best. Most are +1."""
+    signs = np.ones(partition.n_features, np.int8)
+    varies = args.n is not None or membership(rows, partition, args, False)[0] != 0
+    for k in range(len(assigned(partition))):
+        if len(members := np.flatnonzero((partition.codes == k) & varies)) < 2:
+            continue
+        options = {"signed": True, "seed": args.seed}
+        if args.n is None:
+            options |= {"missing": args.missing, "covariates": rows.covariates}
+            found = ub.detect(rows.values[:, members], 1, **options)
+        else:
+            found = ub.detect_from_matrix(
+                rows.values[np.ix_(members, members)], args.n, 1, **options
+            )
+        signs[members] = found.signs if found.signs.sum() >= 0 else -found.signs
+    return signs
+
+
+def membership(
+    rows: Rows, partition: ub.Partition, args: Namespace, standardize: bool
+) -> tuple[NDArray[Any], bool]:
+    """Each feature's correlation with its community's score, and whether many oppose theirs."""
+    options = {"missing": args.missing, "covariates": rows.covariates}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        values = ub.membership(rows.values, partition, standardize=standardize, **options)
+    return np.asarray(values), any(warning.category is UserWarning for warning in caught)

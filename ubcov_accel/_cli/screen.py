@@ -1,0 +1,94 @@
+"""The one screen that `ubcov fit` prints: what was read, the findings and the warnings."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+import ubcov_accel as ub
+
+from .analysis import Analysis
+from .communities import assigned
+from .results import hub_order
+
+HEIGHT, WIDTH = 24, 100
+_FEWEST_ROWS = 3  # of each table, however much else there is to say
+_WHOLE_TABLE = 14  # the parameters of up to four communities are always printed
+
+
+def screen(
+    analysis: Analysis,
+    check: ub.Diagnostics | None,
+    level: float,
+    head: Sequence[str],
+    foot: Sequence[str],
+    printed: Iterable[str],
+) -> str:
+    """The text. Its tables are cut to the lines that are left, counting those already `printed`."""
+    said, parameters = analysis.said, analysis.parameters
+    cautions = parameters.cautions.values()
+    notes = [note for note in parameters.notes if note not in cautions]
+    notes += [*said.remarks, *said.methods]
+    if check is not None:
+        notes.append(
+            f"The blocks explain {float(check.explained):.0%} of the variation among pairs of "
+            f"features ({float(check.explained_if_uniform):.0%} if they were uniform)."
+        )
+    foot = [*(f"Warning: {warning}" for warning in said.warnings), *foot]
+    tests = [x.summary(level) for x in (analysis.comparison, analysis.association) if x is not None]
+    for rows in range(HEIGHT, _FEWEST_ROWS - 1, -1):
+        short = rows if tests else max(rows, _WHOLE_TABLE)
+        if len(parameters.columns["estimate"]) <= short:
+            estimates = _lines(parameters, slice(None), list(parameters.columns))
+        else:
+            estimates = [parameters.title, *_largest(analysis, _FEWEST_ROWS if tests else rows)]
+        lines = [*head, *estimates, " ".join(notes)]
+        lines += [line for table in tests for line in _strongest(table, rows)] + foot
+        if sum(1 + len(line) // WIDTH for line in [*printed, *lines]) <= HEIGHT:
+            break
+    return "\n".join(lines)
+
+
+def _lines(table: ub.Table, rows: slice | NDArray[np.intp], names: Iterable[str]) -> list[str]:
+    """The title, and these rows and columns as the library prints them."""
+    columns = {name: table.columns[name][rows] for name in names}
+    if "sign" in columns:  # a = 0 is nobody's hypothesis
+        for name in columns.keys() & {"p_value", "q_value"}:
+            columns[name] = np.where(columns["parameter"] == "a", np.nan, columns[name])
+        columns["sign"] = np.where(columns["parameter"] == "a", "", columns["sign"])
+    return str(ub.Table(table.title, columns)).splitlines()
+
+
+def _strongest(table: ub.Table, count: int) -> list[str]:
+    """The tests with the smallest p-values."""
+    *_, adjusted = table.columns
+    rows = np.lexsort((table.columns["p_value"], table.columns[adjusted]))[:count]
+    hidden = {"stderr", "p_value"}
+    if "slope" in table.columns:
+        hidden |= {"slope", "lower", "upper"}
+    elif len(set(table.columns["group"])) == 1:
+        hidden |= {"group", "reference"}
+        pair = (table.columns[name][0] for name in ("group", "reference"))
+        table = ub.Table(
+            "{}. Differences are {} less {}.".format(table.title, *pair), table.columns
+        )
+    return _lines(table, rows, [name for name in table.columns if name not in hidden])
+
+
+def _largest(analysis: Analysis, count: int) -> list[str]:
+    """The largest communities, with their hubs."""
+    part, given = analysis.fit.partition, analysis.parameters.columns
+    if not (names := assigned(part)):
+        return []
+    largest = np.argsort(-part.sizes[: len(names)], kind="stable")[:count]
+    columns = {"community": np.array(names, object)[largest], "features": part.sizes[largest]}
+    if not isinstance(analysis.fit, ub.RefinedFit):
+        is_own = (given["parameter"] == "b") & (given["community_1"] == given["community_2"])
+        for name in filter(given.__contains__, ("estimate", "lower", "upper")):
+            columns["b_within" if name == "estimate" else name] = given[name][is_own][largest]
+    if analysis.membership is not None and part.features:
+        order = hub_order(part, analysis.membership)
+        hubs = (order[part.codes[order] == k][:3] for k in largest)
+        columns["hubs"] = np.array([", ".join(str(part.features[j]) for j in x) for x in hubs])
+    _, header, *lines = str(ub.Table("communities", columns)).splitlines()
+    return [header + f"  (the {count} largest of {len(names):,})" * (count < len(names)), *lines]
