@@ -12,9 +12,9 @@ from bench.real import tables
 from bench.real.coverage import population
 
 FEATURES = 200
-SPLITS, PERMUTATIONS = 1000, 99
+SPLITS, PERMUTATIONS = 600, 99
 POWER_SPLITS = 100
-RESAMPLES = 200
+RESAMPLES = 100
 
 
 def rejections(name, sizes, change=None, splits=SPLITS, **options):

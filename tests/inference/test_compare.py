@@ -106,6 +106,12 @@ def test_false_alarms_with_heavy_tails_gaps_and_unequal_groups():
         assert abs(np.mean(np.array(p_values) <= level) - level) < 3 * error
 
 
+def test_a_feature_that_a_group_lacks_is_named():
+    data = np.where((GROUPS == "ill")[:, None] & (np.arange(8) == 3), np.nan, X)
+    with pytest.raises(ub.UBError, match="too few values in feature 3 in a group"):
+        ub.compare(data, CODES, GROUPS, missing="pairwise")
+
+
 def test_names_stay_text_in_a_notebook():
     page = ub.compare(X, CODES, np.where(GROUPS == "ill", "<i>", "x"), permutations=9)._repr_html_()
     assert "<i>" not in page

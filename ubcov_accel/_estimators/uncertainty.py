@@ -286,7 +286,8 @@ class Uncertainty(Estimate):
         host = self.to(np)  # The table ends there, and a device would launch each small step.
         m = host.covariance
         at, notes = select(m, links, max_rows, zeros=False)
-        theta, stderr = np.append(m.a, at.of_b(m)), np.append(*host._errors(at).stderr())
+        parts = (m.a, at.of_b(m)), host._errors(at).stderr()
+        theta, stderr = (np.concatenate([to_host(a), to_host(b)]) for a, b in parts)
         limits = to_host(host._limits(theta, stderr, at, level, exact, corrected))
         p_values = to_host(host._p_values(at))
         columns = {"estimate": theta, "stderr": stderr}

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _SMALLEST_GROUP = 5
-_SMALL_GROUP = 15  # below which the false alarms measured on real rows exceed 7%
+_SMALL_GROUP = 20  # below which the false alarms on real rows can exceed 7%
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -269,7 +269,19 @@ def _within_groups(
             fault="too many covariates",
             argument="covariates",
         )
-    return Residuals(source, basis, pairwise), codes, ranks.tolist()
+    try:
+        return Residuals(source, basis, pairwise), codes, ranks.tolist()
+    except InputError as error:
+        if error.fault != "empty feature" or variables:
+            raise
+        # The groups are no covariates to the user.
+        cause, remedy = (
+            "{argument} has too few values in {feature} in a group.",
+            "Drop that feature.",
+        )
+        raise InputError(
+            cause, remedy, fault=error.fault, argument="X", feature=error.feature
+        ) from None
 
 
 def _contributions(rows: Rows, partition: Partition, K: int, rank: float) -> Array:
