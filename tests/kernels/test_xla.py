@@ -32,11 +32,16 @@ def assert_close(actual, expected, tol=1e-11):
         np.testing.assert_allclose(x, y, rtol=0, atol=tol * np.abs(y).max())
 
 
+def centred(kernel, X, part):
+    """The kernels may choose different origins."""
+    origin, offset, *sums = kernel.centered_sums(X, part)
+    return origin + offset, *sums
+
+
 def every_sum(kernel, X, part, shift, weight):
     origin, offset, squares = kernel.column_moments(X)
-    start, rest, *sums = kernel.centered_sums(X, part)
     by_row = kernel.block_sums(X, part, shift, weight, True)
-    return origin + offset, squares, start + rest, sums, by_row
+    return origin + offset, squares, centred(kernel, X, part), by_row
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -91,7 +96,8 @@ def test_a_fit_lowers_for_cuda_in_parallel_rows_at_full_precision():
     part = ub.Partition.from_sizes([300, 700])
     of_data = lowered_for_cuda(lambda X: ub.fit(X, part).covariance.b, 3201, 1000)
     of_matrix = lowered_for_cuda(lambda S: ub.fit_covariance(S, part, n=9).covariance.b, 1000, 1000)
-    assert set(re.findall(r"dynamic_slice .* sizes = \[1, (\d+), 1000\]", of_data)) == {"101"}
+    assert re.findall(r"dynamic_slice .* sizes = \[1, (\d+), 1000\]", of_data) == ["101"]
+    assert of_data.count("stablehlo.while") == 1  # X is read once
     for module in (of_data, of_matrix):
         products = re.findall("stablehlo.dot_general.*", module)
         assert products
@@ -108,16 +114,20 @@ def test_a_fit_lowers_for_cuda_in_parallel_rows_at_full_precision():
         (True, np.int16, 100, 30, 1e-12),
         (False, np.float32, 1e4, 0, 2e-6),
         (False, np.float32, 0, 100, 2e-5),
+        (False, np.float32, 0, 0, 2e-6),
     ],
 )
 def test_accuracy_with_offsets_and_strong_factors(x64, dtype, offset, factor, tol):
-    X = (offset + factor * data(23, 1, seed=1) + data(23, 376)).astype(dtype)
+    X = offset + factor * data(23, 1, seed=1) + data(23, 376)
+    X[0] *= 1 if offset or factor else 1e6  # an outlier must not become the origin
+    X = X.astype(dtype)
     exact = X.astype(np.longdouble) - X.astype(np.longdouble).mean(axis=0)
     blocks = [exact[:, SHUFFLED.codes == k] for k in range(5)]
     within = [((x - x.mean(axis=1, keepdims=True)) ** 2).sum() for x in blocks]
     scores = np.stack([x.sum(axis=1) / np.sqrt(x.shape[1]) for x in blocks], axis=1)
     with jax.enable_x64(x64):
         sums = xla.centered_sums(jnp.asarray(X), SHUFFLED)
+    assert abs(sums[0]).max() < offset + 5 * (factor + 1)
     assert {x.dtype.name for x in sums} == {"float64" if x64 else "float32"}
     assert_close(sums[2], scores.astype(float), tol)
     np.testing.assert_allclose(sums[3], np.array(within, float), rtol=tol)
@@ -137,9 +147,9 @@ def test_a_bad_entry_spoils_its_own_sums_only(part, bad, k):
 
 def test_vmap_and_scan():
     X = data(3, 6, 8)
-    expected = portable.centered_sums(X, SMALL)
-    mapped = jax.vmap(lambda X: xla.centered_sums(X, SMALL), in_axes=1)(X.swapaxes(0, 1))
-    _, scanned = jax.lax.scan(lambda _, X: (None, xla.centered_sums(X, SMALL)), None, X)
+    expected = centred(portable, X, SMALL)
+    mapped = jax.vmap(lambda X: centred(xla, X, SMALL), in_axes=1)(X.swapaxes(0, 1))
+    _, scanned = jax.lax.scan(lambda _, X: (None, centred(xla, X, SMALL)), None, X)
     assert_close((mapped, scanned), (expected, expected))
 
 
@@ -219,12 +229,12 @@ def test_inside_shard_map():
     X = data(2, 6, 8)
     spread = sharded(X, P("x"))
     each = jax.shard_map(
-        lambda X: xla.centered_sums(X, SMALL),
+        lambda X: centred(xla, X, SMALL),
         mesh=spread.sharding.mesh,
         in_specs=P("x"),
         out_specs=P("x"),
     )
-    assert_close(jax.jit(each)(spread), portable.centered_sums(X, SMALL))
+    assert_close(jax.jit(each)(spread), centred(portable, X, SMALL))
 
 
 @pytest.mark.parametrize("spec", [None, P(("x", "y")), P(None, ("x", "y"))], ids=str)
@@ -267,5 +277,5 @@ def test_concrete_arrays_reach_the_cpu_kernel_without_a_copy(monkeypatch, x64):
 
 def test_bfloat16_which_numpy_lacks():
     X = jax.device_put(jnp.asarray(data(6, 8), jnp.bfloat16), CPUS[0])
-    expected = portable.centered_sums(np.asarray(X, np.float64), SMALL)
-    assert_close(kernel_for(X).centered_sums(X, SMALL), expected)
+    expected = centred(portable, np.asarray(X, np.float64), SMALL)
+    assert_close(centred(kernel_for(X), X, SMALL), expected)

@@ -30,8 +30,8 @@ def column_moments(X: Array) -> tuple[Array, ...]:
             cupy.empty((groups, 2, *batch, p)),
         )
         launch(
-            *("sum_columns", X, "Weighted", spans * groups * members, *table(X)),
-            *(members, groups, np.int32(height), row_major, origin, moments),
+            *("sum_columns", X, "Weighted", spans * groups * members),
+            *(*table(X), members, groups, np.int32(height), row_major, origin, moments),
         )
         sums, squares = moments[0] if groups == 1 else moments.sum(axis=0)
         offset = sums / n

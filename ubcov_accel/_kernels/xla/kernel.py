@@ -1,6 +1,6 @@
 """The block reduction for XLA: JAX arrays that are traced, sharded, or on an accelerator.
 
-Each pass is a loop over tiles of rows. Differentiating such a loop would add a whole cotangent of
+Each pass is one loop over tiles of rows. Differentiating such a loop would add a whole cotangent of
 X at every step, so each pass has a derivative rule written on whole arrays.
 """
 
@@ -27,7 +27,7 @@ from .rows import Tile, fold_rows, sum_and_squares
 _COLUMN_ROWS = 8
 
 Pair = tuple[Array, Array]
-Shifts = tuple[Array, ...]  # subtracted in turn, because their sum would round
+Sums = tuple[Array, Array, Array]
 
 
 def _compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -55,64 +55,76 @@ def _compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]
 
 @_compiled()
 def column_moments(X: Array) -> tuple[Array, Array, Array]:
-    """See `portable.column_moments`."""
-    origin, offset = _column_means(X)
-    return origin, offset, _column_sums(X, (origin, offset))[1]
+    """See `Kernel.column_moments`."""
+    origin = _origin(X)
+    sums, squares = _column_sums(X, origin)
+    offset = sums / X.shape[-2]
+    return origin, offset, _not_negative(squares - sums * offset)
 
 
 @_compiled(1, 4)
-def block_sums(X: Array, partition: Partition, shift: Array, weight: Array, by_row: bool) -> Pair:
-    """See `portable.block_sums`."""
-    return _signed_sums(partition, by_row, X, () if shift is None else (shift,), weight)
+def block_sums(
+    X: Array, partition: Partition, shift: Array | None, weight: Array | None, by_row: bool
+) -> Pair:
+    """See `Kernel.block_sums`."""
+    return _signed_sums(partition, by_row, X, shift, weight)[:2]
 
 
 @_compiled(1)
 def centered_sums(X: Array, partition: Partition) -> tuple[Array, Array, Array, Array]:
-    """See `portable.centered_sums`."""
-    origin, offset = _column_means(X)
-    # Subtracting the rounded mean is faster than subtracting its two parts. The rounding hardly
-    # affects the squares, and centring the scores once more removes it from them.
-    scores, within = _signed_sums(partition, False, X, (origin + offset,), None)
-    equal = jnp.full((1, X.shape[-2]), 1 / X.shape[-2], scores.dtype)
-    return origin, offset, scores - matmul(equal, scores), within
+    """See `Kernel.centered_sums`. One loop sums about the origin, and the rest is O(nK + p)."""
+    n, origin = X.shape[-2], _origin(X)
+    scores, within, totals = _signed_sums(partition, False, X, origin, None)
+    offset = totals / n
+    row = signed(offset, partition)[..., None, :]
+    mean_scores, mean_within = merge(
+        [x.sums(*x.take(row)) for x in pieces(partition).tables], partition
+    )
+    within = _not_negative(within - n * mean_within[..., 0, :])
+    return origin, offset, scores - mean_scores, within
 
 
 @_compiled(1)
 def matrix_sums(S: Array, partition: Partition, probe: Array) -> Pair:
-    """See `portable.matrix_sums`."""
-    half, _ = _signed_sums(partition, False, S, (), None)
-    core, _ = _signed_sums(partition, False, half.mT, (), None)
+    """See `Kernel.matrix_sums`."""
+    half = _signed_sums(partition, False, S, None, None)[0]
+    core = _signed_sums(partition, False, half.mT, None, None)[0]
     return core.mT, _asymmetry(S, probe)
 
 
-def _column_means(X: Array) -> Pair:
-    origin = jax.lax.stop_gradient(X[..., 0, :].astype(wide_float(X)))
-    sums, squares = _column_sums(X, (origin,))
-    # Unused squares would be pruned, and the plain sum that remained is twenty times slower.
-    return origin, jnp.where(jnp.isfinite(squares), sums / X.shape[-2], jnp.nan)
+def _origin(X: Array) -> Array:
+    """Each column's median over three rows. One outlying row would cost float32 a factor n."""
+    first, middle, last = (X[..., i, :].astype(wide_float(X)) for i in (0, X.shape[-2] // 2, -1))
+    median = jnp.clip(middle, jnp.minimum(first, last), jnp.maximum(first, last))
+    return jax.lax.stop_gradient(median)
 
 
-def _adjusted(values: Array, shifts: Shifts, weight: Array, align: Callable[..., Any]) -> Array:
-    """(values - shifts) * weight, where `align` lays a vector out like the values."""
+def _not_negative(squares: Array) -> Array:
+    return jnp.where(squares < 0, 0, squares)  # unlike `maximum`, it keeps the derivative at 0
+
+
+def _adjusted(
+    values: Array, shift: Array | None, weight: Array | None, align: Callable[..., Any]
+) -> Array:
+    """(values - shift) * weight, where `align` lays a vector out like the values."""
     values = values.astype(wide_float(values))
-    for shift in shifts:
-        values = values - align(shift)
+    values = values if shift is None else values - align(shift)
     return values if weight is None else values * align(weight)
 
 
-def _whole(X: Array, shifts: Shifts, weight: Array = None) -> Array:
-    return _adjusted(X, shifts, weight, lambda vector: vector[..., None, :])
+def _whole(X: Array, shift: Array | None, weight: Array | None = None) -> Array:
+    return _adjusted(X, shift, weight, lambda vector: vector[..., None, :])
+
+
+def _tile_columns(tile: Tile, shift: Array | None) -> Pair:
+    values = _adjusted(tile.values, shift, None, lambda vector: vector[..., None, None, :])
+    return sum_and_squares(jnp.where(tile.fresh, values, 0), (-3, -2))
 
 
 @jax.custom_jvp
-def _column_sums(X: Array, shifts: Shifts) -> Pair:
-    """The sums and the sums of squares of the columns of X - shifts."""
-
-    def step(tile: Tile) -> tuple[None, Pair]:
-        values = _adjusted(tile.values, shifts, None, lambda vector: vector[..., None, None, :])
-        return None, sum_and_squares(jnp.where(tile.fresh, values, 0), (-3, -2))
-
-    return fold_rows(step, X, _COLUMN_ROWS)[1]
+def _column_sums(X: Array, shift: Array) -> Pair:
+    """The sums and the sums of squares of the columns of X - shift."""
+    return fold_rows(lambda tile: (None, _tile_columns(tile, shift)), X, _COLUMN_ROWS)[1]
 
 
 @_column_sums.defjvp
@@ -122,22 +134,23 @@ def _column_sums_jvp(primals: Any, tangents: Any) -> tuple[Pair, Pair]:
 
 
 def _signed_sums(
-    partition: Partition, by_row: bool, X: Array, shifts: Shifts, weight: Array | None
-) -> Pair:
+    partition: Partition, by_row: bool, X: Array, shift: Array | None, weight: Array | None
+) -> Sums:
     """The signs join the weights, so the sums and their derivatives need not know of them."""
     if is_signed(partition):
         ones = jnp.ones((*X.shape[:-2], X.shape[-1]), wide_float(X))
         weight = signed(ones if weight is None else weight, partition)
-    return _block_sums(partition, by_row, X, shifts, weight)
+    return _block_sums(partition, by_row, X, shift, weight)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _block_sums(
-    partition: Partition, by_row: bool, X: Array, shifts: Shifts, weight: Array
-) -> Pair:
+    partition: Partition, by_row: bool, X: Array, shift: Array | None, weight: Array | None
+) -> Sums:
+    """The scores, the squares, and the column sums of X - shift, which XLA drops if unused."""
     tables = pieces(partition).tables
     # Gathered once, outside the loop, the vectors are read in sequence however the labels lie.
-    gathered = [jax.tree.map(table.take, (shifts, weight)) for table in tables]
+    gathered = [jax.tree.map(table.take, (shift, weight)) for table in tables]
 
     def of_table(values: Array, table: Table, vectors: Any) -> tuple[Array, Array, Array]:
         every, last = table.take(values)
@@ -146,34 +159,38 @@ def _block_sums(
             _adjusted(last, vectors[0], vectors[1], lambda taken: taken[1][..., None, None, :, :]),
         )
 
-    def step(tile: Tile) -> tuple[Any, Array]:
+    def step(tile: Tile) -> tuple[Any, Any]:
         parts = [of_table(tile.values, *pair) for pair in zip(tables, gathered, strict=True)]
         scores, within = merge(parts, partition)
+        sums, squares = _tile_columns(tile, shift)
+        # Unused squares would be pruned, and the plain sum that remained is twenty times slower.
+        sums = jnp.where(jnp.isfinite(squares), sums, jnp.nan)
         if by_row:
-            return (scores, within), None
-        return scores, jnp.where(tile.fresh, within, 0).sum(axis=(-3, -2))
+            return (scores, within), (sums,)
+        return (scores,), (jnp.where(tile.fresh, within, 0).sum(axis=(-3, -2)), sums)
 
-    rows, total = fold_rows(step, X)
-    return rows if by_row else (rows, total)
+    rows, totals = fold_rows(step, X)
+    return (*rows, *totals)
 
 
 @_block_sums.defjvp
 def _block_sums_jvp(
     partition: Partition, by_row: bool, primals: Any, tangents: Any
-) -> tuple[Pair, Pair]:
+) -> tuple[Sums, Sums]:
     def totals(x: Array) -> Array:
         # Reverse mode, the usual one, turns this scatter into a gather.
         zeros = jnp.zeros_like(x, shape=(*x.shape[:-1], partition.n_communities))
         place = zeros.at[..., partition.codes]
         return place.add(x, mode="promise_in_bounds", wrap_negative_indices=False)
 
-    scores, within = _block_sums(partition, by_row, *primals)
+    scores, within, sums = _block_sums(partition, by_row, *primals)
     values, change = jax.jvp(_whole, primals, tangents)
     norms = jnp.broadcast_to(norms_beside(partition, scores), scores.shape)
     # Deviations sum to zero in each block, so the change of the block mean drops out.
     products = 2 * (values - pick(scores / norms, partition.codes)) * change
     products = products if by_row else products.sum(axis=-2)
-    return (scores, within), (totals(change) / norms, totals(products))
+    moved = jax.jvp(_whole, primals[:2], tangents[:2])[1].sum(axis=-2)
+    return (scores, within, sums), (totals(change) / norms, totals(products), moved)
 
 
 @jax.custom_jvp

@@ -1,0 +1,178 @@
+"""Replicates that draw their data and fit them, with any generator and estimator."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+from .._backend.arrays import (
+    Array,
+    as_real,
+    cast,
+    guard,
+    is_array,
+    is_device_error,
+    is_masked_array,
+    is_on_gpu,
+    is_traced,
+    namespace,
+)
+from .._backend.loops import Record, compiled, repeat
+from .._backend.random import Seed
+from .._backend.types import ArrayLike
+from .._estimators.shrunk import fit_shrunk
+from .._estimators.thresholded import fit_thresholded
+from .._estimators.uniform import Fit, fit
+from .._inputs.validation import in_feature_order
+from .._matrix.matrix import UBMatrix
+from .._matrix.packing import pack
+from .._partition.partition import same_blocks
+from .from_statistics import BATCH_ENTRIES, GPU_BATCH_ENTRIES
+from .outcome import Truth, block_averages, from_dense, missing, outcome, widened
+
+Generator = Callable[[int, Seed], ArrayLike]
+_FAILURES = (ArithmeticError, RuntimeError, ValueError)
+
+
+class FromData:
+    """The outcomes of such replicates. It notes what kind of estimates it meets.
+
+    `source` is a generator, or the matrix to draw normal rows from. Our own estimators fit a whole
+    batch in one call. Any other is promised one data set at a time.
+    """
+
+    def __init__(
+        self, truth: Truth, n: int, source: Generator | UBMatrix, estimator: Callable[..., object]
+    ) -> None:
+        self.truth, self.source, self.estimator = truth, source, estimator
+        members, p = math.prod(truth.theta.shape[:-1]), truth.partition.n_features
+        self.shape = (*truth.theta.shape[:-1], n, p)
+        self.has_intervals, self.invertible = True, False
+        self.first_error: Exception | None = None
+        self._calls = 0
+        self._first: Array | None = None
+        function = estimator.func if isinstance(estimator, functools.partial) else estimator
+        self._together = function in (fit, fit_shrunk, fit_thresholded)
+        # A batch's data exist together, and so may its dense estimates. Small batches keep the
+        # progress bar moving when the estimator is slow, but on a GPU each costs many launches.
+        self.batch_size = min(8, max(1, 8 * BATCH_ENTRIES // (members * p * max(n, p))))
+        if self._together and is_on_gpu(truth.theta):
+            side = truth.matrix.a.shape[-1]
+            side = side if same_blocks(truth.matrix.partition, truth.partition) else p
+            self.batch_size = max(1, GPU_BATCH_ENTRIES // (members * max(n * p, side**2)))
+
+    def __call__(self, count: int, seed: Seed) -> Array:
+        """The outcomes of `count` replicates."""
+        like = self.truth.theta
+        if self._together and isinstance(self.source, UBMatrix):
+            draw = compiled(_normal_rows, like, static=(1, 2))
+            return self._batch(draw(self.source, self.shape[-2], count, seed))
+        found = repeat(self._replicate, count, seed, like)
+        return self._batch(found["data"]) if self._together else found["outcome"]
+
+    def _replicate(self, seed: Seed) -> Record:
+        """One outcome, or only its data if they are to be fitted together with others."""
+        generator = self.source.sample if isinstance(self.source, UBMatrix) else self.source
+        X = generator(self.shape[-2], seed)
+        if (shape := tuple(getattr(X, "shape", ()))) != self.shape:
+            raise ValueError(
+                f"generator(n, seed) must return one data set of shape {self.shape}, but it "
+                f"returned a {type(X).__name__} of shape {shape}."
+            )
+        X = in_feature_order(X, self.truth.partition)
+        self._require_fresh(X)
+        if self._calls == 1:  # frames, sparse matrices and masked arrays do not stack
+            self._together &= is_array(X) and not is_masked_array(X)
+        if self._together:  # a generator may write each data set over the last
+            rows = as_real(X, "X")
+            return {"data": namespace(rows).asarray(rows, copy=True)}
+        return {"outcome": self._one(X, is_traced(seed))}
+
+    def _batch(self, X: Array) -> Array:
+        """Fit the data sets along the first axis together. If that fails, find out which did."""
+        try:
+            result = self.estimator(X, self.truth.partition)
+            return self._outcome(result, *self._estimates(result, X.shape[:1]))
+        except _FAILURES as error:
+            _require_failure(error, is_traced(X))
+        return namespace(X).stack([self._one(X[i, ...], traced=False) for i in range(X.shape[0])])
+
+    def _one(self, X: ArrayLike, traced: bool) -> Array:
+        try:
+            result = self.estimator(X, self.truth.partition)
+            estimates = self._estimates(result, ())
+        except _FAILURES as error:
+            _require_failure(error, traced)
+            self.first_error = self.first_error or error
+            return missing(self.truth)
+        return self._outcome(result, *estimates)
+
+    def _estimates(
+        self, result: object, lead: tuple[int, ...]
+    ) -> tuple[UBMatrix, Array, Array | None]:
+        """The matrix, its θ, and the standard errors of that θ if it has any."""
+        m, stderr = self._matrix(result, lead + self.truth.matrix.shape), None
+        theta = block_averages(m, self.truth.partition, "The estimate")
+        if isinstance(result, Fit) and same_blocks(m.partition, self.truth.partition):
+            stderr = cast(pack(*result.stderr()), theta.dtype)
+        return m, theta, stderr
+
+    def _outcome(self, result: object, m: UBMatrix, theta: Array, stderr: Array | None) -> Array:
+        if getattr(result, "standardize", False):
+            theta = self._on_correlation_scale(theta)
+        invertible = not isinstance(result, Fit) or result.df >= m.partition.n_communities
+        self.has_intervals &= stderr is not None
+        self.invertible |= invertible
+        return compiled(outcome, theta, static=(4,))(m, theta, stderr, self.truth, invertible)
+
+    def _require_fresh(self, X: object) -> None:
+        """Compare the first two data sets, and then let go of them."""
+        self._calls += 1
+        if self._calls > 2 or not is_array(X) or is_traced(X):
+            return
+        xp = namespace(X)
+        first, self._first = self._first, xp.asarray(X, copy=True) if self._calls == 1 else None
+        if first is not None and xp.any(X != 0) and xp.all(first == X):
+            raise ValueError(
+                "generator(n, seed) gave the same data twice. Draw with its seed, as in "
+                "m.sample(n, seed)."
+            )
+
+    def _matrix(self, result: object, expected: tuple[int, ...]) -> UBMatrix:
+        m: Any = getattr(result, "covariance", result)
+        if tuple(getattr(m, "shape", ())) != expected:
+            raise TypeError(
+                f"estimator(X, partition) must return a fit, a UBMatrix or an array of shape "
+                f"{expected}, but it returned a {type(result).__name__} of shape "
+                f"{getattr(m, 'shape', ())}."
+            )
+        if not isinstance(m, UBMatrix):
+            m = from_dense(m.to_dense() if hasattr(m, "to_dense") else m)
+        namespace(m.a, self.truth.theta)
+        return widened(m)
+
+    def _on_correlation_scale(self, theta: Array) -> Array:
+        xp = namespace(theta)
+        unit = xp.all(xp.abs(self.truth.matrix.diagonal() - 1) < 1e-4, axis=-1)
+        error = ValueError(
+            "The estimator standardises, so it estimates correlations, but the truth's diagonal is "
+            "not 1. Simulate from m.to_correlation()."
+        )
+        return guard(theta, xp.broadcast_to(unit, theta.shape[:-1]), lambda: error)
+
+
+def _require_failure(error: Exception, traced: bool) -> None:
+    """Raise `error` unless it is the fault of one replicate's data.
+
+    While JAX traces no values are seen, so every replicate would fail alike. After an error of the
+    device, no later result could be trusted.
+    """
+    if traced or is_device_error(error):
+        raise error
+
+
+def _normal_rows(m: UBMatrix, n: int, count: int, seed: Seed) -> Array:
+    """The data sets that `count` calls of `m.sample` give, stacked."""
+    if is_traced(seed) or m.a.ndim > 1:
+        return repeat(lambda seed: {"data": m.sample(n, seed)}, count, seed, m.a)["data"]
+    return namespace(m.a).reshape(m.sample(count * n, seed), (count, n, -1))
