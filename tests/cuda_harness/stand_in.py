@@ -23,6 +23,7 @@ import pytest
 from tests.cuda_harness import program
 
 real = pytest.importorskip("cupy")
+_GENERATOR = real.random.Generator  # which loads on first use, through the name that is replaced
 
 # Calls that CuPy makes of several kernels, or of none. Sorts and factorisations are estimates.
 LAUNCHES = {"empty": 0, "empty_like": 0, "eye": 2, "cumsum": 3, "nonzero": 4, "mean": 2}
@@ -175,7 +176,7 @@ class Generator:
         self.host = np.random.default_rng(seed)
 
     def __getattr__(self, name):
-        getattr(real.random.Generator, name)
+        getattr(_GENERATOR, name)
         return functools.partial(_call, name, getattr(self.host, name))
 
 

@@ -56,3 +56,21 @@ def test_choosing_a_threshold_takes_2000_launches(gpu, monkeypatch, rule):
     expected = ub.fit_thresholded(X, part, rule=rule)
     np.testing.assert_allclose(fit.risk.get(), expected.risk, rtol=1e-9)
     assert float(fit.threshold) == pytest.approx(expected.threshold)
+
+
+@pytest.mark.parametrize("generator", [None, "own"])
+def test_a_study_from_data_fits_its_replicates_together(gpu, generator):
+    m, host = ub.UBMatrix(ndarray(A), ndarray(B), CODES), ub.UBMatrix(A, B, CODES)
+    sets = map(ndarray, host.sample(30 * 20).reshape(30, 20, -1))
+    options = {"generator": generator and (lambda n, seed: next(sets)), "estimator": ub.fit}
+    study = ub.simulate(m, 20, 30, **options)
+    assert gpu.launches.count("sum_pieces") <= 3  # one draw, one read of the data, and their mean
+    expected = ub.simulate(host, 20, 30, estimator=lambda X, part: ub.fit(X, part))
+    np.testing.assert_allclose(study.mcsd.get(), expected.mcsd, atol=1e-12)
+    assert float(study.precision_loss.spectral) == pytest.approx(expected.precision_loss.spectral)
+
+
+def test_a_study_from_statistics(gpu):
+    study = ub.simulate(ub.UBMatrix(ndarray(A), ndarray(B), CODES), 20, 30)
+    expected = ub.simulate(ub.UBMatrix(A, B, CODES), 20, 30)
+    np.testing.assert_allclose(study.ase.get(), expected.ase, atol=1e-12)

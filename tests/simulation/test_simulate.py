@@ -11,7 +11,7 @@ from bench.harness import peak_memory
 from tests import oracle
 from tests.backends import JAX
 from ubcov_accel._backend import progress
-from ubcov_accel._simulation import draws
+from ubcov_accel._simulation import from_statistics
 
 SIZES = [4, 1, 2]
 CODES = oracle.shuffled_codes(SIZES)
@@ -40,18 +40,20 @@ def unpacked(theta):
 
 
 @pytest.fixture(scope="module")
-def study(backend):
-    return ub.simulate(ub.UBMatrix(backend(A), backend(B), CODES), N, R, keep_replicates=True)
+def study(quick_backend):
+    return ub.simulate(
+        ub.UBMatrix(quick_backend(A), quick_backend(B), CODES), N, R, keep_replicates=True
+    )
 
 
 @pytest.fixture
 def small_batches(monkeypatch):
-    monkeypatch.setattr(draws, "_BATCH_ENTRIES", 15 * 7)  # seven replicates each
+    monkeypatch.setattr(from_statistics, "BATCH_ENTRIES", 15 * 7)  # seven replicates each
 
 
-def test_moments_are_the_exact_ones(backend, study):
-    sd, host = exact_sd(A, B, N - 1), backend.host
-    backend.assert_close(study.truth, THETA)
+def test_moments_are_the_exact_ones(quick_backend, study):
+    sd, host = exact_sd(A, B, N - 1), quick_backend.host
+    quick_backend.assert_close(study.truth, THETA)
     assert_within(host(study.bias), 0, sd / R**0.5)
     assert_within(host(study.mcsd), sd, host(study.mc_error.mcsd))
     nu, z = (N - 1) * 3, stats.norm.ppf(0.975)
@@ -63,28 +65,28 @@ def test_moments_are_the_exact_ones(backend, study):
     assert "Frobenius" in repr(study)
 
 
-def test_figures_describe_the_replicates(backend, study):
-    theta, stderr = (backend.host(x) for x in study.replicates[:2])
+def test_figures_describe_the_replicates(quick_backend, study):
+    theta, stderr = (quick_backend.host(x) for x in study.replicates[:2])
     covered = (abs(theta - THETA) <= stats.norm.ppf(0.975) * stderr).mean(0)
-    backend.assert_close(study.bias, theta.mean(0) - THETA)
-    backend.assert_close(study.mcsd, theta.std(0, ddof=1))
-    backend.assert_close(study.ase, stderr.mean(0))
-    backend.assert_close(study.coverage, covered)
-    backend.assert_close(study.mc_error.bias, stats.sem(theta))
-    backend.assert_close(study.mc_error.ase, stats.sem(stderr))
-    backend.assert_close(study.mc_error.coverage, np.sqrt(covered * (1 - covered) / R))
+    quick_backend.assert_close(study.bias, theta.mean(0) - THETA)
+    quick_backend.assert_close(study.mcsd, theta.std(0, ddof=1))
+    quick_backend.assert_close(study.ase, stderr.mean(0))
+    quick_backend.assert_close(study.coverage, covered)
+    quick_backend.assert_close(study.mc_error.bias, stats.sem(theta))
+    quick_backend.assert_close(study.mc_error.ase, stats.sem(stderr))
+    quick_backend.assert_close(study.mc_error.coverage, np.sqrt(covered * (1 - covered) / R))
 
 
-def test_losses_are_the_dense_ones(backend, study):
-    dense = oracle.dense(*unpacked(backend.host(study.replicates.theta)), CODES)
+def test_losses_are_the_dense_ones(quick_backend, study):
+    dense = oracle.dense(*unpacked(quick_backend.host(study.replicates.theta)), CODES)
     truth, inv = oracle.dense(A, B, CODES), np.linalg.inv
     gaps = {"covariance_loss": dense - truth, "precision_loss": inv(dense) - inv(truth)}
     for name, gap in gaps.items():
         for i, kind in enumerate(("fro", 2)):
             norms = np.linalg.norm(gap, kind, axis=(1, 2))
-            backend.assert_close(getattr(study.replicates, name)[i], norms, 1e-9)
-            backend.assert_close(getattr(study, name)[i], norms.mean(), 1e-9)
-            backend.assert_close(getattr(study.mc_error, name)[i], stats.sem(norms), 1e-9)
+            quick_backend.assert_close(getattr(study.replicates, name)[i], norms, 1e-9)
+            quick_backend.assert_close(getattr(study, name)[i], norms.mean(), 1e-9)
+            quick_backend.assert_close(getattr(study.mc_error, name)[i], stats.sem(norms), 1e-9)
 
 
 def test_monte_carlo_errors_match_the_spread_between_studies():
@@ -222,3 +224,13 @@ def test_tables():
 def test_refusals(options, error, message):
     with pytest.raises(error, match=message):
         ub.simulate(**{"m": M, "n": N} | options)
+
+
+def test_a_seed_gives_the_draws_of_the_first_release():
+    study = ub.simulate(M, N, 200, seed=3)
+    found = study.bias[0], study.mcsd[4], study.ase[8], *study.precision_loss
+    np.testing.assert_allclose(
+        found,
+        [-0.00936528190563, 0.311606515329, 1.4868704276, 1.15709066716, 0.894036719512],
+        rtol=1e-9,
+    )

@@ -37,12 +37,14 @@ def assert_losses(study, estimates, truth):
     np.testing.assert_allclose([study.covariance_loss, study.precision_loss], expected, rtol=1e-8)
 
 
-def test_a_users_generator(backend):
-    study = replay(ub.UBMatrix(backend(A), backend(B), CODES), backend, keep_replicates=True)
-    backend.assert_close(study.replicates.theta, ESTIMATES)
-    backend.assert_close(study.bias, ESTIMATES.mean(0) - THETA)
-    backend.assert_close(study.ase, oracle.theta(*ub.fit(DATA, CODES).stderr()).mean(0))
-    backend.assert_close(
+def test_a_users_generator(quick_backend):
+    study = replay(
+        ub.UBMatrix(quick_backend(A), quick_backend(B), CODES), quick_backend, keep_replicates=True
+    )
+    quick_backend.assert_close(study.replicates.theta, ESTIMATES)
+    quick_backend.assert_close(study.bias, ESTIMATES.mean(0) - THETA)
+    quick_backend.assert_close(study.ase, oracle.theta(*ub.fit(DATA, CODES).stderr()).mean(0))
+    quick_backend.assert_close(
         study.replicates.covariance_loss.spectral, np.linalg.norm(FITTED - DENSE, 2, axis=(1, 2))
     )
 
@@ -196,3 +198,60 @@ def test_an_error_while_tracing_is_raised():
     m, bad = ub.UBMatrix(JAX(A), JAX(B), CODES), partial(ub.fit_shrunk, shrinkage=2)
     with pytest.raises(ValueError, match="shrinkage"):
         jax.make_jaxpr(lambda m: ub.simulate(m, N, estimator=bad))(m)
+
+
+@pytest.mark.parametrize("truth", ["blocks", "dense"])
+@pytest.mark.parametrize(
+    "estimator", [ub.fit, lambda X, part: ub.fit(X, part)], ids=["ours", "own"]
+)
+def test_signs_give_the_study_of_the_flipped_columns(truth, estimator):
+    signs = np.array([1, -1, -1, 1, -1, 1, 1])
+    part, sets = ub.Partition.from_labels(CODES, signs=signs), iter(DATA * signs)
+    m = ub.UBMatrix(A, B, part) if truth == "blocks" else DENSE * np.outer(signs, signs)
+    options = {"partition": part, "estimator": estimator}
+    study = ub.simulate(m, N, R, generator=lambda n, seed: next(sets), **options)
+    np.testing.assert_allclose(study.bias, ESTIMATES.mean(0) - THETA, atol=1e-12)
+    assert_losses(study, FITTED, DENSE)
+    for drawn in ub.simulate(m, N, 200, **options), ub.simulate(ub.UBMatrix(A, B, part), N, 200):
+        assert np.all(abs(drawn.bias) <= 4.5 * drawn.mc_error.bias)
+
+
+def test_a_signed_truth_fitted_without_its_signs():
+    signs = np.array([1, -1, -1, 1, -1, 1, 1])
+    m = ub.UBMatrix(A, B, ub.Partition.from_labels(CODES, signs=signs))
+    study, truth = replay(m, partition=CODES), DENSE * np.outer(signs, signs)
+    np.testing.assert_allclose(study.truth, oracle.theta(*oracle.block_averages(truth, CODES)))
+    assert_losses(study, FITTED, truth)
+
+
+def test_a_batch_sees_the_data_of_single_fits_and_loses_only_its_bad_ones():
+    buffer = np.empty((N, 7))
+
+    def generator(n, rng):
+        buffer[...] = M.sample(n, rng)
+        buffer[buffer > 4] = np.nan
+        return buffer
+
+    def theta(**options):
+        return ub.simulate(M, N, R, keep_replicates=True, **options).replicates.theta
+
+    singly = theta(estimator=lambda X, part: ub.fit(X, part))
+    np.testing.assert_allclose(theta(estimator=ub.fit), singly, atol=1e-12)
+    with pytest.warns(UserWarning, match="replicates failed.*NaN in feature"):
+        spoilt = theta(generator=generator)
+    rng = np.random.default_rng(0)
+    bad = np.array([(M.sample(N, rng) > 4).any() for _ in range(R)])
+    np.testing.assert_allclose(spoilt, np.where(bad[:, None], np.nan, singly), atol=1e-12)
+
+
+def test_an_error_of_the_device_stops_the_study():
+    runtime = pytest.importorskip("cupy").cuda.runtime
+    for error in runtime.CUDARuntimeError(700), jax.errors.JaxRuntimeError("INTERNAL"):
+
+        def estimator(X, partition, error=error):
+            if X[0, 0] < 0:
+                raise error
+            return ub.fit(X, partition)
+
+        with pytest.raises(type(error)):
+            replay(estimator=estimator)

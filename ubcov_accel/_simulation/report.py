@@ -5,46 +5,49 @@ import warnings
 from .._backend.arrays import Array, DType, cast, fails, namespace, quiet, to_host
 from .._backend.errors import InputError
 from .._backend.loops import Record, compiled
-from .draws import FromData, FromStatistics
+from .from_data import FromData
+from .from_statistics import FromStatistics
+from .outcome import columns
 from .study import Figures, Loss, Replicates, Study
 from .tally import Tally
 
 
 def report(
     draws: FromStatistics | FromData,
-    tallies: dict[str, Tally],
-    kept: Record | None,
+    tally: Tally,
+    kept: Array | None,
     dtype: DType,
     design: tuple[int, int, float],
 ) -> Study:
     """The study of this (n, replicates, level), with its figures in `dtype`."""
     truth, (n, total, level) = draws.truth, design
     xp, notes = namespace(truth.theta), []
-    failures = total - tallies["theta"].found[..., 0]
+    lacking = columns(total - tally.found, q := truth.theta.shape[-1])
+    failures = lacking["theta"][..., 0]
     if fails(failures == 0):
         notes.append(_account_for(int(to_host(failures).max()), total, draws.first_error))
-    absent = set()
+    absent: tuple[str, ...] = ()
     if not draws.has_intervals:
-        absent |= {"stderr", "covered"}
+        absent += ("stderr", "covered")
         notes.append("No ASE or coverage: the estimator gives no standard errors for this θ.")
     precision_failures = None
     if truth.precision is None:
         notes.append("No losses: they were not asked for.")
     else:
-        precision_failures = total - tallies["precision_loss"].found[..., 0]
+        precision_failures = lacking["precision_loss"][..., 0]
         if not draws.invertible or fails(xp.any(precision_failures < total - 1)):
-            absent.add("precision_loss")
+            absent += ("precision_loss",)
             what = (
                 "the truth or the estimates are" if draws.invertible else "with K > df, the fit is"
             )
             notes.append(f"No precision loss: {what} singular.")
-    present = {name: x for name, x in tallies.items() if name not in absent}
-    figures, errors = compiled(_figures, truth.theta, static=(2, 3))(
-        present, truth.theta, total, dtype
+    figures, errors = compiled(_figures, truth.theta, static=(2, 3, 4))(
+        tally, truth.theta, total, dtype, absent
     )
     replicates = None
     if kept is not None:
-        rows = {k: cast(xp.moveaxis(x, 0, -2), dtype) for k, x in kept.items() if k not in absent}
+        rows = columns(cast(xp.moveaxis(kept, 0, -2), dtype), q)
+        rows = {name: x for name, x in rows.items() if name not in absent}
         replicates = Replicates(rows["theta"], rows.get("stderr"), *_losses(rows))
     return Study(
         truth=cast(truth.theta, dtype),
@@ -74,25 +77,24 @@ def _account_for(failures: int, total: int, error: Exception | None) -> str:
 
 
 def _figures(
-    tallies: dict[str, Tally], truth: Array, total: int, dtype: DType
+    tally: Tally, truth: Array, total: int, dtype: DType, absent: tuple[str, ...]
 ) -> tuple[Figures, Figures]:
     """The figures, and their Monte Carlo errors."""
-    xp = namespace(truth)
+    xp, q = namespace(truth), truth.shape[-1]
     with quiet():
-        pairs = {name: tally.mean() for name, tally in tallies.items()}
-        pairs["mcsd"] = tallies["theta"].sd()
-        pairs["theta"] = pairs["theta"][0] - truth, pairs["theta"][1]
-        if "covered" in tallies:
-            hits = xp.round(pairs["covered"][0] * cast(tallies["covered"].found, truth.dtype))
-            share = hits / total + 0 * truth  # NaN under jit, if the truth was refused
-            pairs["covered"] = share, xp.sqrt(share * (1 - share) / total)
+        values, errors = (columns(x, q) for x in tally.mean())
+        values["mcsd"], errors["mcsd"] = tally.sd()
+        values["theta"] = values["theta"] - truth
+        hits = xp.round(values["covered"] * cast(tally.found[..., :q], truth.dtype))
+        share = hits / total + 0 * truth  # NaN under jit, if the truth was refused
+        values["covered"], errors["covered"] = share, xp.sqrt(share * (1 - share) / total)
 
-    def collect(index: int) -> Figures:
-        found = {name: cast(pair[index], dtype) for name, pair in pairs.items()}
+    def collect(record: Record) -> Figures:
+        found = {name: cast(x, dtype) for name, x in record.items() if name not in absent}
         intervals = found.get("stderr"), found.get("covered")
         return Figures(found["theta"], found["mcsd"], *intervals, *_losses(found))
 
-    return collect(0), collect(1)
+    return collect(values), collect(errors)
 
 
 def _losses(found: Record) -> tuple[Loss | None, Loss | None]:

@@ -10,7 +10,7 @@ from .._backend.checks import check_count, check_flag
 from .._backend.loops import Record, compiled, concatenate, fold
 from .._backend.memory import require_memory
 from .._backend.random import Random, Seed
-from .._backend.types import ArrayLike
+from .._backend.types import Array, ArrayLike
 from .._estimators.result import Fitted
 from .._estimators.uncertainty import wald_quantile
 from .._estimators.uniform import fit
@@ -19,13 +19,12 @@ from .._matrix.matrix import UBMatrix
 from .._matrix.packing import require_parameters
 from .._partition.partition import Labels, Partition, as_partition
 from .._statistics.design import degrees_of_freedom
-from . import tally
-from .draws import FromData, FromStatistics
+from .from_data import FromData
+from .from_statistics import FromStatistics
 from .outcome import Truth, block_averages, from_dense, inverse_or_nan, widened
 from .report import report
 from .study import Study
-
-Tallies = dict[str, tally.Tally]
+from .tally import Tally, add
 
 
 def simulate(
@@ -66,11 +65,11 @@ def simulate(
         `seed` is a Generator, or in JAX a fresh key.
     estimator : function (X, partition) -> a fit, a UBMatrix or an array (..., p, p), optional
         By default `fit`. A ValueError, ArithmeticError or RuntimeError that it raises, or a NaN
-        that it returns, makes that replicate a failure.
+        that it returns, makes that replicate a failure. An error of the device stops the study.
     partition : Partition, or one label for each feature, optional
         The communities to fit; by default those of `m`. The true θ is then its block averages.
     losses : bool
-        False skips the losses. They take most of the time, and O(p³) where a matrix is dense.
+        False skips the losses. They take half of the time, and O(p³) where a matrix is dense.
     keep_replicates : bool
 
     Warns
@@ -101,13 +100,9 @@ def simulate(
         degrees_of_freedom(n, center),
         estimator or functools.partial(fit, center=center),
     )
-    draws = (
-        FromStatistics(truth, df)
-        if direct
-        else FromData(truth, n, generator or m.sample, estimator)
-    )
-    tallies, kept = _run(draws, replicates, seed, keep_replicates)
-    return report(draws, tallies, kept, m.dtype, (n, replicates, float(level)))
+    draws = FromStatistics(truth, df) if direct else FromData(truth, n, generator or m, estimator)
+    tally, kept = _run(draws, replicates, seed, keep_replicates)
+    return report(draws, tally, kept, m.dtype, (n, replicates, float(level)))
 
 
 def _open_truth(m: UBMatrix | ArrayLike, partition: Labels | None) -> tuple[UBMatrix, Partition]:
@@ -140,20 +135,24 @@ def _truth(m: UBMatrix, partition: Partition, z: float, losses: bool) -> Truth:
 
 def _run(
     draws: FromStatistics | FromData, replicates: int, seed: Seed, keep: bool
-) -> tuple[Tallies, Record | None]:
+) -> tuple[Tally, Array | None]:
     like = draws.truth.theta
     if keep:
         n_bytes = 48 * replicates * math.prod(like.shape[:-1]) * (like.shape[-1] + 2)
         remedy = "The figures do not need them: leave keep_replicates off."
         require_memory(n_bytes, f"Keeping {replicates:,} replicates", remedy, like)
-    add, random = compiled(tally.add, like), Random(seed, like)
+    added, random = compiled(add, like, static=(2,)), Random(seed, like)
 
-    def step(tallies: Tallies, seed: Seed, count: int = draws.batch_size) -> tuple[Tallies, Record]:
+    def step(
+        tally: Tally | None, seed: Seed, count: int = draws.batch_size
+    ) -> tuple[Tally, Record]:
         batch = draws(count, seed)
-        return add(tallies, batch), {k: x for k, x in batch.items() if keep and k != "covered"}
+        return added(tally, batch, like.shape[-1]), {"outcomes": batch} if keep else {}
 
     # The odd batch goes first, so that all the rest have one shape.
     full = (replicates - 1) // draws.batch_size
-    tallies, first = step({}, random.fork(), replicates - full * draws.batch_size)
-    tallies, rest = fold(step, tallies, full, random.fork(), like, "Batches of replicates")
-    return tallies, concatenate([first, *rest]) if keep else None
+    tally, first = step(None, random.fork(), replicates - full * draws.batch_size)
+    rest: list[Record] = []
+    if full:
+        tally, rest = fold(step, tally, full, random.fork(), like, "Batches of replicates")
+    return tally, concatenate([first, *rest])["outcomes"] if keep else None
