@@ -10,6 +10,7 @@ import time
 
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.spatial.distance import squareform
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
@@ -33,7 +34,7 @@ def k_means(X, K):
 
 def ward(X, K):
     """Ward's clustering of the standardised features, whose distances follow from R."""
-    distances = np.sqrt(np.maximum(1 - np.corrcoef(X.T)[np.triu_indices(X.shape[1], 1)], 0))
+    distances = np.sqrt(np.maximum(1 - squareform(np.corrcoef(X.T), checks=False), 0))
     return fcluster(linkage(distances, "ward"), K, "maxclust")
 
 

@@ -112,7 +112,9 @@ def test_covariates_leave_the_communities_of_the_residuals():
     X += 300 * covariates @ rng.normal(size=(3, 50))
     X[:, 0], truth[0] = 7 + covariates @ [1, 2, 3], -1
     assert agreement(truth, labels_of(ub.detect(X))) < 0.2
-    assert agreement(truth, labels_of(ub.detect(X, covariates=covariates))) == 1
+    design = np.column_stack([np.ones(120), covariates])
+    residuals = (X - design @ np.linalg.lstsq(design, X)[0]).round(8)
+    assert ub.detect(X, covariates=covariates) == ub.detect(residuals)
     X[rng.random(X.shape) < 0.05] = np.nan
     found = ub.detect(lambda: np.array_split(X, 3), missing="pairwise", covariates=covariates)
     assert agreement(truth, labels_of(found)) == 1

@@ -16,7 +16,6 @@ from .._statistics.design import covariate_basis, degrees_of_freedom
 from .._statistics.residuals import Residuals
 from .curve import Curve
 from .procedure import Options, options, run
-from .split import split_rows as split_rows
 from .square import from_square
 from .standardising import FEWEST_ROWS, Table
 

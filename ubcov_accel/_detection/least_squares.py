@@ -47,7 +47,7 @@ def closest(
 def _fits(R: FromMatrix, groups: Groups) -> bool:
     """Whether the blocks leave no more of R than sampling would if they were uniform."""
     averages, explained = _averages(groups, R.sums(groups))
-    xp, active = namespace(R.values), R.beside(R.active * 1.0)
+    xp, active = namespace(R.values), R.beside(R.active.astype(float))
     count, shared = np.count_nonzero(R.active), np.diagonal(averages) @ groups.sizes
     squares = float(xp.sum(matmul(R.values * R.values, active) * active)) - count
     return bool(squares - explained < 1.2 * (count**2 - shared**2) / R.df)

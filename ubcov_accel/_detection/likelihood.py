@@ -23,7 +23,7 @@ def mean_correlation(size: Floats, total: Floats) -> Floats:
 def cohesion(size: Floats, total: Floats) -> Floats:
     """The deviance per degree of freedom of one community against independent features."""
     rho, others = mean_correlation(size, total), np.maximum(size - 1, 0)
-    return -others * np.log1p(-rho) - np.log1p(others * rho)
+    return np.asarray(-others * np.log1p(-rho) - np.log1p(others * rho))
 
 
 def chance(size: Floats, p: Floats | int) -> Floats:
@@ -52,7 +52,8 @@ class Pair(NamedTuple):
         apart = cohesion(size, total) + cohesion(other_size, other_total)
         variances = np.maximum(total, size) * np.maximum(other_total, other_size)
         link = -np.log1p(-np.minimum((_SHRINK * cross) ** 2 / variances, _SHRINK))
-        return apart + link - cohesion(size + other_size, total + other_total + 2 * cross)
+        united = cohesion(size + other_size, total + other_total + 2 * cross)
+        return np.asarray(apart + link - united)
 
     def own_share(self) -> tuple[Floats, Floats]:
         """What the smaller one's members share beyond the larger one's factor.

@@ -7,6 +7,8 @@ from .correlations import Correlations, Tiles, best_columns, own_entries, padded
 from .groups import Floats, Groups, Ints, sign_of
 from .likelihood import Pair
 
+_SMALL = 8
+
 
 def found(
     R: Correlations, groups: Groups, n_probes: int, most: int, rng: np.random.Generator
@@ -18,8 +20,7 @@ def found(
     """
     K, labels = groups.K, groups.labels
     slopes, spread = _regressions(R, groups)
-    size = np.append(groups.sizes, np.inf)[labels]
-    odds = (R.active & (size > 3)) * spread**4 / rng.exponential(size=R.p)
+    odds = R.active * spread**4 / rng.exponential(size=R.p)
     probes = np.argsort(-odds, kind="stable")[: min(n_probes, np.count_nonzero(odds))]
     if len(probes) < 2:
         return groups
@@ -28,7 +29,7 @@ def found(
     tiles = _residual_profile(R, groups, probes, slopes)
     leader, partial, _ = best_columns(R, tiles, own, 1 / spread[probes], np.zeros(len(probes)))
     signs = sign_of(partial, R.signed)
-    partial *= (R.active & (size > 3)) * signs / (spread * spread[probes][leader])
+    partial *= R.active * signs / (spread * spread[probes][leader])
     # The residuals of one community oppose each other by construction.
     opposed = signs * groups.signs != groups.signs[probes][leader]
     partial[opposed & (labels >= 0) & (labels == labels[probes][leader])] = 0
@@ -37,6 +38,9 @@ def found(
     np.maximum.at(closest, leader, partial)
     excess = R.df * partial**2 - 2 * np.log(len(probes))
     follows = (partial > 0.6 * closest[leader]) & ((excess > 0) | (partial == closest[leader]))
+    # A small community may not survive the loss of a member, so it gives none up on a chance.
+    small = np.append(groups.sizes <= _SMALL, False)[labels]
+    follows &= ~(small | small[probes][leader]) | (excess > 2 * np.log(R.p))
     worth = np.bincount(leader, follows * np.maximum(excess, partial), len(probes))
     new, free = Groups(labels.copy(), groups.signs.copy()), np.ones(R.p, bool)
     followers = np.flatnonzero(follows)
@@ -89,7 +93,7 @@ def halve(R: Correlations, groups: Groups, rng: np.random.Generator) -> tuple[In
     loadings, contrast = _regressions(R, groups)[0], rng.normal(size=R.p) * (labels >= 0)
 
     def dot(first: Floats, second: Floats) -> Floats:
-        return np.bincount(labels + 1, first * second)[labels + 1]
+        return np.asarray(np.bincount(labels + 1, first * second)[labels + 1], float)
 
     for step in range(6):
         if step:

@@ -34,7 +34,8 @@ def search(R: Correlations, rng: np.random.Generator, whole: bool = True) -> Gro
         )
         if thorough and groups.K:
             side, halves = halve(R, groups, rng)
-            groups = divided(groups, side, np.flatnonzero(_evidence(R, halves) > 0.6))
+            evidence = _evidence(R, halves)
+            groups = divided(groups, side, np.flatnonzero((evidence > 0.6) & (evidence < np.inf)))
         groups = found(R, groups, probes, max(24, groups.K), rng)
         for sweep in range(4):
             groups = by_direction(R, groups, singletons=True, growing=sweep < 3, weak=False)
@@ -60,10 +61,13 @@ def _evidence(R: Correlations, pairs: Pair) -> Floats:
     among = np.minimum(4 * (pairs.size + pairs.other_size), np.count_nonzero(R.active))
     luck = chance(np.minimum(pairs.size, pairs.other_size), among) / R.df
     loss, (share, beyond) = pairs.loss() / luck, pairs.own_share()
+    real = _is_real(R, pairs.size, pairs.total)
+    other = _is_real(R, pairs.other_size, pairs.other_total)
     # Weak groups have little beyond any other's factor, but that makes them no part of it.
-    both = _is_real(R, pairs.size, pairs.total) & _is_real(R, pairs.other_size, pairs.other_total)
-    by_factor = np.minimum(beyond / luck, share / _OWN_SHARE)
-    return np.where(both & (share < 0.75), np.minimum(loss, by_factor), loss)
+    by_factor = np.minimum(loss, np.minimum(beyond / luck, share / _OWN_SHARE))
+    evidence = np.where(real & (share < 0.75), by_factor, loss)
+    # A group that may be luck would only dilute a real one.
+    return np.where(real == other, evidence, np.inf)
 
 
 def _is_real(R: Correlations, size: Floats, total: Floats) -> Flags:

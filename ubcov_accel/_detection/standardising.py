@@ -86,7 +86,9 @@ class Table:
 
     def plain_halves(self, half: int) -> Iterator[Correlations]:
         """The unguarded products of this half, then of the other, in this one's standard units."""
-        both = [np.bincount(self.halves[i], minlength=self.n) * 1.0 for i in (half, 1 - half)]
+        both = [
+            np.bincount(self.halves[i], minlength=self.n).astype(float) for i in (half, 1 - half)
+        ]
         centre, scale, _ = self._moments(both[0])
         for weights in both:
             _, square, share = self._averages(weights, _scaled, centre, scale)
@@ -178,7 +180,7 @@ class Table:
 
         columns = self._beside(self._centre), self._beside(scale)
         totals = [to_host(band.map(term, *columns).row_totals()) for _, band in pieces(self.source)]
-        return np.concatenate(totals).astype(float) / self.p
+        return np.asarray(np.concatenate(totals), float) / self.p
 
     def _moments(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
         """Each column's mean, 1 / sd (zero if it is constant), and share of values present."""
