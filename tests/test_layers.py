@@ -1,6 +1,7 @@
 """Imports follow the layers without cycles, and only `_backend` asks which library an array has."""
 
 import ast
+import functools
 import graphlib
 from importlib.util import resolve_name
 from pathlib import Path
@@ -43,10 +44,16 @@ def module_of(file):
 MODULES = set(map(module_of, SOURCES))
 
 
+@functools.cache
+def nodes(source):
+    kinds = ast.Import | ast.ImportFrom | ast.Attribute | ast.Call | ast.Compare | ast.MatchValue
+    return [node for node in ast.walk(ast.parse(source)) if isinstance(node, kinds)]
+
+
 def imports(file, source):
     """The full dotted name of everything that a file imports, inside functions too."""
     package = ".".join(["ubcov_accel", *file.split("/")[:-1]])
-    for node in ast.walk(ast.parse(source)):
+    for node in nodes(source):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         if isinstance(node, ast.ImportFrom):
@@ -72,7 +79,7 @@ def layer_faults(file, source):
             yield f"imports the later layer {other or 'ubcov_accel'}"
         if layer == "_cli" and other not in ("", "_cli") and module not in UTILITIES:
             yield f"imports the private {module}"
-    for node in ast.walk(ast.parse(source)) if layer == "_cli" else ():
+    for node in nodes(source) if layer == "_cli" else ():
         match node:
             case ast.Attribute(ast.Name("ub" | "ubcov_accel"), name) if name not in PUBLIC:
                 yield f"uses the private {name}"
@@ -86,7 +93,7 @@ def library_faults(file, source):
             yield f"imports {name}"
         if not file.startswith(MAY_IMPORT.get(name.split(".")[0], "")):
             yield f"imports {name}"
-    for node in ast.walk(ast.parse(source)):
+    for node in nodes(source):
         match node:
             case ast.Call(ast.Name("library") | ast.Attribute(attr="library")):
                 yield "calls library"

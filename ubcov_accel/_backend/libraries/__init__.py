@@ -22,14 +22,19 @@ def library_of(x: object) -> Library:
 def _identify(x: object) -> Library:
     if isinstance(x, np.ndarray | np.generic):
         return NumPy("numpy")
-    if (jax := sys.modules.get("jax")) and isinstance(x, jax.Array | jax.core.Tracer):
+    if _is_a(x, "jax", "Array") or _is_a(x, "jax.core", "Tracer"):
         from .jax import Jax
 
         return Jax("jax")
-    if (cupy := sys.modules.get("cupy")) and isinstance(x, cupy.ndarray):
+    if _is_a(x, "cupy", "ndarray"):
         from .cupy import CuPy
 
         return CuPy("cupy")
-    if (torch := sys.modules.get("torch")) and isinstance(x, torch.Tensor):
+    if _is_a(x, "torch", "Tensor"):
         return Torch("torch")
     return Library(type(x).__module__.partition(".")[0])
+
+
+def _is_a(x: object, module: str, name: str) -> bool:
+    """Whether `x` is of this class. A module that is absent or half loaded has no instances."""
+    return isinstance(x, getattr(sys.modules.get(module), name, ()))
