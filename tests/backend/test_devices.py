@@ -10,6 +10,7 @@ import dask.array
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 
 import ubcov_accel as ub
 from tests.backends import JAX, NUMPY, STRICT
@@ -55,7 +56,13 @@ def library(cupy):
 
 
 @pytest.mark.usefixtures("cupy")
-def test_cupy_from_end_to_end():
+def test_cupy_from_end_to_end(monkeypatch):
+    def coo_matrix(entries, shape, copy):  # cuSPARSE has no stand-in, so the product is dense
+        values, positions = entries
+        matrix = scipy.sparse.coo_array((values.get(), [x.get() for x in positions]), shape)
+        return SimpleNamespace(tocsr=lambda: gpu.cupy.asarray(matrix.toarray()))
+
+    monkeypatch.setattr("cupyx.scipy.sparse.coo_matrix", coo_matrix)
     D, Y = DENSE["statistics"], X - X.mean(axis=0)
     distances = (Y @ np.linalg.inv(D) * Y).sum(axis=1)
     with standing_in() as gpu:

@@ -24,9 +24,7 @@ def dense(S):
 
 @pytest.mark.parametrize("options", [{}, {"shrinkage": "auto"}, {"refined": True}], ids=str)
 def test_check_estimator(options):
-    # Choosing the number of communities takes most of the time, so one variant does it.
-    model = ub.UBCovariance(n_communities=1 if options else None, **options)
-    results = check_estimator(model, on_skip=None, on_fail=None)
+    results = check_estimator(ub.UBCovariance(**options), on_skip=None, on_fail=None)
     assert len(results) > 40
     assert not {x["check_name"]: x["exception"] for x in results if x["status"] == "failed"}
 
