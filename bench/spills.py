@@ -70,7 +70,7 @@ def report(target, show):
     from ubcov_accel._kernels.cpu import compiler
 
     for loop in compiler.ARGUMENTS:
-        if show not in (None, loop.__name__):
+        if show not in (None, loop.__name__) or loop.__name__ == "center":  # it never reads X
             continue
         for dtype in "float64", "float32":
             loops = inner_loops(assembly(compiler.compiled(loop, dtype), target))
@@ -101,7 +101,7 @@ def main():
         _, cpu, features, _ = TARGETS[target]
         native = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
         foreign = {"NUMBA_CPU_NAME": "generic", "NUMBA_OPT": "0", "NUMBA_LOOP_VECTORIZE": "0"}
-        command = [sys.executable, "-m", "bench.spills", "--child", target]
+        command = [sys.executable, "-W", "ignore", "-m", "bench.spills", "--child", target]
         command += ["--show", arguments.show] if arguments.show else []
         with tempfile.TemporaryDirectory() as folder:
             settings = (native if is_native(target) else foreign) | {"NUMBA_CACHE_DIR": folder}
