@@ -50,7 +50,9 @@ def test_the_results(drawn, capsys):
     printed = capsys.readouterr()
     assert f"{THETA[0]:.4f}" in printed.out
     assert printed.err == ""
-    assert "ubcov fit data.csv --labels labels.csv --out out" in Path("out/report.html").read_text()
+    assert "ubcov fit data.csv --labels labels.csv --out out" in Path("out/report.html").read_text(
+        "utf-8"
+    )
 
 
 def test_options_reach_the_fit():
@@ -111,10 +113,12 @@ def test_detected_communities_read_back(planted, capsys):
     assert run("--singleton grey", "planted.csv --labels truth.csv", "given") == rows
 
 
-def test_detection_from_a_matrix_with_the_number_given(planted):
+def test_detection_from_a_matrix_with_the_number_given(planted, drawn):
     Y, codes = planted
     np.save("S.npy", np.cov(Y.T))
     run("--n 200 --communities 3", "S.npy")
+    assert "taken as a covariance matrix" in Path("out/report.html").read_text(encoding="utf-8")
+    assert not Path("out/scores.csv").exists()
     found = np.array([int(row["community"]) for row in table("out/communities.csv")])
     assert len(set(found)) == len(set(zip(found[codes < 3], codes[codes < 3], strict=True))) == 3
 

@@ -124,7 +124,7 @@ def test_a_sparse_file_gives_the_results_of_a_dense_one(study, options, request)
     if "refined" in options:  # drawing is slow, so one run does it
         request.getfixturevalue("drawn")
     sparse = run(options, "sparse.npz", "s")
-    assert ("its own loading" in Path("s/report.html").read_text()) == ("refined" in options)
+    assert ("its own loading" in Path("s/report.html").read_text("utf-8")) == ("refined" in options)
     np.testing.assert_allclose(column(sparse), column(dense), rtol=1e-7)
     for name in "traits.csv", "comparison.csv", "hubs.csv":
         pd.testing.assert_frame_equal(pd.read_csv(f"s/{name}"), pd.read_csv(f"d/{name}"))

@@ -95,7 +95,7 @@ def _given(data: Data, rows: Rows, args: Namespace, said: Sentences) -> ub.Parti
     partition = communities.labelled(data.features, labels, data.signs if args.signed else None)
     if args.signed and data.signs is None:
         said.methods.append("Each feature's sign in its community was estimated from the data.")
-        said.warnings.append(f"The labels have no signs, so they were found {_OPTIMISTIC}")
+        said.warnings.append(f"The labels have no signs. They were found {_OPTIMISTIC}")
         signs = communities.find_signs(rows, partition, args)
         return communities.labelled(data.features, labels, signs)
     if not args.signed and data.signs is not None and min(data.signs) < 0:
@@ -108,7 +108,9 @@ def _on_fit(analysis: Analysis) -> list[str]:
     fit, rows = analysis.fit, analysis.rows
     if isinstance(fit, ub.ThresholdedFit | ub.BorderedFit):
         if not fit.covariance.is_positive_definite():
-            return ["For a positive definite matrix, raise --threshold, or use --estimator shrunk."]
+            return [
+                "The matrix is not positive definite. Raise --threshold, or use --estimator shrunk."
+            ]
     elif isinstance(fit, ub.Fit) and fit.mean is not None:
         if factor := fit.error_factor(rows.values):
             return [

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from pandas import DataFrame
+from scipy.sparse.linalg import svds
 
 import ubcov_accel as ub
 
@@ -55,21 +56,24 @@ def detect(
 
 
 def find_signs(rows: Rows, partition: ub.Partition, args: Namespace) -> NDArray[np.int8]:
-    """The signs with which the features of each given community agree best. Most are +1."""
+    """The signs of each community's first principal component, turned so that most are +1."""
     signs = np.ones(partition.n_features, np.int8)
-    varies = args.n is not None or membership(rows, partition, args, False)[0] != 0
-    for k in range(len(assigned(partition))):
-        if len(members := np.flatnonzero((partition.codes == k) & varies)) < 2:
-            continue
-        options = {"signed": True, "seed": args.seed}
+    for k in np.flatnonzero(partition.sizes > 1):
+        members = np.flatnonzero(partition.codes == k)
         if args.n is None:
-            options |= {"missing": args.missing, "covariates": rows.covariates}
-            found = ub.detect(rows.values[:, members], 1, **options)
+            # The score of a feature on its own is its centred and adjusted column, without gaps.
+            alone = ub.Partition.from_sizes([], singletons=len(members))
+            options = {"missing": args.missing, "covariates": rows.covariates}
+            block = np.asarray(ub.scores(rows.values[:, members], alone, **options), float)
+            scale = np.linalg.norm(block, axis=0)
         else:
-            found = ub.detect_from_matrix(
-                rows.values[np.ix_(members, members)], args.n, 1, **options
-            )
-        signs[members] = found.signs if found.signs.sum() >= 0 else -found.signs
+            block = np.nan_to_num(rows.values[np.ix_(members, members)])
+            scale = np.sqrt(np.outer(block.diagonal(), block.diagonal()))
+        if block.any():
+            (loadings,) = svds(block / np.where(scale > 0, scale, 1), 1, rng=0)[2]
+            found = np.sign(loadings.round(9))  # 0 for a constant feature
+            majority = np.sign(found.sum()) or found[np.argmax(found != 0)]
+            signs[members[found == -majority]] = -1
     return signs
 
 

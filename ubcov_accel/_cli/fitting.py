@@ -69,7 +69,7 @@ def _write_report(
         left_out={
             f"Left out {counted(len(x.names), x.kind)} {x.reason}": x.names for x in left_out
         },
-        samples=analysis.rows.names,
+        samples=analysis.rows.names if args.n is None else None,
         methods=said.methods,
         cautions=[*said.warnings, *warned],
         command=shlex.join(["ubcov", *words]),

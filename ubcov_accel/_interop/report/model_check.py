@@ -36,10 +36,11 @@ def check_model(given: Fitted, data: Data, standardize: bool, missing: Missing) 
     chosen = Partition.from_labels(labels, signs=part.signs[features])
     if given.mean is None:
         whole = open_square(in_feature_order(data, part), part, "The matrix")[0]
-        S = to_host(take(take(whole, features, 0), features))
+        S = to_host(take(take(whole, features, 0), features)).astype(float)
         from_matrix = fit_correlation if standardize else fit_covariance
         return diagnose(from_matrix(S, chosen, given.n, center=given.center, missing=missing), S)
-    X = np.concatenate([to_host(take(rows, features)) for rows in open_rows(given, data).chunks()])
+    chunks = open_rows(given, data).chunks()
+    X = np.concatenate([to_host(take(rows, features)) for rows in chunks], dtype=float)
     covariates = None if given._design is None else to_host(given._design)
     plain = fit(
         X,

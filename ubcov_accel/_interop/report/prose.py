@@ -1,9 +1,8 @@
 """The report's sentences: its findings, a paragraph for a methods section, and the versions."""
 
 import platform
-import sys
 from collections.abc import Sequence
-from importlib.metadata import version
+from importlib.metadata import distributions, version
 
 import numpy as np
 
@@ -157,6 +156,6 @@ def methods(
 def versions() -> str:
     """The software that made the page."""
     names = "ubcov_accel", "numpy", "scipy", "numba", "matplotlib"
-    used = (name for name in names if sys.modules.get(name))
-    listed = ", ".join(f"{name} {sys.modules[name].__version__}" for name in used)
+    installed = (name for name in names if any(distributions(name=name)))
+    listed = ", ".join(f"{name} {version(name)}" for name in installed)
     return f"{listed}; Python {platform.python_version()} on {platform.system()}"

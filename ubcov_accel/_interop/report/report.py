@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backend.arrays import to_host
+from ..._backend.arrays import quiet, to_host
 from ..._backend.checks import check_type, import_extra
 from ..._backend.errors import UBError
 from ..._detection.detection_curve import DetectionCurve
@@ -178,7 +178,8 @@ def _check(
 ) -> tuple[Diagnostics | None, list[Part]]:
     """The model check, and its section."""
     try:
-        check = check_model(fit, data, standardize, missing)
+        with quiet():  # the check takes fourth powers, which overflow before the fit does
+            check = check_model(fit, data, standardize, missing)
     except ValueError as error:
         cause = error.cause("the table") if isinstance(error, UBError) else error
         return None, [f"The model could not be checked. {cause}"]
