@@ -11,7 +11,7 @@ from .._backend.random import Random, Seed
 from .._estimators.normal_theory import NormalErrors
 from .._estimators.standard_errors import Errors
 from .._matrix.core import DenseCore
-from .._matrix.matrix import from_core
+from .._matrix.matrix import UBMatrix, from_core
 from .outcome import Truth, outcome
 from .triangle import replicates_innermost, triangle
 
@@ -38,27 +38,34 @@ class FromStatistics:
 
 
 def _outcomes(truth: Truth, df: int, count: int, seed: Seed) -> Array:
-    m, random = truth.matrix, Random(seed, truth.theta)
+    # Each step is a function, so that its temporaries are freed while they are still in the cache.
+    estimate = _estimates(truth.matrix, df, count, Random(seed, truth.theta))
+    return outcome(estimate, *_with_errors(estimate, df), truth, df >= estimate.a.shape[-1])
+
+
+def _estimates(m: UBMatrix, df: int, count: int, random: Random) -> UBMatrix:
     xp, (*batch, K) = namespace(m.a), m.a.shape
     nu = df * np.maximum(m.partition.sizes - 1.0, 1)
     a = replicates_innermost(random.chisquare(nu, (count, *batch, K))) * (m.a / constant(nu, m.a))
-    factors = _bartlett(df, K, (count, *batch), random)
+    rows = _bartlett(df, K, (count, *batch), random)
     # The rows of all the replicates of one truth go through a single product.
-    rows = xp.reshape(factors, (-1, K)) if not batch else factors
-    scores = xp.reshape(m._core.color(rows), factors.shape)
+    rows = xp.reshape(m._core.color(rows if batch else xp.reshape(rows, (-1, K))), rows.shape)
     # For a stack of small matrices, the general product is several times faster than `gram`.
-    core = replicates_innermost(linalg.matmul(linalg.transpose(scores), scores / df))
-    estimate, at = from_core(a, DenseCore(core), m.partition), triangle(K)
-    # In float64 the variances need none of the rescaling that `Errors` does.
-    if linalg.epsilon(a) < 1e-10:
-        errors = NormalErrors(estimate, df, at)
+    core = linalg.matmul(linalg.transpose(rows), rows * (1 / df))
+    return from_core(a, DenseCore(replicates_innermost(core)), m.partition)
+
+
+def _with_errors(m: UBMatrix, df: int) -> tuple[Array, Array]:
+    """θ and its standard errors."""
+    xp, at = namespace(m.a), triangle(m.a.shape[-1])
+    if linalg.epsilon(m.a) < 1e-10:  # the variances need none of the rescaling that `Errors` does
+        errors = NormalErrors(m, df, at)
         stderr = errors.stderr(correlation=False)
-        b = at.with_own(errors.beta, errors.own - a / errors.sizes)
+        b = at.with_own(errors.beta, errors.own - m.a / errors.sizes)
     else:
-        stderr = Errors(estimate, df, center=False, correlation=False, rows=None, at=at).stderr()
-        b = at.of_b(estimate)
-    theta = xp.concat([a, b], axis=-1)
-    return outcome(estimate, theta, xp.concat(stderr, axis=-1), truth, df >= K)
+        stderr = Errors(m, df, center=False, correlation=False, rows=None, at=at).stderr()
+        b = at.of_b(m)
+    return xp.concat([m.a, b], axis=-1), xp.concat(stderr, axis=-1)
 
 
 def _bartlett(df: int, K: int, shape: tuple[int, ...], random: Random) -> Array:

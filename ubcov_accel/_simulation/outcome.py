@@ -89,22 +89,26 @@ def outcome(
     """
     xp = namespace(theta)
     with quiet():
+        total = xp.sum(theta, axis=-1) + (0 if stderr is None else xp.sum(stderr, axis=-1))
         if stderr is None:
-            excess, parts = theta, [theta, xp.nan * theta, xp.nan * theta]
+            parts = [theta, xp.nan * theta, xp.nan * theta]
         else:
-            # A parameter that is fixed, such as a singleton's correlation with itself, is covered.
-            margin = truth.z * stderr
-            margin += truth.rounding * xp.abs(truth.theta)
-            excess = xp.abs(theta - truth.theta)
-            excess -= margin
-            parts = [theta, stderr, cast(excess <= 0, theta.dtype)]
+            parts = [theta, stderr, _covered(theta, stderr, truth)]
         if truth.precision is not None:
             pairs = [(estimate, truth.matrix)]
             pairs += [(inverse_or_nan(estimate), truth.precision)] if invertible else []
             losses = _distances(pairs)
             parts += [losses[0, ...], losses[1, ...] if invertible else xp.nan * losses[0, ...]]
-        ok = xp.isfinite(xp.sum(excess, axis=-1, keepdims=True))
-    return _masked(ok, xp.concat(parts, axis=-1), xp.nan)
+    return _masked(xp.isfinite(total)[..., None], xp.concat(parts, axis=-1), xp.nan)
+
+
+def _covered(theta: Array, stderr: Array, truth: Truth) -> Array:
+    """1 where the interval holds the truth, and else 0."""
+    xp = namespace(theta)
+    # A parameter that is fixed, such as a singleton's correlation with itself, is covered.
+    error = xp.abs(theta - truth.theta)
+    error -= truth.rounding * xp.abs(truth.theta)
+    return cast(error <= truth.z * stderr, theta.dtype)
 
 
 def missing(truth: Truth) -> Array:

@@ -147,7 +147,8 @@ def _run(
         tally: Tally | None, seed: Seed, count: int = draws.batch_size
     ) -> tuple[Tally, Record]:
         batch = draws(count, seed)
-        return added(tally, batch, like.shape[-1]), {"outcomes": batch} if keep else {}
+        kept = {"outcomes": namespace(batch).asarray(batch, copy=True)} if keep else {}
+        return added(tally, batch, like.shape[-1]), kept
 
     # The odd batch goes first, so that all the rest have one shape.
     full = (replicates - 1) // draws.batch_size

@@ -39,12 +39,16 @@ class Tally(NamedTuple):
 
 
 def add(tally: Tally | None, rows: Array, q: int) -> Tally:
-    """The tally with `rows` (replicates, ..., columns) added, of which q columns need an `sd`."""
+    """The tally with `rows` (replicates, ..., columns) added, of which q columns need an `sd`.
+
+    It may overwrite `rows`.
+    """
     xp, count = namespace(rows), rows.shape[0]
     with quiet():
         tally = tally or _empty(rows[: min(count, 32), ...], q)
-        x = xp.permute_dims(rows - tally.pivot, (*range(1, rows.ndim), 0))
-        x *= 1 / tally.scale[..., None]
+        rows -= tally.pivot
+        rows *= 1 / tally.scale
+        x = xp.permute_dims(rows, (*range(1, rows.ndim), 0))
         found, first = tally.found + count, xp.sum(x, axis=-1)
         if is_traced(first) or fails(first == first):
             x, found = xp.where(x == x, x, 0.0), tally.found + xp.count_nonzero(x == x, axis=-1)
