@@ -140,15 +140,10 @@ def methods(
                 f"{result.permutations:,} permutations and family-wise adjusted p-values."
             )
         if isinstance(result, Association):
-            treated = (
-                "standardised" if fit.standardize or isinstance(fit, RefinedFit) else "centred"
-            )
             errors = "sandwich (HC3) standard errors and " * result.robust
             text.append(
-                "Each community's score, the mean of its "
-                f"{treated} "
-                f"features, was regressed on each trait{adjusted}, with {errors}"
-                f"Benjamini–Hochberg q-values over all the tests."
+                "Each community's score, the mean of its features, was regressed on each "
+                f"trait{adjusted}, with {errors}Benjamini–Hochberg q-values over all the tests."
             )
     return " ".join([*text, f"The analysis used ubcov_accel {version('ubcov-accel')}."])
 
