@@ -87,7 +87,7 @@ def poet(train, test):
 
 
 def tuned_linear(train, test):
-    """cI + dS, with the c and d that suit the test rows best."""
+    """The mix cI + dS, with the c and d that suit the test rows best."""
     spectrum = Spectrum(train, test)
 
     def densities(logs):
@@ -99,7 +99,7 @@ def tuned_linear(train, test):
 
 
 def tuned_factor_analysis(train, test):
-    """Maximum-likelihood factors, with the count and the noise's inflation that suit the test rows."""
+    """Likeliest factors, with the count and the noise's inflation that suit the test rows."""
     counts = [count for count in FACTOR_COUNTS if count < 0.7 * min(train.shape)]
     candidates = (found for count in counts for found in _factor_densities(train, test, count))
     return max(candidates, key=np.mean)

@@ -260,3 +260,10 @@ def test_what_cannot_fit_in_memory_is_refused():
     rows = np.random.default_rng(0).normal(size=(5, 300_000))
     with pytest.raises(MemoryError, match="A dense 300,000"):
         dense(rows, np.arange(300_000) // 4)
+
+
+@pytest.mark.parametrize("rank", [1, 2])
+def test_data_without_noise_keep_their_variances(rank):
+    rows = X[:, :rank] @ np.random.default_rng(0).normal(size=(rank, 160))
+    ratios = ub.fit_refined(rows, CODES).covariance.diagonal() / rows.var(axis=0, ddof=1)
+    assert 0.7 < ratios.min() <= ratios.max() < 2

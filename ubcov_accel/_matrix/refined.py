@@ -110,12 +110,20 @@ class RefinedMatrix(Movable):
     def _paired(self, rows: Array, exponent: float) -> Array:
         return paired_power(rows, self._partner, self._correlation, exponent)
 
+    def _sums(self, rows: Array, weights: Array, name: str) -> Array:
+        """Each row's weighted sum over the features of each factor."""
+        part = self._groups
+        weighted = rows * signed(weights, part)  # `split` applies the signs again
+        return to_totals(blocks.split(weighted, name, part, rows)[0], part)
+
     def _through_core(self, rows: Array, core_map: Callable[[Array], Array], name: str) -> Array:
         """Rows times Λ (M - I) Λᵀ, where `core_map` applies M."""
-        part = self._groups
-        weighted = rows * signed(self._loadings, part)  # `split` applies the signs again
-        scores = to_totals(blocks.split(weighted, name, part, rows)[0], part)
-        return expand(core_map(scores) - scores, part) * self._loadings
+        scores = self._sums(rows, self._loadings, name)
+        return expand(core_map(scores) - scores, self._groups) * self._loadings
+
+    def _factor_scores(self) -> Array:
+        """F P⁻¹ Λ. Its columns correlate as the factors' scores do in the fitted rows."""
+        return self._sums(self._factor, self._paired(self._loadings, -1), "X")
 
     def _times_target(self, rows: Array, name: str = "v") -> Array:
         return self._through_core(rows, self._core.apply, name) + self._paired(rows, 1)

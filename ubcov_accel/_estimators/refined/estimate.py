@@ -125,4 +125,5 @@ def _gain_by_choice(partition: Partition, rows: Rows) -> float:
     New rows lack this gain if the communities were found from these rows. No fold can show that,
     because the partition has seen them all.
     """
-    return float(2 * np.log(max(1, np.count_nonzero(partition.sizes > 1))) / rows.distinct_df)
+    K = int(np.count_nonzero(partition.sizes > 1))
+    return float(2 * np.log(K or 1) / rows.distinct_df)

@@ -62,7 +62,7 @@ def fit_targets(data: InNoiseUnits, subsets: Floats) -> list[Target]:
     Y, rows, codes = data.Y, data.rows, data.partition.codes
     equal = data.equal / data.lengths(data.equal)[codes]
     factors = data.scores(equal)
-    sizes = np.maximum(on_host(matmul(constant(subsets, Y), factors**2)), 1e-6)
+    sizes = np.maximum(on_host(matmul(constant(subsets, Y), factors**2)), 0.01)
     products = spread(factors, data.partition)
     products *= Y
     slopes = on_host(matmul(constant(subsets, Y), products)) / sizes[:, codes]
@@ -96,7 +96,6 @@ def _shrunk_core(
         variance = np.where(alone, 1 / np.mean(1 / variance[alone]), variance)
     trial = LeaveOneOut(Gram.of(factors * constant(variance**-0.5, factors)), rows)
     level, choice = likeliest([(trial, rows.weights)], len(variance))
-    level = max(level, 1e-6)
     return level * variance, level * RATIOS[choice]
 
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..._backend.arrays import Array, constant, namespace, take, to_host
+from ..._backend import linalg
+from ..._backend.arrays import Array, namespace, to_host
 from ..._backend.checks import check_count
 from ..._backend.memory import require_memory
 from ..._backend.pytree import pytree
@@ -55,7 +56,7 @@ class RefinedFit(Fitted):
         return self.covariance.inv()
 
     def factor_correlations(self) -> Array:
-        """The shrunk correlations between the communities' factors, without the singletons.
+        """The sample correlations of the communities' factor scores, without the singletons.
 
         Examples
         --------
@@ -63,15 +64,12 @@ class RefinedFit(Fitted):
         >>> ub.fit_refined(X, np.arange(40) // 20).factor_correlations().diagonal().round(6)
         array([1., 1.])
         """
-        core, count = (
-            self.covariance._core,
-            self.partition.n_communities - self.partition.n_singletons,
-        )
-        K = core.shape[-1]
+        count = self.partition.n_communities - self.partition.n_singletons
         what = f"The correlations of {count:,} communities"
-        require_memory(48 * count * K, what, "Use fewer communities.", core.like)
-        unit = core.congruent(1 / namespace(core.like).sqrt(core.diagonal()))
-        return take(unit.apply(constant(np.eye(count, K), core.like)), np.arange(count))
+        require_memory(48 * count**2, what, "Use fewer communities.", self.loadings)
+        scores = self.covariance._factor_scores()[:, :count]
+        lengths = namespace(scores).linalg.vector_norm(scores, axis=0)
+        return linalg.gram(scores / linalg.unit(lengths))
 
     def summary(self, *, max_rows: int | None = None) -> Table:
         """The correlation of each two factors, as a table: at most the `max_rows` strongest. O(K²).

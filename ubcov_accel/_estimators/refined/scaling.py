@@ -52,4 +52,5 @@ def _optimism(centred: Array) -> float:
     xp, squares = namespace(centred), centred * centred
     shares = squares / xp.sum(squares, axis=0)
     # One value may hold all of a feature's variance, so no value counts more than 20 times.
-    return float(xp.mean(xp.sum(shares / (1 - 0.95 * shares), axis=0)))
+    mean_square = float(xp.mean(xp.sum(shares / (1 - 0.95 * shares), axis=0)))
+    return min(mean_square, 2)  # more comes from one wild sample, which the folds count already

@@ -98,7 +98,9 @@ class LeaveOneOut:
 def likeliest(trials: Sequence[tuple[LeaveOneOut, Floats]], p: int) -> tuple[float, int]:
     """The best a, and the position of the best ratio. Each trial has weights for its rows."""
     total = sum(weights.sum() for _, weights in trials)
-    a = np.sum([weights @ trial.distances for trial, weights in trials], axis=0) / (total * p)
+    sizes = np.sum([weights @ trial.distances for trial, weights in trials], axis=0) / (total * p)
     logdets = np.sum([weights @ trial.logdets for trial, weights in trials], axis=0) / total
-    choice = int(np.argmin(p * np.log(a) + logdets))
+    # Exact copies of features would drive a to zero, and every variance with it.
+    a = np.maximum(sizes, 0.75 / (1 + RATIOS))
+    choice = int(np.argmin(p * (np.log(a) + sizes / a) + logdets))
     return float(a[choice]), choice
