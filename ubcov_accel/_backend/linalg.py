@@ -86,7 +86,8 @@ def _banded_gram(rows: NDArray[Any]) -> Array:
         yield
 
     run(steps, range(count), rows.size * K)
-    return functools.reduce(np.add, parts)
+    total: Array = functools.reduce(np.add, parts)
+    return total
 
 
 def diagonal(matrix: Array) -> Array:

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._backend.threads import in_slices
 from .._partition.basis import norms
 from .._partition.partition import Partition
 from .cpu.small import Floats
-from .._backend.threads import in_slices
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
