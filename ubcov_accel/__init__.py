@@ -38,7 +38,7 @@ from ._statistics.statistics import Statistics
 from ._storage import pickles as _pickles
 from ._storage.archive import load, save
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Association",
