@@ -1,6 +1,7 @@
 """Exactly K communities, from those that the search found."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -77,6 +78,7 @@ def finished(
     R: Correlations,
     halves: list[Correlations],
     groups: Groups,
+    given: bool,
     singletons: bool,
     rng: np.random.Generator,
 ) -> Groups:
@@ -84,7 +86,8 @@ def finished(
 
     The likelihood also sorts features by how closely they follow their factor. That usually pays,
     but not where closeness is a matter of which features had an outlier in these rows. So both
-    are tried on each half of the rows, and judged on the other.
+    are tried on each half of the rows, and judged on the other. A `given` K ends on the plain
+    correlations, as a fit does, because new rows have extreme values too.
     """
 
     def sweep(R: Correlations) -> Callable[[Groups], Offer]:
@@ -96,7 +99,11 @@ def finished(
         losses += held_out_deviance(table, i, candidates)
     if losses[0] < losses[1]:
         return _directed(R, groups, singletons, 8)
-    return improved(R, groups, sweep(R), lambda groups: _deviance(R, groups), rng)
+    groups = improved(R, groups, sweep(R), partial(_deviance, R), rng)
+    if given and (plain := table.unguarded()):
+        plain.signed, plain.active = R.signed, R.active
+        groups = improved(plain, groups, sweep(plain), partial(_deviance, plain), rng)
+    return groups
 
 
 def _directed(R: Correlations, groups: Groups, singletons: bool, sweeps: int) -> Groups:

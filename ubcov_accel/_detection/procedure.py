@@ -85,7 +85,7 @@ def run(
         if isinstance(data, FromMatrix):
             groups = closest(data, groups, found.K, chosen.K is not None, singletons, rng)
         elif K != found.K or clarity(halves(), found) < _SETTLED:
-            groups = finished(data, R, halves(), groups, singletons, rng)
+            groups = finished(data, R, halves(), groups, chosen.K is not None, singletons, rng)
     groups.labels[apart] = groups.K + np.arange(len(apart))
     return _partition(
         Groups(groups.labels[original], groups.signs[original] * copy_signs), features

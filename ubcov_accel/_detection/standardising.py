@@ -27,6 +27,7 @@ _FEATURES_TO_JUDGE_ROWS = 20
 _WORK_COLUMNS = 256  # about how many float32 numbers are held for each feature
 _LARGEST_MATRIX = 2048
 _TALLEST_BAND = 4096
+_WILD = 0.05  # the weight below which a row is taken for a mistake
 _HEAVIEST_ROW = 3  # times the mean square of the rows
 
 
@@ -75,11 +76,25 @@ class Table:
         # those of two features with the same gaps noisier than those of complete ones.
         factor = np.where(scale > 0, share, np.inf) ** -0.25
         diagonal = np.maximum(square - offset**2, 0) * share * factor**2
+        return self._kept(weights, standard, [centre, scale, offset, factor], diagonal)
+
+    def unguarded(self) -> Correlations | None:
+        """The plain correlations of the distinct rows, or None if some row is wild."""
+        weights = (self.weights > 0).astype(float)
+        if (self.weights < _WILD * weights).any():
+            return None
+        centre, scale, share = self._moments(weights)
+        return self._kept(weights, _scaled, [centre, scale], share * (scale > 0))
+
+    def _kept(
+        self, weights: Floats, function: Entrywise, columns: list[Floats], diagonal: Floats
+    ) -> Correlations:
+        """`_products` for many sweeps: a small matrix, held in memory, or read again for each."""
         size = self.n * self.p
-        tall = self.p <= min(_LARGEST_MATRIX, n // 2)
+        tall = self.p <= min(_LARGEST_MATRIX, int(np.count_nonzero(weights)) // 2)
         fits = isinstance(self.source, InMemory) and 16 * size < free_memory(self._like)
         whole = not tall and (size <= TILE or fits)
-        R = self._products(weights, standard, [centre, scale, offset, factor], diagonal, whole)
+        R = self._products(weights, function, columns, diagonal, whole)
         if whole or (isinstance(self.source, SparseRows) and not tall):
             R.hold()
         return R.as_matrix() if tall else R
