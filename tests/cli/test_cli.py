@@ -200,7 +200,7 @@ def test_refined_writes_its_loadings_and_its_matrix(planted):
     rows = run("--estimator refined --singleton grey", "planted.csv --labels truth.csv")
     assert key(rows[0]) == ("correlation", "1", "2")
     each, saved = table("out/loadings.csv"), ub.load("out/fit.npz")
-    links = saved.factor_correlations()[np.triu_indices(7, 1)]
+    links = saved.factor_correlations()[np.triu_indices(3, 1)]
     np.testing.assert_allclose(column(rows), links)
     assert links.argmin() == 0  # the one planted link
     assert column(each, "loading")[codes < 3].mean() == pytest.approx(2**0.5, rel=0.15)

@@ -35,7 +35,7 @@ def community_tables(part: Partition, membership: NDArray[Any] | None) -> list[P
         each |= {"membership": membership[members], "rank": rank}
         communities["membership"] = np.bincount(codes, strength[members]) / part.sizes[:K]
         text = (
-            "A sample's score in a community is the mean of that community's features, as fitted. A "
+            "A sample's score in a community is the mean of its features there, as fitted. A "
             "feature's membership is its correlation with the score, and the hubs are the features "
             "with the largest. The table gives each community's mean membership."
         )
