@@ -195,7 +195,7 @@ class Table:
 
         columns = self._beside(self._centre), self._beside(scale)
         totals = [to_host(band.map(term, *columns).row_totals()) for _, band in pieces(self.source)]
-        return np.asarray(np.concatenate(totals), float) / self.p
+        return np.asarray(np.concatenate(totals) / self.p, float)
 
     def _moments(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
         """Each column's mean, 1 / sd (zero if it is constant), and share of values present."""
