@@ -117,3 +117,33 @@ def test_sandwich_errors_with_many_covariates():
     ratio = (oracle.theta(*fit.stderr()) ** 2).mean(axis=0) / fit.theta.var(axis=0)
     # Without the correction for residuals the ratio would be df / n = 0.59.
     assert np.abs(ratio - 1).max() < 4 * np.sqrt(2 / count)
+
+
+@pytest.mark.parametrize("standardize", [False, True])
+def test_a_sample_alone_in_its_batch_counts_as_absent(quick_backend, standardize):
+    X, batch = oracle.draw(A, B, CODES, 80), {"batch": ["x"] * 79 + ["y"]}
+    options = {"robust": True, "standardize": standardize}
+    fit, without = (
+        ub.fit(quick_backend(X), CODES, covariates=batch, **options),
+        ub.fit(X[:79], CODES, **options),
+    )
+    # The two corrections for the df differ by 1 / n².
+    quick_backend.assert_close(fit.vcov(), without.vcov(), 2 / 80**2)
+    np.testing.assert_allclose(
+        quick_backend.host(fit.stderr().a), without.stderr().a, rtol=2 / 80**2
+    )
+
+
+def test_uneven_leverage_raises_no_caution_and_widens_no_comparison():
+    codes, batch = np.arange(1000) // 500, {"batch": ["x"] * 59 + ["y"]}
+    X, groups = oracle.draw(np.ones(2), np.eye(2), codes, 60), np.arange(60) % 2
+    assert not ub.diagnose(ub.fit(X, codes, covariates=batch), X).cautions
+    adjusted = ub.compare(X, codes, groups, covariates=batch, permutations=9).to_frame()
+    without = ub.compare(X[:59], codes, groups[:59], permutations=9).to_frame()
+    np.testing.assert_allclose(adjusted.stderr, without.stderr, rtol=2 / 30**2)
+
+
+def test_few_normal_rows_seldom_have_a_sample_named():
+    tables = oracle.draw(A, B, CODES, 100 * 30).reshape(100, 30, -1)
+    named = [ub.fit(X, CODES, robust=True).dominant_samples().columns["sample"] for X in tables]
+    assert np.mean([len(x) > 0 for x in named]) < 0.05 + 2 * np.sqrt(0.05 * 0.95 / 100)

@@ -9,8 +9,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .._backend.arrays import Array, cast, is_sparse, is_traced, namespace, to_host
+from .._backend.arrays import Array, cast, constant, is_sparse, is_traced, namespace, quiet, to_host
 from .._backend.errors import InputError, some
 from .._backend.weak import weakly
 from .._inputs.opening import Data, open_data
@@ -19,6 +20,7 @@ from .._inputs.validation import in_feature_order
 from .._partition.basis import sizes, to_means
 from .._partition.labels import Names
 from .._partition.partition import Partition, check_same
+from .._statistics.design import variance_left
 from .._statistics.missing import Rows, available_rows
 from .._statistics.reduction import reduce_source
 from .._statistics.residuals import Residuals
@@ -30,6 +32,7 @@ from .summary import parameter_names, positions
 from .table import Table, name_column
 
 _KEPT_SCORES = 1 << 17  # the most entries that a fit holds on to for the sake of its summary
+_FALSE_ALARMS = 0.05  # the most that normal rows risk of having a sample named
 _UNCHECKED = "The errors of a were not checked against the data. fit.error_factor(X) does that."
 
 
@@ -37,7 +40,9 @@ def open_fitted(fit: Estimate, X: Data, pairwise: bool) -> Source:
     """The source of the rows that were fitted, or of their residuals."""
     fit._require_single()
     if fit.mean is None:
-        raise ValueError("This needs the rows, but the fit was made from a matrix. Use fit(X, ...).")
+        raise ValueError(
+            "This needs the rows, but the fit was made from a matrix. Use fit(X, ...)."
+        )
     source, partition = open_data(in_feature_order(X, fit.partition), fit.partition, "This check")
     check_same(partition, fit.partition)
     if source.shape[-2] not in (None, fit.n) or len(source.shape) != 2:
@@ -87,7 +92,15 @@ def _own(fit: Estimate) -> Chosen:
 def _own_errors(fit: Estimate, rows: Rows | None) -> Errors:
     """On the host: these are many small steps, each of which a device would have to launch."""
     rows = rows and Rows(*map(to_host, rows))
-    return Errors(fit.covariance.to(np), fit.df, fit.center, fit.standardize, rows, _own(fit))
+    m, design = fit.covariance.to(np), None if fit._design is None else to_host(fit._design)
+    return Errors(m, fit.df, fit.center, fit.standardize, rows, _own(fit), design)
+
+
+def _free(fit: Estimate) -> Array:
+    """The share (n, 1) of each row's variance that the model of the mean leaves, on the host."""
+    if fit._design is None:
+        return np.full((fit.n, 1), fit.df / fit.n)
+    return variance_left(to_host(fit._design))
 
 
 def error_factor(fit: Estimate, rows: Rows) -> float | None:
@@ -115,13 +128,14 @@ def narrow_caution(factor: float | None) -> dict[str, str]:
 
 
 def dominant_samples(fit: Estimate, rows: Rows, samples: Names | None) -> Table:
-    """The rows that give more than half of the sandwich variance of an a or an own b."""
+    """The outlying rows that give more than half of the sandwich variance of an a or an own b."""
     part, influences = fit.partition, to_host(_own_errors(fit, rows).influences())
     top = np.abs(influences).argmax(axis=0)
     effect = influences[top, np.arange(len(top))]
     share = 1 / np.sum((influences / np.where(effect != 0, effect, 1.0)) ** 2, axis=0).clip(1)
     first, second = positions(part.n_communities, _own(fit))
     found = np.flatnonzero((share > 0.5) & (effect != 0) & (part.sizes[first] > 1))
+    found = found[_is_outlying(fit, rows, top[found], first[found])]
     found = found[np.argsort(-share[found], kind="stable")]
     names = parameter_names(part, (first[found], second[found]))
     columns = {
@@ -133,6 +147,30 @@ def dominant_samples(fit: Estimate, rows: Rows, samples: Names | None) -> Table:
     }
     note = "Each gives this share of the estimate's sandwich variance, and adds about this effect."
     return Table("samples that dominate an estimate", columns, [note])
+
+
+def _is_outlying(
+    fit: Estimate, rows: Rows, samples: NDArray[np.intp], communities: NDArray[np.intp]
+) -> NDArray[np.bool_]:
+    """Whether each sample's mean or spread in its community is beyond all of a normal table's.
+
+    A normal row's share of a sum of squares has a beta distribution. Bonferroni's rule covers the
+    rows, the communities and three tails: a large mean, a large spread and a small one.
+    """
+    from scipy.special import betainc
+
+    means, within, counts = (to_host(x)[:, communities].astype(np.float64) for x in rows)
+    each, free = np.arange(len(samples)), np.maximum(to_host(_free(fit))[samples, 0], 1e-12)
+    level = _FALSE_ALARMS / (3 * fit.n * max(1, np.count_nonzero(fit.partition.sizes > 1)))
+
+    def below(squares: NDArray[np.float64], df: NDArray[np.float64]) -> NDArray[np.float64]:
+        own, total = df[samples, each], df.sum(axis=0) * (fit.df / fit.n)
+        with quiet():  # NaN, where there is no spread or no df to judge by, is no outlier.
+            share = np.minimum(squares[samples, each] / free / squares.sum(axis=0), 1)
+            return np.asarray(betainc(own / 2, (total - own) / 2, share))
+
+    mean, spread = below(means**2, counts.clip(max=1)), below(within, (counts - 1).clip(0))
+    return (mean > 1 - level) | (spread > 1 - level) | (spread < level)
 
 
 def dominance_caution(dominant: Table) -> dict[str, str]:
@@ -171,7 +209,7 @@ class Trace:
         if (scores := self.scores) is not None:
             # Each row is given the mean of the squares, so the errors of a come out as 0.
             within = cast(fit.covariance.a, scores.dtype) * (sizes(fit.partition, scores) - 1)
-            rows = _complete(fit.partition, scores, within * (fit.df / fit.n))
+            rows = _complete(fit.partition, scores, within * constant(_free(fit), scores))
             cautions = narrow_caution(error_factor(fit, rows))
         return cautions or {"unchecked": _UNCHECKED}
 

@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator
 
 from .._backend import linalg
-from .._backend.arrays import Array, first_failure, guard, indices, namespace, take
+from .._backend.arrays import Array, cast, first_failure, guard, indices, namespace, take
 from .._backend.errors import InputError
 from .._backend.linalg import gram, matmul, transpose
 from .._backend.row_tiles import TILE_ELEMENTS
@@ -19,11 +19,15 @@ from .._statistics.missing import Rows
 from .entries import ALL, Entries
 
 
+def _or_one(weights: Array) -> Array:
+    return namespace(weights).where(weights > 0, weights, 1.0)
+
+
 def _ratio(values: Array, weights: Array, divisor: Array) -> tuple[Array, Array]:
-    """Σ values / divisor over the rows, and each row's influence on it."""
+    """Σ values / divisor, and each row's influence on it. Values are expected to go as weights."""
     xp = namespace(values)
     total, weight = xp.sum(values, axis=-2), xp.sum(weights, axis=-2)
-    share = total / xp.where(weight > 0, weight, 1.0)
+    share = total / _or_one(weight)
     return total / divisor, (values - weights * share[..., None, :]) / divisor[..., None, :]
 
 
@@ -31,9 +35,18 @@ class RowErrors:
     """The estimates `a` and `b` from the available pairs, and their sandwich variances.
 
     `rank` is the number of degrees of freedom that the mean took: 1 if the rows were centred.
+    With covariates, `free` is the rows' `variance_left`. A row of high leverage is expected to have
+    small products, so that must not count as an influence.
     """
 
-    def __init__(self, rows: Rows, partition: Partition, rank: float, at: Entries = ALL) -> None:
+    def __init__(
+        self,
+        rows: Rows,
+        partition: Partition,
+        rank: float,
+        at: Entries = ALL,
+        free: Array | None = None,
+    ) -> None:
         xp, counts, self.at = namespace(rows.means), rows.counts, at
         seen = xp.astype(counts > 0, counts.dtype)
         together, inverse = at.products(seen, seen), 1 / xp.sum(seen, axis=-2)
@@ -42,28 +55,32 @@ class RowErrors:
         kept = 1 - rank * (left + right - together * left * right)
         nu = xp.sum(counts - seen, axis=-2) - rank * (sizes(partition, counts) - 1)
         nu = where_grouped(partition, nu, 1.0)
-        self.sums, self.counts = rows.means * counts, counts
+        self.sums, checked = rows.means * counts, counts
         if at is ALL:  # Entries are chosen only from a fit, which has passed this check.
-            self.counts = _guard_pairs(counts, at.with_own(together >= 2, nu > 0), partition)
+            checked = _guard_pairs(counts, at.with_own(together >= 2, nu > 0), partition)
 
-        self.a, self.a_rows = _ratio(rows.within, counts - seen, nu)
+        free = xp.ones_like(counts[..., :1]) if free is None else cast(free, counts.dtype)
+        free = free / xp.mean(free, axis=-2, keepdims=True)
+        self.a, self.a_rows = _ratio(rows.within, (counts - seen) * free, nu)
         inside = where_grouped(partition, counts * (counts - 1), counts)
         divisor = xp.sum(inside, axis=-2) * (1 - rank * inverse)
-        own, self.own_rows = _ratio(inside * rows.means**2 - rows.within, inside, divisor)
-        totals, weights = at.products(self.sums, self.sums), at.products(self.counts, self.counts)
-        self.divisor, self.share = weights * kept, totals / weights
+        own, self.own_rows = _ratio(inside * rows.means**2 - rows.within, inside * free, divisor)
+        totals, weights = at.products(self.sums, self.sums), at.products(checked, checked)
+        self.divisor, self.expected = weights * kept, checked * safe_sqrt(free)
+        self.share = totals / _or_one(at.products(self.expected, self.expected))
         self.b = at.with_own(totals / self.divisor, own)
         # Residuals on covariates vary less than the errors that they stand for.
-        n = counts.shape[-2]
-        self.inflation = math.sqrt((n - min(rank, 1)) / (n - rank))
-        self.a_rows, self.own_rows = self.inflation * self.a_rows, self.inflation * self.own_rows
+        n, unevenness = counts.shape[-2], xp.mean(free * free, axis=-2, keepdims=True)
+        inflation = xp.sqrt((n - min(rank, 1)) / (n - rank) / unevenness)
+        self.a_rows, self.own_rows = inflation * self.a_rows, inflation * self.own_rows
+        self.sums, self.expected = (x * xp.sqrt(inflation) for x in (self.sums, self.expected))
 
     def _influences(self, correlation: bool) -> tuple[Array, list[tuple[Array, Array, Array]]]:
         """Influences on a, and on b_kl for k ≠ l as terms coefficient_kl × left_k × right_l."""
         xp = namespace(self.a)
         terms = [
-            (self.inflation / self.divisor, self.sums, self.sums),
-            (-self.inflation * self.share / self.divisor, self.counts, self.counts),
+            (1 / self.divisor, self.sums, self.sums),
+            (-self.share / self.divisor, self.expected, self.expected),
         ]
         if not correlation:
             return self.a_rows, terms

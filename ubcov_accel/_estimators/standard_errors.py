@@ -15,6 +15,7 @@ from .._backend.pytree import with_dtype
 from .._matrix.blocks import variances
 from .._matrix.matrix import UBMatrix, from_core
 from .._matrix.packing import pack, pairs, upper
+from .._statistics.design import variance_left
 from .._statistics.missing import Rows
 from .entries import ALL, Entries
 from .normal_theory import NormalErrors
@@ -32,6 +33,7 @@ class Errors:
         correlation: bool,
         rows: Rows | None,
         at: Entries = ALL,
+        design: Array | None = None,
     ) -> None:
         self.dtype, self.correlation, self.at = m.dtype, correlation, at
         m = with_dtype(m, wide_float(m.a))
@@ -45,7 +47,8 @@ class Errors:
         else:
             means, within = rows.means / sd[..., None, :], rows.within / self.unit_a[..., None, :]
             rank = means.shape[-2] - df
-            self.sandwich = RowErrors(Rows(means, within, rows.counts), m.partition, rank, at)
+            free = None if design is None else variance_left(design)
+            self.sandwich = RowErrors(Rows(means, within, rows.counts), m.partition, rank, at, free)
             self.model = self.sandwich
 
     def stderr(self) -> tuple[Array, Array]:

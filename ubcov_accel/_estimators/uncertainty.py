@@ -63,7 +63,8 @@ class Uncertainty(Estimate):
         return self._rows is not None
 
     def _errors(self, at: Entries = ALL) -> Errors:
-        return Errors(self.covariance, self.df, self.center, self.standardize, self._rows, at)
+        m = self.covariance
+        return Errors(m, self.df, self.center, self.standardize, self._rows, at, self._design)
 
     def _require_plain(self, what: str) -> None:
         if self.standardize or self.pairwise:
@@ -324,9 +325,10 @@ class Uncertainty(Estimate):
         return row_checks.error_factor(self, row_checks.rows_of(self, source, self.pairwise))
 
     def dominant_samples(self, X: Data | None = None) -> Table:
-        """The samples that give over half of the sandwich variance of an a or an own b.
+        """The outlying samples that give over half of the sandwich variance of an a or an own b.
 
         Without such a sample, the estimate moves by more than the standard error that is left.
+        Among few rows that happens by chance, so it must also be too extreme for a normal row.
         The columns are sample (its name, or its position), parameter, community, share and effect.
         A robust fit takes O(nK). Any other needs the X that was fitted, and reads it twice.
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._backend import linalg
 from .._backend.arrays import Array, namespace, quiet, take, to_host
 from .._backend.checks import check_count, check_flag, check_fraction
 from .._backend.errors import InputError, some
@@ -24,7 +25,7 @@ from .._inputs.source import Source
 from .._inputs.validation import overflow_error
 from .._matrix.packing import n_parameters, pack
 from .._partition.partition import Labels, Partition
-from .._statistics.design import covariate_basis
+from .._statistics.design import covariate_basis, variance_left
 from .._statistics.missing import Rows
 from .._statistics.residuals import Residuals
 from .categories import categorize
@@ -186,21 +187,16 @@ def compare(
     covariates = from_rows(X, covariates, "covariates")
     samples = source.samples or range(len(codes))
     left_out = tuple(samples[i] for i in np.flatnonzero(codes < 0).tolist())
-    residuals, codes, ranks = _within_groups(source, codes, covariates, pairwise)
+    residuals, codes = _within_groups(source, codes, covariates, pairwise)
     what, sizes = f"Comparing {n_parameters(K):,} parameters", np.bincount(codes).tolist()
     n_bytes = 48 * (len(codes) + 32 * len(names) ** 2) * n_parameters(K)
     require_memory(n_bytes, what, "Use fewer communities or groups.", residuals.basis)
 
     rows = row_table(residuals, partition, True, standardize, pairwise)
-    tables = [
-        _contributions(
-            Rows(*(take(x, np.flatnonzero(codes == g), 0) for x in rows)), partition, K, rank
-        )
-        for g, rank in enumerate(ranks)
-    ]
+    free, members = variance_left(residuals.basis), (codes == g for g in range(len(names)))
+    tables = [_contributions(rows, free, np.flatnonzero(x), partition, K) for x in members]
     xp = namespace(*tables)
-    estimates = np.array([to_host(xp.mean(x, axis=0)) for x in tables], np.float64)
-    spreads = np.array([to_host(xp.std(x, axis=0, correction=1)) for x in tables], np.float64)
+    estimates, spreads = np.stack([_mean_and_spread(x) for x in tables], axis=1)
     if not np.isfinite(spreads).all():
         raise overflow_error()
     p_values = permutation_p_values(xp.concat(tables), sizes, permutations, seed)
@@ -250,8 +246,8 @@ def _groups(groups: ArrayLike, source: Source) -> tuple[list[Hashable], NDArray[
 
 def _within_groups(
     source: Source, codes: NDArray[np.intp], covariates: ArrayLike | None, pairwise: bool
-) -> tuple[Residuals, NDArray[np.intp], list[float]]:
-    """The residuals of the rows that have a group, those groups, and the df that each has lost."""
+) -> tuple[Residuals, NDArray[np.intp]]:
+    """The residuals of the rows that have a group, and those groups."""
     grouped = codes >= 0
     variables = {} if covariates is None else row_variables(covariates, "covariates", source)
     source, codes = Subset(source, grouped, "groups"), codes[grouped]
@@ -261,8 +257,7 @@ def _within_groups(
         if values.dtype == object:  # Categories go as text, lest numbers be read again as numbers.
             design[name] = name_column(x if x is None else repr(x) for x in design[name])
     basis = covariate_basis(design, source)
-    ranks = np.bincount(codes, 1 / len(codes) + np.sum(to_host(basis) ** 2, axis=1))
-    if (np.bincount(codes) - ranks).min() < 3:
+    if np.bincount(codes, to_host(variance_left(basis))[:, 0]).min() < 3:
         raise InputError(
             "{argument} leave fewer than three degrees of freedom in a group.",
             "Adjust for fewer covariates.",
@@ -270,7 +265,7 @@ def _within_groups(
             argument="covariates",
         )
     try:
-        return Residuals(source, basis, pairwise), codes, ranks.tolist()
+        return Residuals(source, basis, pairwise), codes
     except InputError as error:
         if error.fault != "empty feature" or variables:
             raise
@@ -284,15 +279,27 @@ def _within_groups(
         ) from None
 
 
-def _contributions(rows: Rows, partition: Partition, K: int, rank: float) -> Array:
-    """A group's jackknife pseudo-values (n, q) for the first K communities.
+def _mean_and_spread(table: Array) -> Floats:
+    """Those of each column, shape (2, q). In the data's units the squares could leave the dtype."""
+    xp = namespace(table)
+    with quiet():
+        unit = linalg.unit(xp.max(xp.abs(table), axis=0))
+        both = xp.mean(table / unit, axis=0), xp.std(table / unit, axis=0, correction=1)
+        return np.array([to_host(x * unit) for x in both], np.float64)
+
+
+def _contributions(
+    rows: Rows, free: Array, members: NDArray[np.intp], partition: Partition, K: int
+) -> Array:
+    """The jackknife pseudo-values (n, q) of a group's `members`, for the first K communities.
 
     Their mean is the group's estimate. The plain products of centred rows vary too little, because
     each row has pulled the mean towards itself, and would give a small group false alarms.
     """
-    xp, n = namespace(rows.means), rows.means.shape[0]
+    xp, n, free = namespace(free), len(members), take(free, members, 0)
+    rows, rank = Rows(*(take(x, members, 0) for x in rows)), n - float(xp.sum(free))
     with quiet():
-        errors = RowErrors(rows, partition, rank)
+        errors = RowErrors(rows, partition, rank, free=free)
         influences = xp.concat(list(errors.influences(correlation=False)), axis=1)
         table = pack(errors.a, errors.b) + influences * (n * (n - 1) / (n - 2))
     return take(table, np.flatnonzero(np.maximum(*positions(partition.n_communities)) < K))

@@ -45,6 +45,12 @@ def check_rows(n: int, center: bool, df: int = 1, n_covariates: int = 0) -> int:
     return left
 
 
+def variance_left(basis: Array) -> Array:
+    """The share (..., n, 1) of each row's variance that its residual keeps: 1 less its leverage."""
+    xp, n = namespace(basis), basis.shape[-2]
+    return xp.clip(1 - 1 / n - xp.sum(basis * basis, axis=-1, keepdims=True), 0.0, None)
+
+
 def covariate_basis(covariates: Any, source: Source) -> Array:
     """Orthonormal columns (n, c) that span the covariates once their means are taken away.
 
