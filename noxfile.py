@@ -16,6 +16,12 @@ PYTHONS = nox.project.python_versions(PROJECT)
 ROOT = Path(__file__).parent.resolve()
 EVERYTHING = ".[cli,dask,numpyro,plot,sklearn]"
 
+CORE = [
+    *(f"tests/{x}" for x in ("partition", "statistics", "matrix", "estimators", "storage")),
+    *(f"tests/test_{x}.py" for x in ("combinations", "layers", "mistakes", "signs", "surface")),
+]
+QUICK = "not (jax or jit or strict or dask or real)"
+
 # One real job for each way of installing. The base job is large enough to compile the CPU kernel.
 START = "import numpy as np, ubcov_accel as ub; X = np.random.default_rng(0).normal(size=(50, 6))\n"
 JOBS = {
@@ -48,6 +54,15 @@ def check(session):
     session.run("ruff", "format", "--check", ".")
     session.run("mypy")
     _pytest(session)
+
+
+@nox.session
+def quick(session):
+    """Run ruff, and the core tests on NumPy, in under 2 minutes. `-- PATH` chooses others."""
+    _install(session, "lint", "test")
+    session.run("ruff", "check", ".")
+    session.run("ruff", "format", "--check", ".")
+    session.run("pytest", "-n", "auto", "-q", "-k", QUICK, *(session.posargs or CORE))
 
 
 @nox.session
