@@ -182,3 +182,19 @@ def test_b_and_t_leukaemia_differ(paper_data, drawn, capsys):
     assert f"B (n = {sizes['B']}), T (n = {sizes['T']})" in printed
     assert pd.read_csv("leukaemia/comparison.csv")["adjusted_p_value"].min() < 0.01
     assert len(page.encode()) < 5e6
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_a_numeric_column_of_the_data_can_be_adjusted_for(study, capsys, turned):
+    Y, age = study[0], study[1]["age"].fillna(40)
+    frame = pd.DataFrame(Y, age.index, FEATURES).assign(Age=age)
+    (frame.T if turned else frame).to_csv("data.csv", index_label="id")
+    header = "--header-row 1" * turned
+    R = residuals(Y, age)
+    expected = oracle.theta(*oracle.block_averages(R.T @ R / 78, CODES))
+    np.testing.assert_allclose(column(run(f"--adjust age {header}")), expected, rtol=1e-9)
+
+    frame["Age"] = ["old", *age.iloc[1:]]
+    (frame.T if turned else frame).to_csv("data.csv", index_label="id")
+    assert main(f"fit data.csv --labels labels.csv --adjust age --out b {header}".split()) == 1
+    assert "'old'" in capsys.readouterr().err

@@ -273,3 +273,20 @@ def test_somascan(read):
     assert (data.features, data.samples) == (names, SAMPLES)
     data = read([titles + names, *rows], None)
     np.testing.assert_array_equal(data.values, X)
+
+
+@pytest.mark.parametrize(
+    "beside",
+    ["{}.Detection Pval", "Detection.Pval.{n}", "{}_sd", "log2FoldChange", "padj_T1_vs_T0"],
+)
+def test_statistics_with_digits_in_their_titles_are_no_samples(read, beside):
+    data = read(export(f"gene=name|{{}}=VALUES|{beside}=alike"), GROUPS)
+    np.testing.assert_array_equal(data.values, LEVELS.T)
+
+
+@pytest.mark.parametrize("labels", [GROUPS, None], ids=["labels", "no labels"])
+def test_reads_of_no_gene_are_no_features(read, labels):
+    header, *rows = export("=name|{}=VALUES")
+    data = read([header, ["N_unmapped", *range(6)], *rows, ["__no_feature", *range(6)]], labels)
+    np.testing.assert_array_equal(data.values, LEVELS.T)
+    assert read.noted("'N_unmapped', '__no_feature'")

@@ -163,3 +163,10 @@ def test_choosing_samples(read):
 def test_the_data_describe_their_own_samples(read):
     rows = with_column(with_column(NAMED, "sex", SEXES, at=1), "age", AGES, at=6)
     assert_facts(read(rows, ignore=["age"]))
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_samples_numbered_from_0_and_from_1_are_not_paired(read, first):
+    data = with_column(PLAIN, "", range(first, first + 12))
+    with pytest.raises(ValueError, match=f"numbered from {first}, but .* from {1 - first}"):
+        read(data, samples=facts(range(1 - first, 13 - first)))

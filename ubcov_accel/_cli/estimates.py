@@ -43,9 +43,13 @@ def estimate(rows: Rows, partition: ub.Partition, args: Namespace, correlation: 
     """The fit."""
     X = rows.values
     if args.estimator == "bordered" and not 0 < partition.n_singletons < partition.n_communities:
+        remedy = (
+            "Name the label of the unassigned ones with --singleton, or choose another estimator."
+            if args.labels
+            else "Only one of the two was detected, so choose another estimator."
+        )
         raise ValueError(
-            "--estimator bordered needs both communities and unassigned features. Name the label "
-            "of the unassigned ones with --singleton, or choose another estimator."
+            f"--estimator bordered needs both communities and unassigned features. {remedy}"
         )
     if args.n is not None and args.estimator == "bordered":
         bordered = ub.fit_bordered_from_matrix(X, partition, args.n, threshold=args.threshold)

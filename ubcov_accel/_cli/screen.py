@@ -12,7 +12,7 @@ from .communities import assigned
 from .results import hub_order
 
 HEIGHT, WIDTH = 24, 100
-_FEWEST_ROWS = 3  # of each table, however much else there is to say
+_BESIDE_TESTS = 3  # communities, at most, when there are tests to show
 _WHOLE_TABLE = 14  # the parameters of up to four communities are always printed
 
 
@@ -36,12 +36,13 @@ def screen(
         )
     foot = [*(f"Warning: {warning}" for warning in said.warnings), *foot]
     tests = [x.summary(level) for x in (analysis.comparison, analysis.association) if x is not None]
-    for rows in range(HEIGHT, _FEWEST_ROWS - 1, -1):
+    for rows in range(HEIGHT, 0, -1):
         short = rows if tests else max(rows, _WHOLE_TABLE)
         if len(parameters.columns["estimate"]) <= short:
             estimates = _lines(parameters, slice(None), list(parameters.columns))
         else:
-            estimates = [parameters.title, *_largest(analysis, _FEWEST_ROWS if tests else rows)]
+            count = min(rows, _BESIDE_TESTS) if tests else rows
+            estimates = [parameters.title, *_largest(analysis, count)]
         lines = [*head, *estimates, " ".join(notes)]
         lines += [line for table in tests for line in _strongest(table, rows)] + foot
         if sum(1 + len(line) // WIDTH for line in [*printed, *lines]) <= HEIGHT:

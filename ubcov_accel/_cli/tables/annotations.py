@@ -65,6 +65,7 @@ def without_annotation_columns(table: Table, samples: Axis, options: Options) ->
     """The samples, without the columns that describe the features in the rows."""
     names = samples.names or []
     titled = {j for j, name in enumerate(names) if exports.is_annotation(name)}
+    titled |= exports.companions(names)
     rest = [j for j in range(len(names)) if j not in titled]
     if titled and len(rest) < 2:
         raise InputError(
@@ -96,7 +97,7 @@ def without_annotation_columns(table: Table, samples: Axis, options: Options) ->
     options.leave_out(samples.named(sorted(dropped)), "column", _FACTS, _KEEP)
 
     kept = [j for j in range(len(names)) if j not in dropped]
-    far = (kept[k] for k in far_off(values[:, kept]) if not has_pattern)
+    far = [kept[k] for k in far_off(values[:, kept]) if not has_pattern or kept[k] in odd]
     doubts = dict.fromkeys(far, "Its values are far from the other samples'")
     doubts |= dict.fromkeys(wordy, f"Its name is unlike the others, such as {names[first]!r}")
     doubts |= {j: f"Its values {how}" for j, how in unlike.items()}
@@ -167,14 +168,20 @@ def _warn(axis: Axis, doubts: dict[int, str], taken_for: str, options: Options) 
 
 
 def without_sample_facts(features: Axis, known: Collection[str] | None, options: Options) -> Axis:
-    """The features, without SomaScan's facts about the samples. Others, such as age, are named.
+    """The features, without programs' facts about the samples. Others, such as age, are named.
 
     With labels (`known`) nothing needs naming, because a feature without a label is refused.
     """
     names = features.names or []
     somamers = [bool(exports.SOMAMER.fullmatch(name)) for name in names]
-    if sum(somamers) > 2:
-        facts = [j for j, name in enumerate(names) if not somamers[j] and name not in (known or ())]
+    is_somascan = sum(somamers) > 2
+    facts = [
+        j
+        for j, name in enumerate(names)
+        if (not somamers[j] if is_somascan else exports.UNCOUNTED.fullmatch(name))
+        and name not in (known or ())
+    ]
+    if facts or is_somascan:
         options.leave_out(features.named(facts), features.kind, "of facts about the samples")
         return features.without(facts)
     if known is None and names:

@@ -1,7 +1,7 @@
 """The data file: a checked matrix with features in columns, each with its name and its label."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,7 +22,7 @@ from .preambles import without_preamble
 from .record import LeftOut, Record, counted
 from .sample_choice import SamplesFile, choose_samples, read_samples_file
 from .samples import Samples
-from .table import UNCALCULATED, Axis, Sheet, Table, Values, matrix_table
+from .table import UNCALCULATED, Axis, Sheet, Table, Values, dense, matrix_table
 from .values import check_cells, refuse_summaries, size_warning, square_matrix
 
 
@@ -143,6 +143,9 @@ def _arrange(
             described |= more
         elif not table.is_matrix and not described:
             described = _other_columns(table, features, samples)
+        if not file:
+            features, more = _without_asked(table, features, described, labels, options)
+            described |= more
         features = without_sample_facts(
             features, labels.features or () if labels else None, options
         )
@@ -208,6 +211,30 @@ def _without_rows_of_text(
     titles = {k: title for k in found if (title := features.named([k])[0]) not in known}
     options.leave_out(list(titles.values()), "row", "of text about the samples")
     return features.without(titles), {title: found[k] for k, title in titles.items()}
+
+
+def _without_asked(
+    table: Table,
+    features: Axis,
+    described: Collection[str],
+    labels: Labels | None,
+    options: Options,
+) -> tuple[Axis, dict[str, Sequence[object]]]:
+    """The features, and the numbers among them that a flag such as --adjust names."""
+    wanted = options.asked - {title.casefold() for title in described}
+    wanted -= {name.casefold() for name in (labels and labels.features) or ()}
+    titles = {k: name for k, name in enumerate(features.names or ()) if name.casefold() in wanted}
+    found: dict[str, Sequence[object]] = {}
+    for k, title in titles.items():
+        at, text, by_row = features.positions[k], table.text_cells, features.kind == "row"
+        cells = dense(table.values[[at]] if by_row else table.values[:, [at]]).ravel().tolist()
+        # A word among the numbers is kept, so that it is refused and does not pass for a gap.
+        lines, places = (text.rows, text.columns) if by_row else (text.columns, text.rows)
+        for place, word in zip(places[lines == at], text.text[lines == at], strict=True):
+            cells[place] = word if np.isnan(cells[place]) else cells[place]
+        found[title] = cells
+    options.leave_out(list(found), features.kind, "of facts about the samples")
+    return features.without(titles), found
 
 
 def _other_columns(table: Table, features: Axis, samples: Axis) -> dict[str, Sequence[object]]:

@@ -54,6 +54,11 @@ _QUALIFIERS = _word_set(
     adj adjusted log log2 log10 ms ms1 ms2 m unique razor combined spectral peak apex effective eff
     content change bp kb da s sec minutes pg eg fg x reference qc in per all top"""
 )
+# No sample is called so, whatever else its title holds, as in "S1.Detection Pval" or "padj_T1".
+_STATISTIC = re.compile(
+    r"\b([pq] ?val(ues?)?|padj|log(2|10)? ?(fc|fold ?change)|lfc ?se|std ?(err|dev)|n ?beads)\b"
+)
+_OF_A_SAMPLE = re.compile(r"(.+?)[\W_]+(sd|se|sem|cv|(abs.)?call|flags?|detection)", re.I)
 # These alone could be a person's initials, or a sample taken at the start or the end.
 _DOUBTFUL = re.compile(r"[A-Z]{1,2}([\W_][A-Z])?|(?i:[a-z]|start|end|stop|pos|max|min|len)")
 _OF_AN_EXPORT = re.compile(
@@ -66,6 +71,11 @@ _OF_AN_EXPORT = re.compile(
 _ABOUT_SAMPLES = re.compile(
     r"age|sex|gender|batch|plate|well|label|class|group|condition|treatment|diagnosis|status|site"
     r"|cohort|visit|time ?point|replicate|(injection|run) order|education|outcome|target"
+)
+# HTSeq and STAR count the reads that belong to no gene in rows like the genes'.
+UNCOUNTED = re.compile(
+    r"X?__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"
+    r"|N_(unmapped|multimapping|noFeature|ambiguous)"
 )
 SOMAMER = re.compile(r"seq\.\d+\.\d+")
 
@@ -80,11 +90,21 @@ def is_annotation(title: str) -> bool:
         return True
     title = title.replace("%", " percent")
     # A capital may begin a word, as in NumberPSM, or not, as in kDa.
-    for words in map(set, (_words(title), _words(title.lower()))):
+    for in_order in _words(title), _words(title.lower()):
+        if _STATISTIC.search(" ".join(in_order)):
+            return True
+        words = set(in_order)
         unknown = words - _CORE - _QUALIFIERS
         if (words & _SURE and all(map(str.isalpha, unknown))) or (words & _CORE and not unknown):
             return True
     return False
+
+
+def companions(titles: Sequence[str]) -> set[int]:
+    """The titles of the errors or flags of other columns, as S1_sd is beside S1."""
+    known, matches = set(titles), map(_OF_A_SAMPLE.fullmatch, titles)
+    found = {j for j, match in enumerate(matches) if match and match[1] in known}
+    return found if len(found) > 2 else set()
 
 
 def could_be_a_sample(title: str) -> bool:

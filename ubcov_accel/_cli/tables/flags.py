@@ -30,6 +30,9 @@ class Options:
     keep: Sequence[str] = ()
     where: Sequence[str] = ()
     categorical: Sequence[str] = ()
+    adjust: Sequence[str] | None = None
+    compare: str | None = None
+    traits: Sequence[str] | None = None
     decimal: str | None = None
     encoding: str | None = None
     note: Callable[[str], None] = lambda message: None
@@ -45,6 +48,14 @@ class Options:
     def ignored(self) -> set[str]:
         """The names of `ignore`, tidied as those in the file are."""
         return set(map(tidy, self.ignore))
+
+    @cached_property
+    def asked(self) -> set[str]:
+        """The columns that flags take for facts about the samples, without their case."""
+        words = [*(self.adjust or ()), *(self.traits or ()), self.compare or ""]
+        words += [name for word in words for name in word.split(",")]
+        words += [condition.partition("=")[0] for condition in self.where]
+        return {tidy(word).casefold() for word in words} - {""}
 
     def leave_out(self, names: list[str], kind: str, reason: str, remedy: str = "") -> None:
         """Record and note that these are not fitted, if there are any."""
@@ -75,7 +86,7 @@ def count(minimum: int) -> Callable[[str], int]:
 
 
 def add_reading_flags(parser: argparse.ArgumentParser) -> None:
-    """Add the flags of `Options`, but for --n, --missing and --signed."""
+    """Add the flags of `Options`, but for those of the fit and of the samples."""
     add = parser.add_argument_group("reading LABELS").add_argument
     add("--label-column", metavar="NAME", help="the column of communities, if several could be")
     add("--singleton", metavar="LABEL", help="the label of unassigned features, such as grey")

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._backend.errors import InputError
 from .columns import column_with, is_titled_id
-from .exports import is_export
+from .exports import UNCOUNTED, is_export
 from .flags import Options
 from .labels import Labels
 from .long_tables import refuse_long
@@ -91,7 +91,10 @@ def _looks_transposed(table: Table, labels: Labels | None) -> bool:
                 f"there are no labels to tell by. {_SAY_WHICH}"
             )
         return True
-    names = table.text.get(-1 if table.is_matrix else 0, [])[:500]
+    names = table.text.get(-1 if table.is_matrix else 0, [])
+    if any(map(UNCOUNTED.fullmatch, [*names[:1], *names[-1:]])):
+        return True
+    names = names[:500]
     # P10001 could be a patient, so names that all begin alike do not count as UniProt's.
     known = [name for name in names if _FEATURE_NAME.fullmatch(name)]
     is_varied = len({name[0] for name in known}) > 1 or any(len(name) > 6 for name in known)

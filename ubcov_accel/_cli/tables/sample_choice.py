@@ -141,6 +141,7 @@ def _match(samples: Axis, file: SamplesFile, options: Options) -> tuple[Axis, Sa
         names = samples.named(rows) if column is None else table.used(column)
     else:
         column, found = _best_column(samples.names, file)
+        _refuse_shifted(samples.names, table.cells[column], file)
         unlisted = [i for i, row in enumerate(found) if row is None]
         reason = f"that {file.argument} does not list"
         # A name that is left over on each side may be one name misspelt.
@@ -179,6 +180,17 @@ def _match(samples: Axis, file: SamplesFile, options: Options) -> tuple[Axis, Sa
     return samples, Samples(
         file.argument, cells, rows, names, place, options, categorical, file.decimal_mark
     )
+
+
+def _refuse_shifted(names: list[str], listed: list[str], file: SamplesFile) -> None:
+    """Refuse pandas' row numbers beside R's, which would give each sample its neighbour's facts."""
+    numbers = [str(i) for i in range(len(names) + 1)]
+    if {frozenset(names), frozenset(listed)} == {frozenset(numbers[:-1]), frozenset(numbers[1:])}:
+        first = int("0" not in names)
+        raise InputError(
+            f"Its samples are numbered from {first}, but those of {file.argument} from "
+            f"{1 - first}. Number or name them alike."
+        )
 
 
 def _best_column(names: list[str], file: SamplesFile) -> tuple[int, list[int | None]]:
