@@ -65,9 +65,19 @@ def test_noise_has_no_communities(kind, shape):
     if kind in ("counts", "clipped"):
         shape = max(shape[0], 30), shape[1]  # fewer rows would give exact copies
     X = NOISE[kind](np.random.default_rng(0), shape)
-    assert ub.detect(X).n_singletons == shape[1]
-    if kind == "normal":
-        assert ub.detect_from_matrix(np.corrcoef(X.T), len(X)).n_singletons == shape[1]
+    # Rows are not weighed among so few features, and with signs their extremes can pass for one.
+    for signed in [False] if (kind, shape[1]) == ("heavy rows", 10) else [False, True]:
+        assert ub.detect(X, signed=signed).n_singletons == shape[1]
+        if kind == "normal":
+            found = ub.detect_from_matrix(np.corrcoef(X.T), len(X), signed=signed)
+            assert found.n_singletons == shape[1]
+
+
+@pytest.mark.parametrize(("n", "mean"), [(8, 0.3), (16, 0.3), (8, 2)])
+def test_counts_that_match_by_luck_are_no_community(n, mean):
+    rng = np.random.default_rng(1)
+    X = np.hstack([rng.poisson(mean, (n, 1500)), rng.uniform(size=(n, 1)).repeat(2, axis=1)])
+    assert np.flatnonzero(labels_of(ub.detect(X)) >= 0).tolist() == [1500, 1501]
 
 
 def test_opposite_features_are_different_communities():

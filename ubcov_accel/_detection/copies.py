@@ -2,11 +2,15 @@
 
 import numpy as np
 
-from .._backend.arrays import to_host
+from .._backend.arrays import take, to_host
+from .._inputs.source import Source
+from .._inputs.stores import TILE, spans
+from .._statistics.residuals import Residuals
 from .correlations import Correlations, padded, unmixed
-from .groups import Floats, Ints, sign_of
+from .groups import Flags, Floats, Ints, sign_of
 
 _TOLERANCE = 1e-5  # of the keys' typical size, which allows for rounding in float32
+_LUCKY_PAIRS = 0.01  # the most copies that may be expected by chance, for one to be believed
 
 
 def originals(keys: Floats) -> Ints:
@@ -33,3 +37,21 @@ def copied_features(R: Correlations, rng: np.random.Generator) -> tuple[Ints, In
         signs[active] = sign_of(keys[:, 0], R.signed)
         original[active] = active[originals(keys * signs[active, None])]
     return original, signs * signs[original]
+
+
+def could_match_by_luck(source: Source, n: int, features: Ints) -> Flags:
+    """Whether each feature's values have so few orders that some two features would share one.
+
+    Values without ties are taken as continuous, and those never match by luck.
+    """
+    from scipy.special import gammaln
+
+    source = source._source if isinstance(source, Residuals) else source  # residuals have no ties
+    lucky, least = [], np.log(source.shape[-1] ** 2 / _LUCKY_PAIRS)
+    for span in spans(len(features), max(1, TILE // n)):
+        table = np.concatenate([to_host(take(x, features[span])) for x in source.chunks()])
+        for values in table.T:
+            counts = np.unique(values[~np.isnan(values)], return_counts=True)[1]
+            orders = gammaln(counts.sum() + 1) - gammaln(counts + 1).sum()
+            lucky.append(counts.max() > 1 and orders < least)
+    return np.array(lucky, bool)

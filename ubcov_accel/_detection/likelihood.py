@@ -13,6 +13,7 @@ from .groups import Floats
 # Correlations are shrunk by this factor, so that perfect ones have a finite likelihood.
 _SHRINK = 1 - 1e-4
 _FALSE_ALARM = 1e-3
+_FEW_FEATURES = 32
 
 
 def mean_correlation(size: Floats, total: Floats) -> Floats:
@@ -26,14 +27,18 @@ def cohesion(size: Floats, total: Floats) -> Floats:
     return np.asarray(-others * np.log1p(-rho) - np.log1p(others * rho))
 
 
-def chance(size: Floats, p: Floats | int) -> Floats:
+def chance(size: Floats, p: Floats | int, signed: bool = False) -> Floats:
     """The deviance that the best of all sets of `size` among p features rarely reaches by luck.
 
     One set passes x with probability about exp(-x / 2), and this is the union bound over all.
+    If `signed`, each set has 2^(size - 1) ways to turn its members. Among many features the bound
+    is so loose that the larger of the two counts keeps noise out, and their product is not needed.
     """
     from scipy.special import gammaln
 
     log_sets: Floats = gammaln(p + 1) - gammaln(size + 1) - gammaln(p - size + 1)
+    log_signs = signed * (size - 1) * np.log(2)
+    log_sets = np.where(p < _FEW_FEATURES, log_sets + log_signs, np.maximum(log_sets, log_signs))
     return 2 * (log_sets - float(np.log(_FALSE_ALARM)))
 
 

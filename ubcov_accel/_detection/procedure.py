@@ -11,7 +11,7 @@ from .._backend.memory import require_memory
 from .._inputs.source import InMemory
 from .._partition.labels import UNASSIGNED, Names
 from .._partition.partition import Partition, new_partition
-from .copies import copied_features
+from .copies import copied_features, could_match_by_luck
 from .correlations import Correlations, FromMatrix
 from .curve import Curve, measure
 from .fixed_count import clarity, finished, with_count
@@ -70,7 +70,7 @@ def run(
         return both
 
     groups, curve = search(R, rng), None
-    apart = _lone_copies(R, groups, original, K)
+    apart = _lone_copies(data, R, groups, original, K)
     R.active[apart] = False
     if K is not None:
         K -= len(apart)
@@ -111,13 +111,17 @@ def _check_features(R: Correlations, features: Names | None, chosen: Options) ->
     require_memory(200 * K * K, f"Comparing {K:,} communities", "Ask for fewer.")
 
 
-def _lone_copies(R: Correlations, groups: Groups, original: Ints, K: int | None) -> Ints:
+def _lone_copies(
+    data: Table | FromMatrix, R: Correlations, groups: Groups, original: Ints, K: int | None
+) -> Ints:
     """The copied features that fit no community. Each forms one with its copies, if K has room.
 
-    Features that are nothing but a few spikes are copies by luck, so they do not count.
+    Features that are nothing but a few spikes or counts are copies by luck and do not count.
     """
     copied = np.bincount(original, minlength=R.p) > 1
     apart = np.flatnonzero(copied & (groups.labels < 0) & (R.diagonal > 0.6))
+    if isinstance(data, Table):
+        apart = apart[~could_match_by_luck(data.source, data.n, apart)]
     return apart if K is None or 0 < groups.K <= K - len(apart) else apart[:0]
 
 

@@ -72,7 +72,7 @@ def _evidence(R: Correlations, pairs: Pair) -> Floats:
 
 def _is_real(R: Correlations, size: Floats, total: Floats) -> Flags:
     """Whether luck would rarely give any set of that size such a total."""
-    return R.df * cohesion(size, total) > chance(size, int(np.count_nonzero(R.active)))
+    return R.df * cohesion(size, total) > chance(size, int(np.count_nonzero(R.active)), R.signed)
 
 
 def prune(R: Correlations, groups: Groups) -> tuple[Groups, Floats]:
