@@ -267,3 +267,17 @@ def test_data_without_noise_keep_their_variances(rank):
     rows = X[:, :rank] @ np.random.default_rng(0).normal(size=(rank, 160))
     ratios = ub.fit_refined(rows, CODES).covariance.diagonal() / rows.var(axis=0, ddof=1)
     assert 0.7 < ratios.min() <= ratios.max() < 2
+
+
+@pytest.mark.parametrize("signs", [[1] * 5, [1, -1, 1, 1, 1]])
+def test_a_feature_and_its_negative_leave_the_solves_accurate(signs):
+    rows = np.random.default_rng(0).normal(size=(40, 5)).astype(np.float32)
+    rows[:, 1] = -rows[:, 0]
+    part, v = ub.Partition.from_labels([0, 0, 1, 1, 1], signs=signs), np.arange(1.0, 6)
+    m = ub.fit_refined(rows[:30].astype(float), part).covariance
+    np.testing.assert_allclose(m.solve(by_definition(m) @ v), v, rtol=1e-4)
+    single = ub.fit_refined(rows[:30], part).covariance
+    expected = np.sum(np.linalg.solve(by_definition(m), rows[30:].T).T * rows[30:], axis=1)
+    np.testing.assert_allclose(single.mahalanobis(rows[30:]), expected, atol=0.01)
+    with jax.enable_x64(False), pytest.raises(np.linalg.LinAlgError, match="near copies"):
+        ub.fit_refined(rows[:30], [0, 0, 1, 1, 1]).covariance.to(jax.numpy).logdet()

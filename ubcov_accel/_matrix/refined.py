@@ -17,7 +17,7 @@ from typing import NoReturn
 import numpy as np
 
 from .._backend import linalg
-from .._backend.arrays import Array, cast, device, namespace, result_float, wide_float
+from .._backend.arrays import Array, cast, device, guard, namespace, result_float, wide_float
 from .._backend.checks import check_count
 from .._backend.linalg import matmul, transpose
 from .._backend.memory import require_memory
@@ -31,6 +31,15 @@ from .._partition.partition import Partition, derived
 from . import blocks
 from .arguments import as_mean, as_vectors, is_vector, not_an_array
 from .core import Core
+
+_MOST_ROUNDING = 1e-3  # as a share of a feature's noise, on average
+
+
+def _rounding_error() -> Exception:
+    return np.linalg.LinAlgError(
+        "Some features are near copies of others, so float32 cannot invert this matrix. Drop the "
+        "copies, or use float64: in JAX, set jax_enable_x64."
+    )
 
 
 def paired_power(rows: Array, partner: Array, correlation: Array, exponent: float) -> Array:
@@ -149,12 +158,26 @@ class RefinedMatrix(Movable):
 
     matvec = rmatvec = __matmul__  # so that SciPy takes the matrix as a LinearOperator
 
+    def _keeps_digits(self) -> Array:
+        """Whether the rounding of the variances is small beside the noise, which is 1 without D."""
+        xp, largest = namespace(self._scale), _MOST_ROUNDING / linalg.epsilon(self._scale)
+        return xp.mean(xp.abs(self._relative_diagonal())) < largest
+
+    def _relative_diagonal(self) -> Array:
+        common = self._loadings**2 * expand(self._core.diagonal() - 1, self._groups)
+        return 1 + common + namespace(common).sum(self._factor**2, axis=0) * self._weight
+
     @cached
     def _factorised(self) -> tuple["RefinedMatrix", Array, Array]:
-        """The inverse, the log-determinant, and L with L Lᵀ = I + w F T⁻¹ Fᵀ (Woodbury)."""
+        """The inverse, the log-determinant, and L with L Lᵀ = I + w F T⁻¹ Fᵀ (Woodbury).
+
+        The inverse stays in the wide float. It is a difference of terms that can be a million times
+        larger than the result, where a feature is a copy of another.
+        """
         xp = namespace(self._scale)
         blocks.require_rows(self._factor.shape, self._scale, copies=8)
         m: RefinedMatrix = with_dtype(self, wide_float(self._scale))
+        m = dataclasses.replace(m, _weight=guard(m._weight, m._keeps_digits(), _rounding_error))
         # P⁻¹ is the P of the opposite correlations, divided on both sides by `own`.
         own = xp.sqrt(1 - m._correlation**2)
         inverse = dataclasses.replace(
@@ -172,7 +195,7 @@ class RefinedMatrix(Movable):
         inverse = dataclasses.replace(inverse, _factor=matmul(xp.linalg.inv(root), solved))
         logdet = xp.sum(2 * xp.log(xp.abs(m._scale)) + xp.log(own)) + m._core.logdet()
         logdet += 2 * xp.sum(xp.log(linalg.diagonal(root)))
-        return with_dtype(inverse, self.dtype), cast(logdet, self.dtype), cast(root, self.dtype)
+        return inverse, cast(logdet, self.dtype), cast(root, self.dtype)
 
     def inv(self) -> "RefinedMatrix":
         """The inverse, in the same form and memory.
@@ -183,7 +206,8 @@ class RefinedMatrix(Movable):
         >>> bool(np.allclose(m.inv() @ m.to_dense(), np.eye(4)))
         True
         """
-        return self._factorised()[0]
+        inverse: RefinedMatrix = with_dtype(self._factorised()[0], self.dtype)
+        return inverse
 
     def solve(self, v: ArrayLike) -> Array:
         """Solve m x = v, for v of shape (p,) or (..., p, m).
@@ -194,7 +218,9 @@ class RefinedMatrix(Movable):
         >>> m.solve(m @ [1.0, 2.0, 3.0, 4.0]).round(6)
         array([1., 2., 3., 4.])
         """
-        return self.inv() @ v
+        inverse, rows = self._factorised()[0], self._rows(v, "v", -2)
+        solved = cast(inverse._times(cast(rows, inverse.dtype)), rows.dtype)
+        return solved[0, :] if is_vector(v) else transpose(solved)
 
     def logdet(self) -> Array:
         """The log-determinant, shape ().
@@ -216,9 +242,7 @@ class RefinedMatrix(Movable):
         >>> bool(np.allclose(m.diagonal(), np.diag(m.to_dense())))
         True
         """
-        common = self._loadings**2 * expand(self._core.diagonal() - 1, self._groups)
-        rest = namespace(common).sum(self._factor**2, axis=0) * self._weight
-        return (1 + common + rest) * self._scale**2
+        return self._relative_diagonal() * self._scale**2
 
     def mahalanobis(self, X: Data, mean: ArrayLike | None = None) -> Array:
         """Squared Mahalanobis distances from `mean` (..., p), by default zero.
@@ -237,7 +261,9 @@ class RefinedMatrix(Movable):
         def distances(X: ArrayLike) -> Array:
             rows = self._rows(X, "X", -1)
             rows = rows if shift is None else blocks.centered(rows, shift, self._scale)
-            total = namespace(rows).sum(self.inv()._times(rows, "X") * rows, axis=-1)
+            inverse = self._factorised()[0]
+            wide = cast(rows, inverse.dtype)
+            total = cast(namespace(rows).sum(inverse._times(wide, "X") * wide, axis=-1), rows.dtype)
             return total[..., 0] if is_vector(X) else total
 
         return map_rows(X, self.partition, distances)
@@ -271,7 +297,8 @@ class RefinedMatrix(Movable):
         rows += self._through_core(self._paired(noise, -0.5), self._core.color, "X")
         # These rows have the covariance T. Adding w Fᵀ (I + L)⁻¹ F T⁻¹ of each makes it T + w FᵀF.
         inverse, _, root = self._factorised()
-        seen = matmul(inverse._factor, transpose(rows * (inverse._scale * self._scale)))
+        wide = cast(rows * self._scale, inverse.dtype) * inverse._scale
+        seen = cast(matmul(inverse._factor, transpose(wide)), self.dtype)
         added = xp.linalg.solve(root + linalg.identity(root.shape[0], root), matmul(root, seen))
         return (rows + matmul(transpose(added) * self._weight, self._factor)) * self._scale
 

@@ -16,6 +16,10 @@ from ..._partition.partition import Partition
 from .pairs import Pairs
 from .shrinkage import RATIOS, Floats, Gram, LeaveOneOut, Rows, likeliest, on_host
 
+# The least variance of a factor, in units of the noise. Where a community's features cancel, as x
+# and -x do, it would be 0, and no solve with the matrix would keep any digits.
+_SMALLEST_FACTOR = 0.01
+
 
 class InNoiseUnits(NamedTuple):
     """The centred, distinct rows, in units in which each feature's noise has variance 1."""
@@ -76,7 +80,8 @@ def fit_targets(data: InNoiseUnits, subsets: Floats) -> list[Target]:
         lengths = data.lengths(loadings)
         weight = ratio / rows.df * rows.counts.sum() / (subset @ rows.counts)
         root = _recentred(factors, np.flatnonzero(subset), rows)
-        core = _core(constant(diagonal * lengths**2, Y), root * constant(lengths * weight**0.5, Y))
+        own = np.maximum(diagonal * lengths**2, _SMALLEST_FACTOR)
+        core = _core(constant(own, Y), root * constant(lengths * weight**0.5, Y))
         targets.append(Target(loadings / lengths[codes], core))
     return targets
 
