@@ -130,3 +130,18 @@ def test_signs_and_covariates_on_every_route(quick_backend, name):
         D = definition(correlation(S) if standardize else S) * np.outer(SIGNS, SIGNS)
         quick_backend.assert_close(fit.covariance.to_dense(), D)
         quick_backend.assert_close(fit.covariance @ quick_backend(X[0]), D @ X[0])
+
+
+def test_a_feature_that_the_covariates_explain_has_no_membership(quick_backend):
+    data = np.column_stack([7.1 * AGE + 2, X[:, 1:]])
+    assert quick_backend.host(ub.membership(quick_backend(data), SIGNED, covariates=AGE))[0] == 0
+
+
+@pytest.mark.parametrize(("unit", "dtype"), [(1e-100, "f8"), (1e100, "f8"), (1e15, "f4")])
+def test_findings_do_not_depend_on_the_units(unit, dtype):
+    def findings(data, unit):
+        found = ub.diagnose(ub.fit(data, SIGNED, covariates=AGE), data)
+        table = ub.compare(data, SIGNED, [0, 1] * 7, covariates=AGE, permutations=9).summary()
+        return [found.explained, found.explained_if_uniform, *table.columns["stderr"] / unit**2]
+
+    np.testing.assert_allclose(findings((X * unit).astype(dtype), unit), findings(X, 1), rtol=1e-4)

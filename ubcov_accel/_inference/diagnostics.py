@@ -15,7 +15,7 @@ from .._estimators.uniform import Fit
 from .._estimators.uniform_from_matrix import fit_covariance
 from .._inputs.opening import Data, open_source
 from .._inputs.square import open_square
-from .._inputs.streams import Chunks
+from .._inputs.streams import Chunks, Stream
 from .._inputs.validation import as_table, in_feature_order
 from .._partition.partition import Partition
 from .scores import correlations, opposition
@@ -131,13 +131,15 @@ def diagnose(fit: Fit, data: Data, *, seed: int = 0) -> Diagnostics:
     if fit.mean is None:
         table, findings = open_square(table, part, "The matrix behind this fit")[0], {}
         _require_fitted_matrix(fit, table)
-    elif isinstance(open_source(table), Chunks):
+    elif isinstance(table, Stream) or isinstance(open_source(table), Chunks):
         raise TypeError("diagnose needs the data in memory, as one table. Join the chunks.")
     else:
         findings = _check_rows(fit, table)
         table = table.tocsc() if hasattr(table, "tocsc") else as_table(table)
-    spread, used = block_spread(fit, table, seed)
-    total, (explained, noise) = off_diagonal_squares(fit, table), _model_squares(fit)
+    # The squares of S are fourth powers of the data, which can leave the range of the dtype.
+    unit = float(to_host(fit.covariance.diagonal()).max()) or 1.0
+    spread, used = block_spread(fit, table, seed, unit)
+    total, (explained, noise) = off_diagonal_squares(fit, table, unit), _model_squares(fit, unit)
     if not total > 0:
         cause = "No two features covary, so there is nothing for the blocks to explain."
         raise InputError(cause, fault="no covariance")
@@ -169,12 +171,13 @@ def _check_rows(fit: Fit, X: Data) -> dict[str, Any]:
     return {"error_factor": factor, "n_opposed": count, "dominant": dominant, "_cautions": listed}
 
 
-def _model_squares(fit: Fit) -> tuple[float, float]:
-    """The off-diagonal sum of squares of the fit, and the one that noise leaves about it."""
+def _model_squares(fit: Fit, unit: float) -> tuple[float, float]:
+    """The off-diagonal sum of squares of the fit / unit, and the one that noise leaves about it."""
     counts = fit.partition.sizes.astype(np.float64)
     entries = np.outer(counts, counts) - np.diag(counts)
-    a, b = (to_host(x).astype(np.float64) for x in (fit.covariance.a, fit.covariance.b))
+    errors = dataclasses.replace(fit, _rows=None).stderr().b
+    parts = fit.covariance.a, fit.covariance.b, errors
+    a, b, of_average = (to_host(x).astype(np.float64) / unit for x in parts)
     variances = a + np.diag(b)
     of_entry = (1 - b * b) ** 2 if fit.standardize else np.outer(variances, variances) + b * b
-    of_average = to_host(dataclasses.replace(fit, _rows=None).stderr().b) ** 2
-    return (entries * b * b).sum(), (entries * (of_entry / fit.df - of_average)).sum()
+    return (entries * b * b).sum(), (entries * (of_entry / fit.df - of_average**2)).sum()

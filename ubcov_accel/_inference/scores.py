@@ -17,7 +17,7 @@ from .._partition.partition import Labels, Partition, new_partition
 from .._statistics.design import check_rows
 from .._statistics.missing import available_rows
 from .._statistics.reduction import reduce_source, rereader
-from .._statistics.residuals import open_adjusted
+from .._statistics.residuals import Residuals, open_adjusted
 from .._statistics.statistics import scores_of
 
 _MANY_OPPOSED = 0.03  # the share of the features that must clearly oppose, for a caution
@@ -60,7 +60,8 @@ def membership(
     """Each feature's correlation with its community's score, shape (..., p). O(np).
 
     A community's hubs are its features with the largest values in size. The order is that of the
-    columns of X, and the arguments are those of `scores`. A constant feature gets 0.
+    columns of X, and the arguments are those of `scores`. A feature that is constant, or
+    that the covariates explain wholly, gets 0.
 
     A feature opposes its community if this has the other sign than its entry in `partition.signs`.
     If many do, it warns. `Partition.from_labels(labels, signs=np.where(result < 0, -1, 1))` then
@@ -116,6 +117,9 @@ def correlations(source: Source, partition: Partition, means: Array) -> Array:
     with quiet():
         of_x, of_y = xx - x * x / n, yy - y * y / n
         varies = (of_x > 0) & (of_y > 0)
+        if isinstance(source, Residuals):  # which are rounding, where the covariates explain all
+            rounding = 2 * float(xp.finfo(source.dtype).eps) * source.magnitude()
+            varies = varies & (of_x > n * rounding**2)
         spread = xp.sqrt(xp.where(varies, of_x, 1.0)) * xp.sqrt(xp.where(varies, of_y, 1.0))
         return xp.clip(cast(varies, xx.dtype) * (xy - x * y / n) / spread, -1.0, 1.0)
 

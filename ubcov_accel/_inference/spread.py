@@ -38,18 +38,19 @@ def fitted_columns(fit: Fit, X: Any, features: NDArray[np.intp]) -> Array:
     return Y if fit.scale is None else Y / take(fit.scale, features)
 
 
-def off_diagonal_squares(fit: Fit, data: Any) -> float:
-    """The sum of squares of S off its diagonal, from a panel of columns at a time."""
+def off_diagonal_squares(fit: Fit, data: Any, unit: float) -> float:
+    """The sum of squares of S / unit off its diagonal, from a panel of columns at a time."""
     xp, (n, p), like = namespace(fit.covariance.a), data.shape, fit.covariance.a
     if fit.mean is None:
-        diagonal = to_host(linalg.diagonal(data)).astype(np.float64)
-        return sum(float(xp.sum(x * x)) for x in row_tiles(data)) - float(diagonal @ diagonal)
+        diagonal = to_host(linalg.diagonal(data)).astype(np.float64) / unit
+        total = sum(float(xp.sum((x / unit) ** 2)) for x in row_tiles(data))
+        return total - float(diagonal @ diagonal)
     width = max(256, 4 * TILE_ELEMENTS // n if n < p else 0)
     require_memory(32 * n * (n if n < p else width), "The check", "Fit and pass fewer rows.", like)
 
     def panels(stop: int) -> Iterator[Array]:
         for start in range(0, stop, width):
-            yield fitted_columns(fit, data, np.arange(start, min(start + width, p)))
+            yield fitted_columns(fit, data, np.arange(start, min(start + width, p))) / unit**0.5
 
     total, inner = 0.0, constant(0.0, like, wide_float(like))
     for i, Y in enumerate(panels(p)):
@@ -63,14 +64,15 @@ def off_diagonal_squares(fit: Fit, data: Any) -> float:
     return (total + float(xp.sum(inner * inner))) / fit.df**2
 
 
-def block_spread(fit: Fit, data: Any, seed: int) -> tuple[NDArray[np.float64], int]:
+def block_spread(fit: Fit, data: Any, seed: int, unit: float) -> tuple[NDArray[np.float64], int]:
     """Five quantiles and the standard deviation of each block (6, K, K), and the features used."""
     features, counts = _choose_features(fit.partition, seed)
     K, edges, band_of = len(counts), np.append(0, np.cumsum(counts)), _bands(fit, data, features)
     result = np.full((6, K, K), np.nan)
 
     def describe(entries: NDArray[np.float64]) -> list[NDArray[np.float64]]:
-        return [*np.quantile(entries, [0, 0.25, 0.5, 0.75, 1], axis=-1), entries.std(axis=-1)]
+        sd = (entries / unit).std(axis=-1) * unit
+        return [*np.quantile(entries, [0, 0.25, 0.5, 0.75, 1], axis=-1), sd]
 
     for k in range(K):
         band = to_host(band_of(int(edges[k]), int(edges[k + 1])))

@@ -158,6 +158,8 @@ class Residuals(Source):
     def _begin(self, tile: Array) -> None:
         """Put the design beside the data. Sums are about a row, so that means do not round."""
         xp, (n, c) = namespace(tile), self.basis.shape
+        if is_traced(self.basis):
+            namespace(self.basis, tile)  # refuses data from another library
         self.basis = constant(self.basis, tile)
         intercept = xp.full_like(self.basis[:, :1], n**-0.5)
         self._design = xp.concat([intercept, self.basis], axis=1)
