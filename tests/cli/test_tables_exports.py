@@ -290,3 +290,16 @@ def test_reads_of_no_gene_are_no_features(read, labels):
     data = read([header, ["N_unmapped", *range(6)], *rows, ["__no_feature", *range(6)]], labels)
     np.testing.assert_array_equal(data.values, LEVELS.T)
     assert read.noted("'N_unmapped', '__no_feature'")
+
+
+def test_a_sample_can_be_ignored_by_the_name_that_the_results_give_it(read):
+    data = read(export(EXPORTS["MaxQuant"]), GROUPS, ignore=["WT_1"])
+    np.testing.assert_array_equal(data.values, LEVELS.T[1:])
+    unnamed = [row[1:] for row in NAMED]
+    data = read(unnamed, ignore=["2"])
+    np.testing.assert_array_equal(data.values, np.delete(X, 1, axis=0))
+    assert data.samples[:2] == ["1", "3"]
+    with pytest.raises(ValueError, match="not in the table: '13'"):
+        read(unnamed, ignore=["13"])
+    with pytest.raises(ValueError, match="a sample or a feature"):
+        read(X.tolist(), None, header_row=0, ignore=["2"])

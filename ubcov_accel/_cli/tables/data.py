@@ -125,7 +125,7 @@ def _arrange(
     """The data, and a few words on their size and layout."""
     listed = set(map(sample_key, file.names)) if file else set()
     in_rows = features_are_rows(table, labels, listed, options)
-    rows, columns = _axes(table, in_rows, labels, listed, options)
+    rows, columns, absent = _axes(table, in_rows, labels, listed, options)
     facts = None
     if options.n is not None:
         rows, columns = square_matrix(rows, columns)
@@ -151,8 +151,12 @@ def _arrange(
         )
         features, found = match_labels(features, labels, options)
         samples, facts = choose_samples(table, samples, described, file, source, options)
-        values = _sample_values(table, samples, features, options)
         names = facts.names if facts else samples.named(range(len(samples)))
+        if absent:
+            kept_samples = _not_ignored(names, features, absent, options)
+            samples, facts = samples.take(kept_samples), facts and facts.take(kept_samples)
+            names = [names[i] for i in kept_samples]
+        values = _sample_values(table, samples, features, options)
         layout = (
             f"{counted(len(samples), 'sample')} and {counted(len(features), 'feature')}, with the "
             f"features in {features.kind}s"
@@ -167,8 +171,8 @@ def _arrange(
 
 def _axes(
     table: Table, in_rows: bool, labels: Labels | None, listed: set[str], options: Options
-) -> tuple[Axis, Axis]:
-    """The rows and the columns of numbers that --ignore leaves."""
+) -> tuple[Axis, Axis, set[str]]:
+    """The rows and the columns of numbers that --ignore leaves, and its names that are neither."""
     known, height = (labels and labels.features) or [], table.values.shape[0]
     if in_rows:
         labelled, name_column = set(), column_with(table, set(map(str.lower, known)))[0]
@@ -184,8 +188,12 @@ def _axes(
 
     names, ignored = [] if name_column is None else table.text[name_column], options.ignored
     across, down = ignored.intersection(table.header or ()), ignored.intersection(names)
-    if absent := ignored - across - down:
-        raise InputError(f"--ignore names what is not in the table: {some(sorted(absent))}.")
+    absent = ignored - across - down
+    # Results call a sample by its number if it has no name, and by a part of an export's title.
+    titled = "\n".join(table.header or ()) if in_rows else ""
+    may_be_samples = (x.isdigit() or x in titled or sample_key(x) in listed for x in absent)
+    if options.n is not None or not all(may_be_samples):
+        _refuse_absent(absent)
     if options.n is None and (both := across & down):
         raise InputError(
             f"--ignore names both a row and a column: {some(sorted(both))}. Rename one of them."
@@ -199,7 +207,26 @@ def _axes(
     titles = table.header and [table.header[j] for j in columns]
     place = table.column if in_rows else lambda j: f"column {j + 1}"
     down_names = [names[i] for i in rows] if names else None
-    return Axis("row", rows, down_names, table.row), Axis("column", columns, titles, place)
+    return Axis("row", rows, down_names, table.row), Axis("column", columns, titles, place), absent
+
+
+def _refuse_absent(names: set[str]) -> None:
+    if names:
+        raise InputError(f"--ignore names what is not in the table: {some(sorted(names))}.")
+
+
+def _not_ignored(
+    names: list[str], features: Axis, ignored: set[str], options: Options
+) -> list[int]:
+    """The samples that are not `ignored` under the names that the results give them."""
+    _refuse_absent(ignored.difference(names))
+    if both := ignored.intersection(features.names or ()):
+        raise InputError(
+            f"--ignore {min(both)} could mean a sample or a feature, since both are only numbered. "
+            "Delete it from the file."
+        )
+    options.record.left_out.append(LeftOut(sorted(ignored), "sample", "with --ignore"))
+    return [i for i, name in enumerate(names) if name not in ignored]
 
 
 def _without_rows_of_text(
