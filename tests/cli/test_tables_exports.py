@@ -303,3 +303,17 @@ def test_a_sample_can_be_ignored_by_the_name_that_the_results_give_it(read):
         read(unnamed, ignore=["13"])
     with pytest.raises(ValueError, match="a sample or a feature"):
         read(X.tolist(), None, header_row=0, ignore=["2"])
+
+
+@pytest.mark.parametrize(
+    "samples",
+    [
+        ["high_weight", "low_weight", "chow", "fasted", "fed", "refed"],
+        ["2h", "4h", "8h", "12h", "start", "end"],
+        ["Level 1", "Level 2", "Level 3", "Level 4", "Ctrl 1", "Ctrl 2"],
+        ["Area 1", "Area 2", "Area 3", "Area 4", "V1", "MT"],
+    ],
+)
+def test_samples_whose_names_resemble_an_export_s_titles_are_kept(read, samples):
+    data = read(export("gene=name|Length=length|{}=VALUES", samples), GROUPS)
+    np.testing.assert_array_equal(data.values, LEVELS.T)

@@ -129,6 +129,8 @@ def _conflict(args: argparse.Namespace) -> str | None:
 
     for name, estimators in _TAKEN_BY.items():
         if name in given and args.estimator not in estimators:
+            if args.estimator == "refined" and name == "standardize":
+                return "--estimator refined scales each feature itself, so leave out --standardize"
             return f"{flag(name)} works only with --estimator {' or '.join(estimators)}"
     if args.estimator == "bordered" and args.threshold is None:
         return "--estimator bordered needs --threshold, in the units of the covariances"

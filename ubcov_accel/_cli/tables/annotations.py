@@ -18,7 +18,7 @@ from ..._backend.errors import InputError, some
 from . import exports
 from .flags import Options
 from .names import is_summary
-from .standing_apart import far_off, patterned, unlike_values
+from .standing_apart import among, far_off, patterned, unlike_values
 from .table import UNCALCULATED, Axis, Table, dense
 
 _ENOUGH_CELLS = 1 << 20
@@ -48,10 +48,24 @@ def one_quantity(table: Table, samples: Axis, listed: Collection[str], options: 
         strangers = [titles[j] for j in others if not any(s in titles[j] for s in found.values())]
         if not is_named and strangers and patterned(strangers).sum() >= len(found):
             continue
+        if not is_named and _are_samples_too(table, samples, found):
+            continue
         reason = f"beside the {len(found):,} like {titles[min(found)]!r}, which are the samples"
         options.leave_out(samples.named(others), "column", reason, _KEEP)
         return chosen if wanted else replace(chosen, names=list(found.values()))
     return samples
+
+
+def _are_samples_too(table: Table, samples: Axis, found: dict[int, str]) -> bool:
+    """Whether other columns are like those `found`, as "Ctrl 1" and "V1" are beside "Area 1"."""
+    owners = [name for name in found.values() if not name.isdigit()]
+    others = [
+        j
+        for j, title in enumerate(samples.names or ())
+        if not (exports.names_a_quantity(title) or any(name in title for name in owners))
+    ]
+    usual = np.isin(range(len(samples)), list(found))
+    return bool(among(_glance(table, samples), usual)[others].sum() > 1)
 
 
 def _glance(table: Table, samples: Axis) -> NDArray[np.float64]:
@@ -76,6 +90,8 @@ def without_annotation_columns(table: Table, samples: Axis, options: Options) ->
         return samples
     values = _glance(table, samples)
     usual, has_pattern = _usual(names, rest)
+    is_among = among(values, usual)
+    titled -= {j for j in titled if is_among[j] and exports.could_be_a_condition(names[j])}
     if not has_pattern and all(exports.could_be_a_sample(names[j]) for j in titled):
         # Short titles such as MW may be the samples' own.
         titled &= unlike_values(values, usual).keys()

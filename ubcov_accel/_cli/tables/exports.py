@@ -28,6 +28,7 @@ _NAMED_QUANTITIES = (
 _UNITS = ["Intensity", "iBAQ", "Peak area", "Peak height", "Area", "Spectral count"]
 _UNITS += ["TPM", "FPKM", "RPKM", "CPM", "Abundance", "Expression", "Level", "(?:read)?counts?"]
 _PLAIN_QUANTITIES = tuple(form for unit in _UNITS for form in (f"{unit} (.+)", f"(.+) {unit}"))
+_UNIT = re.compile("|".join(_UNITS), re.I)
 _PART_OF_A_SAMPLE = re.compile(r".*(___\d|[\W_](unique|total|razor|maxlfq))", re.I)
 
 
@@ -110,6 +111,19 @@ def companions(titles: Sequence[str]) -> set[int]:
 def could_be_a_sample(title: str) -> bool:
     """Whether an annotation's title is so short that a sample could have it too."""
     return bool(_DOUBTFUL.fullmatch(title))
+
+
+def could_be_a_condition(title: str) -> bool:
+    """Whether an annotation's title could also name a sample, as "end" or "low weight" could."""
+    words = set(_words(title))
+    if could_be_a_sample(title):
+        return not words & {"min", "max"}
+    return bool(words - _CORE - _QUALIFIERS) and words & _CORE in ({"weight"}, {"score"})
+
+
+def names_a_quantity(title: str) -> bool:
+    """Whether any word of a title is that of a quantity or of an annotation."""
+    return bool(_CORE.intersection(_words(title)) or _UNIT.search(title)) or is_annotation(title)
 
 
 def describes_samples(title: str) -> bool:

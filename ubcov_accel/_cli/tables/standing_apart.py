@@ -51,6 +51,16 @@ def unlike_values(values: NDArray[np.float64], usual: NDArray[np.bool_]) -> dict
     return {int(j): found[j] for j in sorted(found)}
 
 
+def among(values: NDArray[np.float64], usual: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Which columns lie in or near the range of the `usual` ones, feature after feature."""
+    if len(values) < 12 or usual.sum() < 3:
+        return np.zeros_like(usual)
+    low, high = np.fmin.reduce(values[:, usual], axis=1), np.fmax.reduce(values[:, usual], axis=1)
+    with np.errstate(all="ignore"):
+        distance = abs(values - (low + high)[:, None] / 2) / (high - low)[:, None]
+    return np.asarray((distance <= 1.5).sum(axis=0) > 0.8 * np.isfinite(distance).sum(axis=0))
+
+
 def far_off(values: NDArray[np.float64]) -> list[int]:
     """The columns that are far from the others in most rows, and do not merely differ in depth."""
     if len(values) < 4 or not 5 <= values.shape[1] <= 60:
