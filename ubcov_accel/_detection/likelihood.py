@@ -39,7 +39,7 @@ def chance(size: Floats, p: Floats | int, signed: bool = False) -> Floats:
     log_sets: Floats = gammaln(p + 1) - gammaln(size + 1) - gammaln(p - size + 1)
     log_signs = signed * (size - 1) * np.log(2)
     log_sets = np.where(p < _FEW_FEATURES, log_sets + log_signs, np.maximum(log_sets, log_signs))
-    return 2 * (log_sets - float(np.log(_FALSE_ALARM)))
+    return np.asarray(2 * (log_sets - np.log(_FALSE_ALARM)), float)
 
 
 class Pair(NamedTuple):

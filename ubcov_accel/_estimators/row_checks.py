@@ -161,7 +161,7 @@ def _is_outlying(
 
     means, within, counts = (to_host(x)[:, communities].astype(np.float64) for x in rows)
     each, free = np.arange(len(samples)), np.maximum(to_host(_free(fit))[samples, 0], 1e-12)
-    level = _FALSE_ALARMS / (3 * fit.n * max(1, np.count_nonzero(fit.partition.sizes > 1)))
+    level = _FALSE_ALARMS / (3 * fit.n * max(1, int(np.sum(fit.partition.sizes > 1))))
 
     def below(squares: NDArray[np.float64], df: NDArray[np.float64]) -> NDArray[np.float64]:
         own, total = df[samples, each], df.sum(axis=0) * (fit.df / fit.n)
@@ -170,7 +170,7 @@ def _is_outlying(
             return np.asarray(betainc(own / 2, (total - own) / 2, share))
 
     mean, spread = below(means**2, counts.clip(max=1)), below(within, (counts - 1).clip(0))
-    return (mean > 1 - level) | (spread > 1 - level) | (spread < level)
+    return np.asarray((mean > 1 - level) | (spread > 1 - level) | (spread < level))
 
 
 def dominance_caution(dominant: Table) -> dict[str, str]:

@@ -161,7 +161,8 @@ class RefinedMatrix(Movable):
     def _keeps_digits(self) -> Array:
         """Whether the rounding of the variances is small beside the noise, which is 1 without D."""
         xp, largest = namespace(self._scale), _MOST_ROUNDING / linalg.epsilon(self._scale)
-        return xp.mean(xp.abs(self._relative_diagonal())) < largest
+        keeps: Array = xp.mean(xp.abs(self._relative_diagonal())) < largest
+        return keeps
 
     def _relative_diagonal(self) -> Array:
         common = self._loadings**2 * expand(self._core.diagonal() - 1, self._groups)
