@@ -170,3 +170,8 @@ def test_samples_numbered_from_0_and_from_1_are_not_paired(read, first):
     data = with_column(PLAIN, "", range(first, first + 12))
     with pytest.raises(ValueError, match=f"numbered from {first}, but .* from {1 - first}"):
         read(data, samples=facts(range(1 - first, 13 - first)))
+
+
+def test_a_samples_file_without_a_header_loses_no_sample(read):
+    with pytest.raises(ValueError, match="begins with the sample 's12'"):
+        read(NAMED, samples=facts()[1:])

@@ -55,7 +55,9 @@ def select_rows(data: Data, args: Namespace) -> tuple[Rows, list[LeftOut]]:
             chosen = chosen.drop(columns=covariates.columns, errors="ignore")
         if chosen.columns.empty:
             raise ValueError(f"{table.source} has no column that varies, for --traits. Add one.")
-    rows, left_out = Rows(data.values, data.samples, covariates, groups, chosen), []
+    # The rows are matched already, and names beside the bare values would draw a warning.
+    matched = (x if x is None else x.reset_index(drop=True) for x in (covariates, groups, chosen))
+    rows, left_out = Rows(data.values, data.samples, *matched), []
 
     if covariates is not None and (gaps := covariates.isna().to_numpy()).any():
         holed = " or ".join(covariates.columns[gaps.any(axis=0)])

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backend.arrays import is_array, is_masked_array, to_host
-from .._backend.errors import InputError
+from .._backend.errors import InputError, warn
 from .._partition.labels import Names, compact, some
 from .source import Source
 
@@ -23,19 +23,35 @@ def row_variables(table: Any, argument: str, source: Source) -> Variables:
     Where both sides name their rows they are matched by name, and the table may have more rows.
     """
     variables = {}
+    names: tuple[Hashable, ...] = ()
     for name, column in _columns(table, argument):
         if name in variables:
             raise _error(f"has two columns named {name!r}.", "Rename one.", argument)
         values = _values(column, name, argument)
         index = getattr(column, "index", None)
         if index is not None and not callable(index):
-            values = values[_positions(tuple(index), source.samples, argument)]
+            names = tuple(index)
+            values = values[_positions(names, source.samples, argument)]
         check_length(len(values), source.shape[-2], argument)
         variables[name] = values
     if len({len(values) for values in variables.values()}) != 1:
         cause = "has columns of different lengths." if variables else "has no columns."
         raise _error(cause, "Give one value for each sample.", argument)
+    if _are_text(names) and not _are_text(source.samples):
+        warn(
+            f"The {argument} name their samples ({some(names)}) but the data do not, so they are "
+            "paired by position. Pass data with names, such as a pandas frame or the whole AnnData "
+            f"object. If the order is right, pass {argument}.reset_index(drop=True)."
+        )
     return variables
+
+
+def _are_text(names: Names | None) -> bool:
+    return (
+        names is not None
+        and not isinstance(names, range)
+        and any(isinstance(x, str) for x in names)
+    )
 
 
 def gaps(values: NDArray[Any]) -> NDArray[np.bool_]:

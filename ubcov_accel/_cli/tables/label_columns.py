@@ -111,7 +111,8 @@ def _community_column(table: Columns, titles: list[str], used: list[int], option
     if not offered or not (titled or all(_group_alike(table, offered[0], j) for j in offered)):
         raise InputError(
             f"It needs a header with a column called community, but has {some(table.titles)}. "
-            "Name the column of communities with --label-column, or rename it."
+            "Name the column of communities with --label-column, or rename it. Labels need one row "
+            "for each feature, not a column for each community or feature."
         )
     if len(offered) > 1 or (not titled and len(used) > 2):
         options.note(

@@ -142,6 +142,11 @@ def _match(samples: Axis, file: SamplesFile, options: Options) -> tuple[Axis, Sa
     else:
         column, found = _best_column(samples.names, file)
         _refuse_shifted(samples.names, table.cells[column], file)
+        if (title := table.titles[column]) and title in set(samples.names) - {*table.cells[column]}:
+            raise InputError(
+                f"{file.argument} begins with the sample {title!r}, where its header should be. "
+                "Add a row with a title for each column."
+            )
         unlisted = [i for i, row in enumerate(found) if row is None]
         reason = f"that {file.argument} does not list"
         # A name that is left over on each side may be one name misspelt.
