@@ -279,5 +279,7 @@ def test_a_feature_and_its_negative_leave_the_solves_accurate(signs):
     single = ub.fit_refined(rows[:30], part).covariance
     expected = np.sum(np.linalg.solve(by_definition(m), rows[30:].T).T * rows[30:], axis=1)
     np.testing.assert_allclose(single.mahalanobis(rows[30:]), expected, atol=0.01)
+    assert single.inv().logdet() == pytest.approx(-np.linalg.slogdet(by_definition(m))[1], abs=1e-3)
+    np.testing.assert_allclose(single.inv().solve(v), by_definition(m) @ v, rtol=1e-4)
     with jax.enable_x64(False), pytest.raises(np.linalg.LinAlgError, match="near copies"):
         ub.fit_refined(rows[:30], [0, 0, 1, 1, 1]).covariance.to(jax.numpy).logdet()

@@ -172,8 +172,8 @@ class RefinedMatrix(Movable):
     def _factorised(self) -> tuple["RefinedMatrix", Array, Array]:
         """The inverse, the log-determinant, and L with L Lᵀ = I + w F T⁻¹ Fᵀ (Woodbury).
 
-        The inverse stays in the wide float. It is a difference of terms that can be a million times
-        larger than the result, where a feature is a copy of another.
+        The inverse and L stay in the wide float. The inverse is a difference of terms that can be a
+        million times larger than the result, where a feature is a copy of another.
         """
         xp = namespace(self._scale)
         blocks.require_rows(self._factor.shape, self._scale, copies=8)
@@ -196,7 +196,8 @@ class RefinedMatrix(Movable):
         inverse = dataclasses.replace(inverse, _factor=matmul(xp.linalg.inv(root), solved))
         logdet = xp.sum(2 * xp.log(xp.abs(m._scale)) + xp.log(own)) + m._core.logdet()
         logdet += 2 * xp.sum(xp.log(linalg.diagonal(root)))
-        return inverse, cast(logdet, self.dtype), cast(root, self.dtype)
+        logdet = guard(logdet, xp.isfinite(logdet), _rounding_error)
+        return inverse, cast(logdet, self.dtype), root
 
     def inv(self) -> "RefinedMatrix":
         """The inverse, in the same form and memory.
@@ -207,7 +208,13 @@ class RefinedMatrix(Movable):
         >>> bool(np.allclose(m.inv() @ m.to_dense(), np.eye(4)))
         True
         """
-        inverse: RefinedMatrix = with_dtype(self._factorised()[0], self.dtype)
+        wide, logdet, root = self._factorised()
+        if wide.dtype == self.dtype:
+            return wide
+        # Rounded, the inverse may no longer give this matrix back, so it is told its own factors.
+        inverse: RefinedMatrix = with_dtype(wide, self.dtype)
+        factors = with_dtype(self, wide.dtype), -logdet, namespace(root).linalg.inv(root)
+        vars(inverse)["_cached__factorised"] = factors
         return inverse
 
     def solve(self, v: ArrayLike) -> Array:
@@ -299,9 +306,10 @@ class RefinedMatrix(Movable):
         # These rows have the covariance T. Adding w Fᵀ (I + L)⁻¹ F T⁻¹ of each makes it T + w FᵀF.
         inverse, _, root = self._factorised()
         wide = cast(rows * self._scale, inverse.dtype) * inverse._scale
-        seen = cast(matmul(inverse._factor, transpose(wide)), self.dtype)
+        seen = matmul(inverse._factor, transpose(wide))
         added = xp.linalg.solve(root + linalg.identity(root.shape[0], root), matmul(root, seen))
-        return (rows + matmul(transpose(added) * self._weight, self._factor)) * self._scale
+        added = cast(transpose(added), self.dtype)
+        return (rows + matmul(added * self._weight, self._factor)) * self._scale
 
     def to_dense(self) -> Array:
         """The (p, p) array. The one method that costs O(np²); refused if it cannot fit.
