@@ -125,7 +125,7 @@ def test_names_stay_text_in_a_notebook():
         (np.arange(40.0), {}, "fewer than 5 samples"),
         (GROUPS[:9], {}, "9 rows"),
         (np.ones((40, 2)), {}, "2 columns"),
-        (GROUPS, {"covariates": {"ward": GROUPS}}, "'ward' .* follows from 'the groups'"),
+        (GROUPS, {"covariates": {"ward": GROUPS}}, "'ward' .* follows from the groups"),
         (GROUPS, {"covariates": np.where(np.arange(40) == 7, np.nan, X[:, 0])}, "gap .* 7"),
     ],
 )

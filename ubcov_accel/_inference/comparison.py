@@ -244,6 +244,13 @@ def _groups(groups: ArrayLike, source: Source) -> tuple[list[Hashable], NDArray[
     return names, codes
 
 
+class _TheGroups:
+    """Names the groups among the covariates, so that a message does not quote them as a column."""
+
+    def __repr__(self) -> str:
+        return "the groups"
+
+
 def _within_groups(
     source: Source, codes: NDArray[np.intp], covariates: ArrayLike | None, pairwise: bool
 ) -> tuple[Residuals, NDArray[np.intp]]:
@@ -251,7 +258,7 @@ def _within_groups(
     grouped = codes >= 0
     variables = {} if covariates is None else row_variables(covariates, "covariates", source)
     source, codes = Subset(source, grouped, "groups"), codes[grouped]
-    design: Variables = {"the groups": name_column(map(str, codes))}
+    design: Variables = {_TheGroups(): name_column(map(str, codes))}
     for name, values in variables.items():
         design[name] = values[grouped]
         if values.dtype == object:  # Categories go as text, lest numbers be read again as numbers.

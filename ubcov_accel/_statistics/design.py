@@ -33,9 +33,8 @@ def check_rows(n: int, center: bool, df: int = 1, n_covariates: int = 0) -> int:
     if (left := degrees_of_freedom(n, center, n_covariates)) < df:
         what, remedy = "This", "If the samples are in columns, transpose the data."
         if n_covariates:
-            what = (
-                f"With {n_covariates:,} columns of covariates (one for each further category), this"
-            )
+            columns = f"{n_covariates:,} column{'s' * (n_covariates > 1)}"
+            what = f"With {columns} of covariates (one for each further category), this"
             remedy = "Adjust for fewer covariates, or merge their categories."
         raise InputError(
             f"{what} needs at least {n + df - left} rows (samples), but there are only {n}.",
