@@ -1,4 +1,4 @@
-"""What version 0.1.0 saved and pickled, against the dense definitions."""
+"""What earlier releases saved and pickled, against the dense definitions."""
 
 import dataclasses
 import io
@@ -12,7 +12,7 @@ import pytest
 
 import ubcov_accel as ub
 from tests import oracle
-from tests.storage.values import PART, VALUES, X
+from tests.storage.values import AGE, PART, SIGNS, VALUES, X
 from ubcov_accel._backend.pytree import pytree
 from ubcov_accel._storage import schema
 
@@ -51,11 +51,24 @@ def dense(value):
 
 
 @pytest.mark.parametrize("name", DENSE)
-def test_saved_files_hold_the_dense_definition(name):
-    value = ub.load(STORED / f"v1-{name}.npz")
+@pytest.mark.parametrize("version", [1, 2])
+def test_saved_files_hold_the_dense_definition(version, name):
+    value = ub.load(STORED / f"v{version}-{name}.npz")
     np.testing.assert_allclose(dense(value), DENSE[name], atol=1e-12)
-    assert value.partition == ub.load(STORED / "v1-partition.npz") == PART
+    assert value.partition == ub.load(STORED / f"v{version}-partition.npz") == PART
     assert value.partition.names == (7, "x", "é", "grey:C", "grey:G")
+
+
+def test_signs_covariates_and_refined_fits_of_version_2():
+    design = np.column_stack([AGE**0, AGE])
+    residuals = X - design @ np.linalg.lstsq(design, X)[0]
+    fit, expected = ub.load(STORED / "v2-fit-adjusted.npz"), uniform(residuals.T @ residuals / 10)
+    np.testing.assert_allclose(dense(fit), expected * np.outer(SIGNS, SIGNS), atol=1e-12)
+    assert (fit.df, fit.robust) == (10, True)
+    refined = ub.load(STORED / "v2-refined.npz")
+    np.testing.assert_allclose(dense(refined), np.load(STORED / "v2-refined.npy"), atol=1e-12)
+    pickled = pickle.loads((STORED / "v2-statistics.pickle").read_bytes())
+    np.testing.assert_allclose(dense(pickled), DENSE["statistics"], atol=1e-12)
 
 
 def test_saved_fits_keep_their_rows_and_scales():

@@ -24,11 +24,24 @@ VALUES = {
     "bordered": lambda X: ub.fit_bordered(X, PART, threshold=0.05),
     "bordered-batch": lambda X: ub.fit_bordered(X[None, ...], PART, threshold=0.05).covariance,
 }
+SIGNS, AGE = np.array([1, -1, 1, 1, 1, -1, -1, -1, 1]), np.arange(12.0)
+
+
+def _signed():
+    return ub.Partition.from_labels(LABELS, singleton="grey", signs=SIGNS)
+
+
+ADDED_IN_2 = {
+    "fit-adjusted": lambda X: ub.fit(X * SIGNS, _signed(), robust=True, covariates=AGE),
+    "refined": lambda X: ub.fit_refined(X, _signed()),
+}
 
 if __name__ == "__main__":
-    for name, make in VALUES.items():
+    for name, make in (VALUES | (ADDED_IN_2 if sys.argv[1] != "1" else {})).items():
         path = Path(__file__).parent / "stored" / f"v{sys.argv[1]}-{name}.npz"
         if not path.exists():
             ub.save(path, make(X))
+            if name == "refined":  # which has no closed form, so what it held is kept beside it
+                np.save(path.with_suffix(".npy"), make(X).covariance.to_dense())
         if name.startswith("statistics") and not path.with_suffix(".pickle").exists():
             path.with_suffix(".pickle").write_bytes(pickle.dumps(make(X)))
