@@ -25,6 +25,7 @@ class Random:
 
     def fork(self) -> Seed:
         """A seed for someone else's draws: a fresh key in JAX, otherwise the generator itself."""
+        seed: Seed
         self.source, seed = self._library.fork(self.source)
         return seed
 

@@ -6,8 +6,6 @@ from collections.abc import Iterable, Iterator
 from typing import Any, Protocol, TypeAlias
 
 DType: TypeAlias = Any  # the libraries' dtypes have no base and no attribute in common
-Seed: TypeAlias = Any
-"""A non-negative integer, the array library's own Generator, or a JAX key."""
 
 
 class Array(Protocol):
@@ -74,6 +72,16 @@ class Entries(Protocol):
     @property
     def shape(self) -> tuple[int, int]: ...
     def on_host(self) -> Any: ...
+
+
+class Generator(Protocol):
+    """A random generator of NumPy or CuPy."""
+
+    def standard_normal(self, size: Any, /) -> Any: ...
+
+
+Seed: TypeAlias = int | Generator | Array
+"""A non-negative integer, the array library's own Generator, or a JAX key."""
 
 
 class _Function(Protocol):

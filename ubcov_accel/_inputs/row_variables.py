@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backend.arrays import is_array, is_masked_array, to_host
-from .._backend.errors import InputError, warn
-from .._partition.labels import Names, compact, some
+from .._backend.errors import InputError, some, warn
+from .._partition.labels import Names, compact
 from .source import Source
 
 Variables = dict[Hashable, NDArray[Any]]

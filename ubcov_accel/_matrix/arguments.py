@@ -9,9 +9,10 @@ from .._backend import linalg
 from .._backend.arrays import Array, as_float, as_real, cast, guard, is_array, namespace
 from .._backend.autodiff import stop_gradient
 from .._backend.containers import select, shape_of
+from .._backend.errors import some
 from .._backend.memory import require_memory
 from .._inputs.validation import all_finite, in_feature_order
-from .._partition.labels import feature_names, match, some, square_by_name
+from .._partition.labels import feature_names, match, square_by_name
 from .._partition.partition import Partition
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from .._backend.arrays import is_array, is_masked_array, to_host
 from .._backend.containers import is_container, names_of, select, shape_of
-from .._backend.errors import some as some
+from .._backend.errors import some
 
 Names = tuple[Hashable, ...] | range
 

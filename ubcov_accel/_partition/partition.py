@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 
 from .._backend.arrays import is_array, to_host
 from .._backend.checks import check_count
+from .._backend.errors import some
 from .._backend.memory import require_memory
 from .._backend.types import ArrayLike, Shaped
-from .labels import Names, adds_names, compact, factorize, match, must_match, some
+from .labels import Names, adds_names, compact, factorize, match, must_match
 from .signs import checked_signs
 
 T = TypeVar("T")

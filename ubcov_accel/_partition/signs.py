@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backend.arrays import is_array, to_host
-from .labels import Names, axis_names, feature_names, match, must_match, some
+from .._backend.errors import some
+from .labels import Names, axis_names, feature_names, match, must_match
 
 
 def checked_signs(signs: Any, features: Names | None, p: int) -> NDArray[Any]:

@@ -17,10 +17,9 @@ from .._backend.arrays import (
     to_host,
     wide_float,
 )
-from .._backend.errors import InputError
+from .._backend.errors import InputError, some
 from .._inputs.row_variables import Variables, check_length, gaps, row_variables
 from .._inputs.source import Source
-from .._partition.labels import some
 
 
 def degrees_of_freedom(n: int, center: bool, n_covariates: int = 0) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..checks import check_count
-from ..types import Array, Entries, Namespace, Seed
+from ..types import Array, Entries, Namespace
 from .portable import Library
 
 
@@ -91,9 +91,9 @@ class CuPy(Library):
         result: Array = (sums.view(np.int64).reshape(shape) * 2.0**-62 * size).astype(weights.dtype)
         return result
 
-    def generator(self, seed: Seed) -> Seed:
+    def generator(self, seed: Any) -> Any:
         given = isinstance(seed, cupy.random.Generator)
         return seed if given else cupy.random.default_rng(check_count(seed, "seed", 0))
 
-    def gamma(self, source: Seed, a: Any, shape: tuple[int, ...], like: Array) -> Array:
+    def gamma(self, source: Any, a: Any, shape: tuple[int, ...], like: Array) -> Array:
         return super().gamma(source, cupy.asarray(a), shape, like)

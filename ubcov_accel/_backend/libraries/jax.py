@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..checks import check_count
-from ..types import Array, DType, Entries, Seed
+from ..types import Array, DType, Entries
 from .portable import Library
 
 T = TypeVar("T")
@@ -64,20 +64,20 @@ class Jax(Library):
     def bin_sums(self, bins: Array, weights: Array, count: int) -> Array:
         return _bin_sums(count)(bins, weights)
 
-    def generator(self, seed: Seed) -> Seed:
+    def generator(self, seed: Any) -> Any:
         if not isinstance(seed, jax.Array):
             return jax.random.key(check_count(seed, "seed", 0))
         return jax.random.key(seed) if seed.ndim == 0 and seed.dtype in _INTEGERS else seed
 
-    def fork(self, source: Seed) -> tuple[Seed, Seed]:
+    def fork(self, source: Any) -> tuple[Any, Any]:
         following, key = jax.random.split(source)
         return following, key
 
-    def normal(self, source: Seed, shape: tuple[int, ...], like: Array) -> Array:
+    def normal(self, source: Any, shape: tuple[int, ...], like: Array) -> Array:
         draws: Array = jax.random.normal(source, shape, like.dtype)
         return draws
 
-    def gamma(self, source: Seed, a: NDArray[Any], shape: tuple[int, ...], like: Array) -> Array:
+    def gamma(self, source: Any, a: NDArray[Any], shape: tuple[int, ...], like: Array) -> Array:
         draws: Array = jax.random.gamma(source, jnp.asarray(a, like.dtype), shape, like.dtype)
         return draws
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..checks import check_count
-from ..types import Array, DType, Entries, Namespace, Seed
+from ..types import Array, DType, Entries, Namespace
 
 T = TypeVar("T")
 
@@ -101,20 +101,20 @@ class Library:
             sums[index] = np.bincount(whole[index[:-1]], terms[index], count)
         return self.constant(sums, weights, weights.dtype)
 
-    def generator(self, seed: Seed) -> Seed:
+    def generator(self, seed: Any) -> Any:
         """The library's own source of draws, from an integer or from such a source."""
         given = isinstance(seed, np.random.Generator)
         return seed if given else np.random.default_rng(check_count(seed, "seed", 0))
 
-    def fork(self, source: Seed) -> tuple[Seed, Seed]:
+    def fork(self, source: Any) -> tuple[Any, Any]:
         """The source to go on with, and one for the next draws."""
         return source, source
 
-    def normal(self, source: Seed, shape: tuple[int, ...], like: Array) -> Array:
+    def normal(self, source: Any, shape: tuple[int, ...], like: Array) -> Array:
         """Standard normal draws."""
         return self.constant(source.standard_normal(shape), like, like.dtype)
 
-    def gamma(self, source: Seed, a: NDArray[Any], shape: tuple[int, ...], like: Array) -> Array:
+    def gamma(self, source: Any, a: NDArray[Any], shape: tuple[int, ...], like: Array) -> Array:
         """Gamma draws of unit scale, with host parameters `a` that broadcast to `shape`."""
         return self.constant(source.standard_gamma(a, shape), like, like.dtype)
 
