@@ -25,8 +25,8 @@ class Random:
 
     def fork(self) -> Seed:
         """A seed for someone else's draws: a fresh key in JAX, otherwise the generator itself."""
-        seed: Seed
-        self.source, seed = self._library.fork(self.source)
+        pair: tuple[Seed, Seed] = self._library.fork(self.source)
+        self.source, seed = pair
         return seed
 
     def normal(self, shape: tuple[int, ...]) -> Array:
