@@ -152,9 +152,10 @@ def test_a_sparse_matrix_with_an_index_out_of_range(read):
 
 
 def test_an_r_workspace(read, tmp_path):
-    traits = pd.DataFrame({"batch": pd.Categorical(["1", "2", "3"] * 4)}, SAMPLES)
+    rows = pd.Index(SAMPLES, dtype=object)  # rdata cannot write an index of pandas 3's strings
+    traits = pd.DataFrame({"batch": pd.Categorical(["1", "2", "3"] * 4)}, rows)
     workspace = {
-        "datExpr": pd.DataFrame(X, SAMPLES, FEATURES),
+        "datExpr": pd.DataFrame(X, rows, FEATURES),
         "net": {"colors": np.array(COMMUNITIES), "power": 6},
         "traits": traits[::-1],
     }

@@ -52,8 +52,13 @@ def layered(frame, _):
 
 def labelled(frame, form=np.asarray):
     coords = {"cell": frame.index, "gene": frame.columns}
-    coords |= {"age": ("cell", AGE[frame.index]), "sex": ("cell", SEX[frame.index])}
-    coords |= {"module": ("gene", LABELS[frame.columns])}
+    # As NumPy arrays, because xarray cannot index a coordinate that holds pandas 3's strings.
+    for name, axis, values in (
+        ("age", "cell", AGE),
+        ("sex", "cell", SEX),
+        ("module", "gene", LABELS),
+    ):
+        coords[name] = axis, values[coords[axis]].to_numpy()
     return xr.DataArray(form(frame.to_numpy()), coords, ("cell", "gene"))
 
 
