@@ -12,14 +12,16 @@ import ubcov_accel as ub
 
 LAYERS = [
     "_backend",
+    "_containers",
     "_partition",
     "_inputs",
     "_kernels",
     "_statistics",
     "_matrix",
+    "_results",
+    "_detection",
     "_estimators",
     "_inference",
-    "_detection",
     "_simulation",
     "_storage",
     "_interop",
@@ -28,7 +30,7 @@ LAYERS = [
 ]
 LIBRARIES = {"numpy", "jax", "cupy", "cupyx", "torch", "scipy", "dask", "h5py", "zarr"}
 LIBRARIES |= {"array_api_strict", "anndata", "xarray", "polars", "pandas"}
-MAY_ASK = ("_backend/", "_kernels/dispatch.py")
+MAY_ASK = ("_backend/", "_containers/", "_kernels/dispatch.py")
 MAY_IMPORT = {"jax": "_kernels/xla/", "cupy": "_kernels/cuda/", "cupyx": "_kernels/cuda/"}
 UTILITIES = {f"_backend.{x}" for x in ("checks", "errors", "memory", "progress", "types")}
 PUBLIC = {*ub.__all__, "UBCovariance", "UBNormal", "__version__"}

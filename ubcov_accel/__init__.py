@@ -6,13 +6,11 @@ import typing as _typing
 from ._backend.errors import UBError
 from ._detection.detect import detect, detect_from_matrix
 from ._detection.detection_curve import DetectionCurve, detection_curve
-from ._detection.refined_fit import fit_refined
-from ._detection.split import split_rows
 from ._estimators.bordered import BorderedFit, fit_bordered, fit_bordered_from_matrix
+from ._estimators.refined.fit import fit_refined
 from ._estimators.refined.result import RefinedFit
 from ._estimators.shrunk import ShrunkFit, fit_shrunk
 from ._estimators.summary import Summary
-from ._estimators.table import Table
 from ._estimators.thresholded import ThresholdedFit, fit_thresholded
 from ._estimators.uniform import Fit, fit, fit_statistics
 from ._estimators.uniform_from_matrix import fit_correlation, fit_covariance
@@ -22,6 +20,7 @@ from ._inference.diagnostics import Diagnostics, diagnose
 from ._inference.mean_tests import MeanTests, mean_tests
 from ._inference.scores import membership, scores
 from ._inputs.opening import stream
+from ._inputs.split import split_rows
 from ._interop.plots.detection import plot_detection
 from ._interop.plots.findings import plot_differences, plot_traits
 from ._interop.plots.fits import plot_blocks, plot_intervals, plot_risk, plot_spread
@@ -31,6 +30,7 @@ from ._matrix.bordered import BorderedMatrix
 from ._matrix.matrix import UBMatrix
 from ._matrix.refined import RefinedMatrix
 from ._partition.partition import Partition
+from ._results.table import Table
 from ._simulation.simulate import simulate
 from ._simulation.study import Study
 from ._statistics.reduction import reduce

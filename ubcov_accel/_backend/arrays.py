@@ -8,7 +8,7 @@ from typing import Any, TypeGuard
 import numpy as np
 from numpy.typing import NDArray
 
-from .containers import dense_values, is_container
+from .errors import InputTypeError
 from .libraries import library_of
 from .libraries.numpy import NAMESPACE
 from .types import Array as Array
@@ -74,7 +74,7 @@ def namespace(*arrays: Array | None, remedy: str = _CONVERT) -> Namespace:
         return NAMESPACE
     given = [x for x in arrays if x is not None]
     if len(names := set(map(library, given))) > 1:
-        raise TypeError(f"Cannot mix arrays from {' and '.join(sorted(names))}. {remedy}")
+        raise InputTypeError(f"Cannot mix arrays from {' and '.join(sorted(names))}. {remedy}")
     return NAMESPACE if names == {"numpy"} else library_of(given[0]).namespace(*given)
 
 
@@ -93,12 +93,13 @@ def result_float(x: Array) -> DType:
     if isinstance(x, _NUMPY):
         return np.float32 if x.dtype.kind == "f" and x.itemsize <= 4 else np.float64
     xp = namespace(x)
-    if not _has_kind(x, "f"):
+    if not has_kind(x, "f"):
         return wide_float(x)
     return xp.float32 if xp.finfo(x.dtype).bits <= 32 else wide_float(x)
 
 
-def _has_kind(x: Array, kinds: str) -> bool:
+def has_kind(x: Array, kinds: str) -> bool:
+    """Whether the dtype is of one of these `kinds`, in NumPy's letters: f, i, u and b."""
     if isinstance(x, _NUMPY):
         return x.dtype.kind in kinds
     words = {"f": "real floating", "i": "signed integer", "u": "unsigned integer", "b": "bool"}
@@ -146,54 +147,6 @@ def settled(x: Array) -> Array:
 def thread_initializer(like: Array) -> Callable[[], None] | None:
     """A function that gives another thread this one's device and stream, if `like` needs them."""
     return library_of(like).thread_initializer()
-
-
-def as_real(x: object, name: str, like: Array | None = None) -> Array:
-    """Check that `x` holds real numbers, without copying an array or changing its dtype.
-
-    Lists, numbers, containers and tensors become arrays in the library of `like`, or else NumPy's.
-    """
-    if type(x) is np.ndarray and x.dtype.kind in "fiub":
-        return x
-    foreign, kind = not is_array(x), type(x).__name__
-    if isinstance(x, list | tuple) and x and is_container(x[0]):
-        raise TypeError(
-            f"{name} is a list of {library(x[0])} objects, whose names would be lost. Join them "
-            "into one table, or convert each with to_numpy() to match by position."
-        )
-    given = dense_values(x, name) if is_container(x) else x
-    refuse_masked(given, name)
-    values = given if is_array(given) and library(given) != "numpy" else to_host(given)
-    if library(values) == "numpy" and values.ndim == 0 and values.dtype.kind in "OUS":
-        sparse = hasattr(x, "toarray")
-        raise TypeError(
-            f"{name} must be an array of real numbers in memory, but it is a {kind}. "
-            + (f"Pass {name}.toarray()." if sparse else "Check the order of the arguments.")
-        )
-    if not _has_kind(values, "fiub"):
-        raise TypeError(
-            f"{name} must hold real numbers, but its dtype is {values.dtype}. Convert text to "
-            "numbers, and take the real part or the modulus of complex values."
-        )
-    return constant(values, like, result_float(like)) if foreign and like is not None else values
-
-
-def refuse_masked(x: object, name: str) -> None:
-    """Refuse masked entries, in an array or in a list of rows, because NumPy would unmask them."""
-    if isinstance(x, list | tuple) and x and not isinstance(x[0], int | float | np.generic):
-        for row in x:
-            refuse_masked(row, name)
-    elif is_masked_array(x) and np.ma.is_masked(x):
-        raise ValueError(
-            f"{name} has masked entries. Fill them with NaN ({name}.filled(np.nan)) and fit with "
-            'missing="pairwise".'
-        )
-
-
-def as_float(x: object, name: str, like: Array | None = None) -> Array:
-    """`as_real`, then converted to the dtype of results. For arrays that are cheap to copy."""
-    values = as_real(x, name, like)
-    return cast(values, result_float(values))
 
 
 def fails(ok: Array) -> bool:

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .errors import ExtraMissingError, InputError, InputTypeError
+
 
 def check_count(value: Any, name: str, minimum: int = 1) -> int:
     """Return `value` as an int of at least `minimum`."""
@@ -15,16 +17,16 @@ def check_count(value: Any, name: str, minimum: int = 1) -> int:
     except TypeError:
         count = None
     if count is None or isinstance(value, bool):
-        raise TypeError(f"{name} must be an integer, got {value!r}.")
+        raise InputTypeError(f"{name} must be an integer, got {value!r}.")
     if count < minimum:
-        raise ValueError(f"{name} must be at least {minimum}, got {count}.")
+        raise InputError(f"{name} must be at least {minimum}, got {count}.")
     return count
 
 
 def check_fraction(value: float, name: str) -> float:
     """Return `value`, which must lie strictly between 0 and 1."""
     if isinstance(value, str) or np.ndim(value) or value is None or not 0 < value < 1:
-        raise ValueError(f"{name} must be a fraction between 0 and 1, got {value!r}.")
+        raise InputError(f"{name} must be a fraction between 0 and 1, got {value!r}.")
     return float(value)
 
 
@@ -33,7 +35,7 @@ def check_flag(value: Any, name: str) -> bool:
     if not (isinstance(value, int | np.bool_) and value in (0, 1)):
         hint = " To use a known mean, subtract it and pass False." if name == "center" else ""
         shown = repr(value) if isinstance(value, str | None) else f"a {type(value).__name__}"
-        raise TypeError(f"{name} must be True or False, got {shown}.{hint}")
+        raise InputTypeError(f"{name} must be True or False, got {shown}.{hint}")
     return bool(value)
 
 
@@ -42,13 +44,13 @@ def check_type(value: object, name: str, kinds: type | tuple[type, ...], wanted:
     if not isinstance(value, kinds):
         is_fit = isinstance(getattr(value, "covariance", None), kinds)
         hint = " Pass its .covariance." if is_fit else ""
-        raise TypeError(f"{name} must be {wanted}, got a {type(value).__name__}.{hint}")
+        raise InputTypeError(f"{name} must be {wanted}, got a {type(value).__name__}.{hint}")
 
 
 def check_choice(value: object, name: str, choices: Sequence[object]) -> None:
     """Refuse a `value` that is not among `choices`."""
     if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
 def import_extra(module: str, extra: str) -> Any:
@@ -56,8 +58,9 @@ def import_extra(module: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
-        raise ModuleNotFoundError(
-            f"This needs {error.name}, which comes with ubcov_accel's '{extra}' extra. In a clone "
-            f'of the project, run: pip install ".[{extra}]"',
-            name=error.name,
-        ) from error
+        missing = ExtraMissingError(
+            f"This needs {error.name}, which comes with ubcov_accel's '{extra}' extra.",
+            f'In a clone of the project, run: pip install ".[{extra}]"',
+        )
+        missing.name = error.name
+        raise missing from error

@@ -4,9 +4,14 @@ import sys
 import warnings
 from collections.abc import Hashable, Sequence
 
+import numpy as np
+
 
 class UBError(Exception):
-    """The base of the errors about data. Each is also a ValueError or a MemoryError.
+    """The base of the errors that a user can cause.
+
+    Each is also the standard error of its kind: a ValueError, TypeError, MemoryError, NumPy's
+    LinAlgError, FileExistsError, FileNotFoundError or ModuleNotFoundError.
 
     Attributes
     ----------
@@ -28,6 +33,8 @@ class UBError(Exception):
     constant feature; X; 1
     """
 
+    fault = "bad value"
+
     def __init__(
         self,
         cause: str,
@@ -39,8 +46,11 @@ class UBError(Exception):
     ) -> None:
         # The cause says "{argument}" and "{feature}" in their places, for `cause` to fill in.
         self._cause, self.remedy = cause, remedy
-        self.fault, self.argument, self.feature = fault, argument, feature
-        super().__init__(f"{self.cause()} {remedy}".rstrip())
+        self.fault, self.argument, self.feature = fault or self.fault, argument, feature
+        super().__init__(str(self))
+
+    def __str__(self) -> str:
+        return f"{self.cause()} {self.remedy}".rstrip()
 
     def cause(self, argument: str | None = None, feature: Hashable = None) -> str:
         """What is wrong, with your own names for the argument and the feature if you give them."""
@@ -53,8 +63,40 @@ class InputError(UBError, ValueError):
     """Data or options from which the result cannot be computed."""
 
 
+class InputTypeError(UBError, TypeError):
+    """An argument of the wrong kind."""
+
+    fault = "bad type"
+
+
+class MatrixError(UBError, np.linalg.LinAlgError):
+    """A matrix that is singular or indefinite, where it must not be."""
+
+    fault = "bad matrix"
+
+
 class TooLargeError(UBError, MemoryError):
     """Work that cannot fit in memory."""
+
+    fault = "memory"
+
+
+class PathTakenError(UBError, FileExistsError):
+    """A file that would be overwritten."""
+
+    fault = "file exists"
+
+
+class PathMissingError(UBError, FileNotFoundError):
+    """A file or a folder that is not there."""
+
+    fault = "no such file"
+
+
+class ExtraMissingError(UBError, ModuleNotFoundError):
+    """An optional dependency that is not installed."""
+
+    fault = "missing extra"
 
 
 def some(names: Sequence[object]) -> str:

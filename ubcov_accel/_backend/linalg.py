@@ -16,6 +16,7 @@ from . import autodiff
 from .arrays import Array, device, fails, is_traced, namespace, quiet
 from .blas import one_thread
 from .libraries import library_of
+from .row_tiles import slices
 from .threads import run
 from .types import DType
 
@@ -40,9 +41,9 @@ def transpose(matrix: Array) -> Array:
     return namespace(matrix).matrix_transpose(matrix)
 
 
-def _upper_tiles(size: int, side: int) -> Iterator[tuple[slice, slice]]:
-    spans = [slice(i, i + side) for i in range(0, size, side)]
-    return itertools.combinations_with_replacement(spans, 2)
+def upper_tiles(size: int, side: int) -> list[tuple[slice, slice]]:
+    """The rows and columns of the tiles on and above the diagonal of a square matrix."""
+    return list(itertools.combinations_with_replacement(slices(size, side), 2))
 
 
 def symmetrize(matrix: Array, overwrite: bool = False) -> Array:
@@ -51,7 +52,7 @@ def symmetrize(matrix: Array, overwrite: bool = False) -> Array:
         return (matrix + transpose(matrix)) * 0.5
     # NumPy reads a transpose an entry a cache line. In tiles, the rest of each line is used too.
     result = matrix if overwrite else np.empty_like(matrix)
-    for rows, columns in _upper_tiles(K, _TILE):
+    for rows, columns in upper_tiles(K, _TILE):
         tile = matrix[..., rows, columns] + matrix[..., columns, rows].mT
         tile *= 0.5
         result[..., rows, columns], result[..., columns, rows] = tile, tile.mT

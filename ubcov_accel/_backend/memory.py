@@ -18,7 +18,6 @@ def require_memory(n_bytes: float, what: str, remedy: str, like: Array | None = 
         raise TooLargeError(
             f"{what} needs about {n_bytes / 1e9:,.2f} GB, but {free / 1e9:,.2f} GB are free.",
             remedy,
-            fault="memory",
         )
 
 

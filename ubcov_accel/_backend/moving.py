@@ -5,6 +5,7 @@ from types import ModuleType
 from typing import Any, Self
 
 from .arrays import Array, is_array, library, namespace, to_host, wide_float
+from .errors import InputTypeError
 from .pytree import map_arrays
 
 
@@ -51,4 +52,4 @@ def _probe(module: Any) -> Array:
     zeros = getattr(getattr(module, "numpy", module), "zeros", None)  # jax stands for jax.numpy
     if zeros and is_array(like := zeros(0)) and library(like) != "dask":
         return like
-    raise TypeError(f"xp must be the module numpy, cupy or jax.numpy; got {name!r}.")
+    raise InputTypeError(f"xp must be the module numpy, cupy or jax.numpy; got {name!r}.")

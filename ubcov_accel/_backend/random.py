@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .errors import InputTypeError
 from .libraries import library_of
 from .types import Array
 from .types import Seed as Seed
@@ -17,9 +18,9 @@ class Random:
     def __init__(self, seed: Seed, like: Array) -> None:
         self._like, self._library = like, library_of(like)
         if library_of(seed).name == "jax" and self._library.name != "jax":
-            raise TypeError(
-                f"seed is a JAX key, but the arrays are from {self._library.name}. Pass an "
-                "integer, or convert the matrix with m.to(jax.numpy)."
+            raise InputTypeError(
+                f"seed is a JAX key, but the arrays are from {self._library.name}.",
+                "Pass an integer, or convert the matrix with m.to(jax.numpy).",
             )
         self.source = self._library.generator(seed)
 

@@ -1,18 +1,24 @@
 """An array a few rows at a time, so that temporaries stay small."""
 
+import functools
 import math
-from collections.abc import Iterator
+import operator
+from collections.abc import Iterable, Iterator
 
 from .arrays import Array, cast, wide_float
 
 TILE_ELEMENTS = 1 << 19
 
 
-def row_slices(X: Array) -> Iterator[slice]:
+def slices(length: int, step: int, start: int = 0) -> list[slice]:
+    """Consecutive slices of `step` items, or of one if `step` is zero, that end at `length`."""
+    step = max(step, 1)
+    return [slice(i, min(i + step, length)) for i in range(start, length, step)]
+
+
+def row_slices(X: Array) -> list[slice]:
     """Slices of about TILE_ELEMENTS of X, or of one row if that is more."""
-    n = X.shape[-2]
-    step = max(1, TILE_ELEMENTS // max(1, math.prod(X.shape[:-2]) * X.shape[-1]))
-    return (slice(start, min(start + step, n)) for start in range(0, n, step))
+    return slices(X.shape[-2], TILE_ELEMENTS // max(1, math.prod(X.shape[:-2]) * X.shape[-1]))
 
 
 def row_tiles(X: Array, shift: Array | None = None, weight: Array | None = None) -> Iterator[Array]:
@@ -21,3 +27,8 @@ def row_tiles(X: Array, shift: Array | None = None, weight: Array | None = None)
         tile = cast(X[..., rows, :], wide_float(X))
         tile = tile if shift is None else tile - shift[..., None, :]
         yield tile if weight is None else tile * weight[..., None, :]
+
+
+def add_up(arrays: Iterable[Array]) -> Array:
+    """The sum of one array or more."""
+    return functools.reduce(operator.add, arrays)

@@ -12,6 +12,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from .row_tiles import slices
+
 T = TypeVar("T")
 Job = Callable[[], None]
 
@@ -109,12 +111,6 @@ def _pop(waiting: deque[T]) -> T | None:
         return None
 
 
-def slices(start: int, stop: int, step: int) -> list[slice]:
-    """Consecutive slices of `step` items, or of one if `step` is zero."""
-    step = max(step, 1)
-    return [slice(i, min(i + step, stop)) for i in range(start, stop, step)]
-
-
 def in_slices(function: Callable[[slice], object], length: int, elements: int) -> None:
     """Call `function` on slices of `length` items that have `elements` between them all."""
 
@@ -125,4 +121,4 @@ def in_slices(function: Callable[[slice], object], length: int, elements: int) -
     if elements <= ELEMENTS_PER_THREAD:
         function(slice(0, length))
     else:
-        run(steps, slices(0, length, length * ELEMENTS_PER_THREAD // elements), elements)
+        run(steps, slices(length, length * ELEMENTS_PER_THREAD // elements), elements)

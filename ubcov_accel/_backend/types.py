@@ -60,7 +60,7 @@ ArrayLike: TypeAlias = Shaped | Iterable[object] | float
 """An array, or what becomes one: a data frame, nested lists or a number."""
 
 
-class Entries(Protocol):
+class SparseEntries(Protocol):
     """A sparse matrix: the entries `values` at (`rows`, `columns`), each position at most once."""
 
     @property

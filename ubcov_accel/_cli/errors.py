@@ -17,7 +17,8 @@ def worded(args: Namespace, features: Sequence[str]) -> Iterator[None]:
         feature = features[error.feature] if isinstance(error.feature, int) else None
         cause = error.cause(_argument(error.argument, args), feature)
         sentences = cause[:1].upper() + cause[1:], *getattr(error, "__notes__", ())
-        raise ValueError(f"{args.data}: {' '.join(sentences)} {_remedy(error, args)}") from error
+        text = " ".join([*sentences, _remedy(error, args)]).rstrip()
+        raise ValueError(f"{args.data}: {text}") from error
     except (ValueError, MemoryError) as error:
         raise ValueError(f"{args.data}: {str(error) or 'It does not fit in memory.'}") from error
 

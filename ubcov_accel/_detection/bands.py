@@ -7,9 +7,10 @@ import numpy as np
 
 from .._backend.arrays import Array, cast, namespace, take, wide_float
 from .._backend.linalg import matmul
+from .._backend.row_tiles import slices
 from .._backend.sparse import Sparse
 from .._inputs.source import Source
-from .._inputs.stores import SparseRows, spans
+from .._inputs.stores import SparseRows
 from .._inputs.tiles import csr_rows
 from .groups import Ints
 
@@ -134,10 +135,10 @@ def pieces(source: Source) -> Iterator[tuple[Ints, Band]]:
     if isinstance(source, SparseRows):
         for top, _, tile in source.tiles(_SPARSE_HEIGHT):
             height = int(_PIECE / (p * source.density))
-            for rows in spans(tile.shape[0], min(max(height, 1), _SPARSE_HEIGHT)):
+            for rows in slices(tile.shape[0], min(max(height, 1), _SPARSE_HEIGHT)):
                 band = Shifted(csr_rows(tile, rows.start, rows.stop), np.zeros(p))
                 yield top + np.arange(rows.start, rows.stop), band
         return
     for top, chunk in source.numbered_chunks():
-        for rows in spans(chunk.shape[0], max(_PIECE // p, 4)):
+        for rows in slices(chunk.shape[0], max(_PIECE // p, 4)):
             yield top + np.arange(rows.start, rows.stop), Dense(chunk[rows, :])

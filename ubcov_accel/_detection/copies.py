@@ -3,9 +3,10 @@
 import numpy as np
 
 from .._backend.arrays import take, to_host
+from .._backend.row_tiles import slices
+from .._inputs.residuals import Residuals
 from .._inputs.source import Source
-from .._inputs.stores import TILE, spans
-from .._statistics.residuals import Residuals
+from .._inputs.stores import TILE
 from .correlations import Correlations, padded, unmixed
 from .groups import Flags, Floats, Ints, sign_of
 
@@ -48,7 +49,7 @@ def could_match_by_luck(source: Source, n: int, features: Ints) -> Flags:
 
     source = source._source if isinstance(source, Residuals) else source  # residuals have no ties
     lucky, least = [], np.log(source.shape[-1] ** 2 / _LUCKY_PAIRS)
-    for span in spans(len(features), max(1, TILE // n)):
+    for span in slices(len(features), max(1, TILE // n)):
         table = np.concatenate([to_host(take(x, features[span])) for x in source.chunks()])
         for values in table.T:
             counts = np.unique(values[~np.isnan(values)], return_counts=True)[1]

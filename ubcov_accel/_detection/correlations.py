@@ -11,8 +11,8 @@ import numpy as np
 
 from .._backend.arrays import Array, constant, indices, namespace, to_host
 from .._backend.linalg import matmul
+from .._backend.row_tiles import slices
 from .._backend.sparse import Sparse
-from .._inputs.stores import spans
 from .bands import Band
 from .groups import Flags, Floats, Groups, Ints
 
@@ -82,7 +82,7 @@ class Correlations:
         return constant(values, self.like)
 
     def _tiles(self, members: Sparse, length: int) -> list[slice]:
-        return spans(length, max(_TILE // members.shape[0], 256))
+        return slices(length, max(_TILE // members.shape[0], 256))
 
 
 class FromMatrix(Correlations):
@@ -149,7 +149,7 @@ class FromRows(Correlations):
             ((band, weighted, sums),) = bands()
             return sums, ((x, band.against(weighted, x)) for x in self._tiles(members, self.p))
         most = max(_PROFILE, int(self.df) * self.p // 8) // members.shape[0]
-        first, *others = spans(self.p, most) if most < self.p else [slice(None)]
+        first, *others = slices(self.p, most) if most < self.p else [slice(None)]
         sums, tiles = gather(first if mix else slice(0, 0))
         return sums, itertools.chain(tiles, (tile for x in others for tile in gather(x)[1]))
 

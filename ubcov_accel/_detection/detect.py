@@ -2,18 +2,20 @@
 
 from typing import Literal
 
-from .._backend.arrays import as_real, quiet
+from .._backend.arrays import quiet
 from .._backend.checks import check_choice, check_count
+from .._backend.errors import InputError
 from .._backend.types import ArrayLike
+from .._containers.conversion import as_real
 from .._inputs.annotations import from_rows
+from .._inputs.design import covariate_basis, degrees_of_freedom
 from .._inputs.opening import Data, open_source
+from .._inputs.residuals import Residuals
 from .._inputs.source import InMemory
 from .._inputs.streams import refuse_one_shot
 from .._inputs.validation import warn_if_symmetric
 from .._partition.labels import square_by_name
 from .._partition.partition import Partition
-from .._statistics.design import covariate_basis, degrees_of_freedom
-from .._statistics.residuals import Residuals
 from .curve import Curve
 from .procedure import Options, options, run
 from .square import from_square
@@ -82,9 +84,9 @@ def detect_rows(
     refuse_one_shot(X, "Detection")
     source, pairwise = open_source(X), missing == "pairwise"
     if len(source.shape) > 2:
-        raise ValueError(
-            f"X must be one table with features in columns, but its shape is {source.shape}. "
-            "Detect on each member of the batch in turn."
+        raise InputError(
+            f"X must be one table with features in columns, but its shape is {source.shape}.",
+            "Detect on each member of the batch in turn.",
         )
     if isinstance(source, InMemory):
         warn_if_symmetric(source.array, "detect_from_matrix")
@@ -135,9 +137,10 @@ def detect_from_matrix(
     given, features = square_by_name(R)
     values = as_real(given, "R")
     if values.ndim != 2 or values.shape[0] != values.shape[1] or 0 in values.shape:
-        raise ValueError(
-            f"R must be one square covariance or correlation matrix, but its shape is "
-            f"{values.shape}. For data with samples in rows, use detect."
+        raise InputError(
+            "R must be one square covariance or correlation matrix, but its shape is "
+            f"{values.shape}.",
+            "For data with samples in rows, use detect.",
         )
     with quiet():
         return run(from_square(values, features, df), features, chosen)[0]

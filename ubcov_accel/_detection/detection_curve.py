@@ -5,9 +5,9 @@ from typing import Literal
 import numpy as np
 
 from .._backend.types import ArrayLike
-from .._estimators.table import Table
 from .._inputs.opening import Data
 from .._partition.partition import Partition
+from .._results.table import Table
 from .curve import Curve
 from .detect import detect_rows
 from .procedure import options

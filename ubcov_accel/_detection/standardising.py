@@ -11,12 +11,12 @@ import numpy as np
 
 from .._backend.arrays import Array, cast, constant, namespace, to_host, wide_float
 from .._backend.memory import free_memory, require_memory
+from .._inputs.design import check_rows, degrees_of_freedom
+from .._inputs.residuals import Residuals
 from .._inputs.source import InMemory, Source
 from .._inputs.stores import TILE, SparseRows
 from .._inputs.validation import non_finite_error
 from .._partition.partition import new_partition
-from .._statistics.design import check_rows, degrees_of_freedom
-from .._statistics.residuals import Residuals
 from .bands import Band, Dense, Entrywise, pieces
 from .copies import originals
 from .correlations import Correlations, FromRows

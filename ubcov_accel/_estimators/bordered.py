@@ -10,14 +10,16 @@ import numpy as np
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, cast, guard, namespace, quiet, result_float, take
 from .._backend.checks import check_count, check_flag
+from .._backend.errors import InputError
 from .._backend.progress import progress
 from .._backend.pytree import pytree, static
+from .._backend.row_tiles import slices
 from .._backend.sparse import Full, Sparse, from_scipy
 from .._backend.types import ArrayLike
 from .._inputs.opening import Data
+from .._inputs.residuals import open_adjusted
 from .._inputs.source import InMemory, Source
 from .._inputs.square import open_square
-from .._inputs.stores import spans
 from .._inputs.tiles import stack_rows
 from .._inputs.validation import overflow_error
 from .._matrix.border import Border, sides
@@ -27,7 +29,6 @@ from .._matrix.matrix import UBMatrix, from_core
 from .._matrix.sparse import SparseCore
 from .._partition.partition import Labels, Partition, new_partition
 from .._statistics.reduction import Reduced, reduce_source
-from .._statistics.residuals import open_adjusted
 from .._statistics.square import square_sums
 from .._statistics.statistics import scores_of
 from . import thresholding
@@ -170,12 +171,12 @@ def fit_bordered(
 
 def _check_sides(partition: Partition) -> None:
     if not partition.n_singletons:
-        raise ValueError(
-            "The partition has no singletons, so there is no border. Name their label, as in "
-            'Partition.from_labels(labels, singleton="grey"), or use fit.'
+        raise InputError(
+            "The partition has no singletons, so there is no border.",
+            'Name their label, as in Partition.from_labels(labels, singleton="grey"), or use fit.',
         )
     if partition.n_singletons == partition.n_communities:
-        raise ValueError("The partition has only singletons. Use fit_thresholded.")
+        raise InputError("The partition has only singletons.", "Use fit_thresholded.")
 
 
 def _panels(source: Source, reduced: Reduced) -> Iterator[tuple[int, Array]]:
@@ -184,7 +185,7 @@ def _panels(source: Source, reduced: Reduced) -> Iterator[tuple[int, Array]]:
     grouped, scores = sides(part).grouped, scores_of(stats)
     entries = _PANEL_IN_MEMORY if isinstance(source, InMemory) else _PANEL_STREAMED
     width = max(part.n_singletons, entries // math.prod(scores.shape[:-1]))
-    parts = spans(part.n_features, width)
+    parts = slices(part.n_features, width)
     for span in progress(parts, "Bordering", len(parts)):
         first, last = np.searchsorted(grouped, [span.start, span.stop]).tolist()
         if first == last:
@@ -286,7 +287,7 @@ def _border_of_matrix(
         return Full(take(columns, grouped, -2)), DenseCore(corner)
     from scipy.sparse import triu
 
-    parts = spans(p, max(1, _PANEL_IN_MEMORY // p))
+    parts = slices(p, max(1, _PANEL_IN_MEMORY // p))
     strips = (
         (rows.start, 0, cast(take(S[rows, :], alone), level.dtype))
         for rows in progress(parts, "Bordering", len(parts))

@@ -1,7 +1,7 @@
 """The entries of B at which a formula is evaluated: all of them, or some that were chosen.
 
 Each formula for errors and tests is written once, against `Entries`. With `ALL` its values are
-K×K matrices. With `Chosen` they are vectors, and nothing K×K is made.
+K×K matrices. With `ChosenEntries` they are vectors, and nothing K×K is made.
 """
 
 import numpy as np
@@ -59,7 +59,7 @@ class Entries:
 ALL = Entries()
 
 
-class Chosen(Entries):
+class ChosenEntries(Entries):
     """The entries (first[i], second[i]) of one fit, as a vector."""
 
     def __init__(self, first: NDArray[np.intp], second: NDArray[np.intp]) -> None:

@@ -23,7 +23,7 @@ def pair_products(matrix: Array, rows: Array, columns: Array) -> Array:
     return take(top, rows) * take(bottom, columns) + take(top, columns) * take(bottom, rows)
 
 
-class NormalErrors:
+class NormalTheory:
     """The variances of the estimate `m`, with the estimate in place of the truth."""
 
     def __init__(self, m: UBMatrix, df: int, at: Entries = ALL) -> None:

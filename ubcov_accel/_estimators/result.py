@@ -5,13 +5,14 @@ import math
 from typing import Any
 
 from .._backend.arrays import Array, cast, namespace
+from .._backend.errors import InputError
 from .._backend.moving import Movable
 from .._backend.pytree import pytree, static
+from .._inputs.design import degrees_of_freedom
 from .._matrix.bordered import BorderedMatrix
 from .._matrix.matrix import UBMatrix
 from .._matrix.packing import pack, require_parameters
 from .._partition.partition import Partition
-from .._statistics.design import degrees_of_freedom
 from .._statistics.reduction import Reduced
 from .selection import Links, select
 from .summary import Summary, notebook_table, positions
@@ -109,9 +110,9 @@ class Estimate(Fitted):
 
     def _require_single(self) -> None:
         if self.covariance.a.ndim > 1:
-            raise ValueError(
-                f"This describes one fit, but this is a batch {self.covariance.shape[:-2]}. "
-                "Fit one member, or use the arrays from theta, stderr() and conf_int()."
+            raise InputError(
+                f"This describes one fit, but this is a batch {self.covariance.shape[:-2]}.",
+                "Fit one member, or use the arrays from theta, stderr() and conf_int().",
             )
 
     def _title(self) -> str:

@@ -14,22 +14,23 @@ from numpy.typing import NDArray
 from .._backend.arrays import Array, cast, constant, is_sparse, is_traced, namespace, quiet, to_host
 from .._backend.errors import InputError, some
 from .._backend.weak import weakly
+from .._inputs.design import variance_left
 from .._inputs.opening import Data, open_data
+from .._inputs.residuals import Residuals
 from .._inputs.source import InMemory, Source
 from .._inputs.validation import in_feature_order
 from .._partition.basis import sizes, to_means
 from .._partition.labels import Names
 from .._partition.partition import Partition, check_same
-from .._statistics.design import variance_left
-from .._statistics.missing import Rows, available_rows
+from .._results.table import Table, name_column
+from .._statistics.missing import available_rows
 from .._statistics.reduction import reduce_source
-from .._statistics.residuals import Residuals
+from .._statistics.row_table import RowTable
 from .._statistics.statistics import scores_of
-from .entries import Chosen
+from .entries import ChosenEntries
 from .result import Estimate
-from .standard_errors import Errors
+from .standard_errors import SamplingVariance
 from .summary import parameter_names, positions
-from .table import Table, name_column
 
 _KEPT_SCORES = 1 << 17  # the most entries that a fit holds on to for the sake of its summary
 _FALSE_ALARMS = 0.05  # the most that normal rows risk of having a sample named
@@ -40,8 +41,8 @@ def open_fitted(fit: Estimate, X: Data, pairwise: bool) -> Source:
     """The source of the rows that were fitted, or of their residuals."""
     fit._require_single()
     if fit.mean is None:
-        raise ValueError(
-            "This needs the rows, but the fit was made from a matrix. Use fit(X, ...)."
+        raise InputError(
+            "This needs the rows, but the fit was made from a matrix.", "Use fit(X, ...)."
         )
     source, partition = open_data(in_feature_order(X, fit.partition), fit.partition, "This check")
     check_same(partition, fit.partition)
@@ -55,7 +56,7 @@ def other_data(cause: str = "These data are not those that were fitted.") -> Inp
     return InputError(cause, "Pass what the fit was given.", fault="other data")
 
 
-def rows_of(fit: Estimate, source: Source, pairwise: bool) -> Rows:
+def rows_of(fit: Estimate, source: Source, pairwise: bool) -> RowTable:
     """The rows' table of `source`, which must give the fit's own estimates."""
     rows = row_table(source, fit.partition, fit.center, fit.standardize, pairwise)
     errors = _own_errors(fit, rows)
@@ -70,7 +71,7 @@ def rows_of(fit: Estimate, source: Source, pairwise: bool) -> Rows:
 
 def row_table(
     source: Source, partition: Partition, center: bool, standardize: bool, pairwise: bool
-) -> Rows:
+) -> RowTable:
     """Each row's mean, squares and count in each community."""
     if pairwise:
         return available_rows(source, partition, center, standardize)[2]
@@ -78,22 +79,22 @@ def row_table(
     return _complete(partition, scores_of(reduced.stats), reduced.within_by_row)
 
 
-def _complete(partition: Partition, scores: Array, within: Any) -> Rows:
+def _complete(partition: Partition, scores: Array, within: Any) -> RowTable:
     xp = namespace(scores)
     within, counts = (xp.broadcast_to(x, scores.shape) for x in (within, sizes(partition, scores)))
-    return Rows(to_means(scores, partition), within, counts)
+    return RowTable(to_means(scores, partition), within, counts)
 
 
-def _own(fit: Estimate) -> Chosen:
+def _own(fit: Estimate) -> ChosenEntries:
     each = np.arange(fit.partition.n_communities)
-    return Chosen(each, each)
+    return ChosenEntries(each, each)
 
 
-def _own_errors(fit: Estimate, rows: Rows | None) -> Errors:
+def _own_errors(fit: Estimate, rows: RowTable | None) -> SamplingVariance:
     """On the host: these are many small steps, each of which a device would have to launch."""
-    rows = rows and Rows(*map(to_host, rows))
+    rows = rows and RowTable(*map(to_host, rows))
     m, design = fit.covariance.to(np), None if fit._design is None else to_host(fit._design)
-    return Errors(m, fit.df, fit.center, fit.standardize, rows, _own(fit), design)
+    return SamplingVariance(m, fit.df, fit.center, fit.standardize, rows, _own(fit), design)
 
 
 def _free(fit: Estimate) -> Array:
@@ -103,7 +104,7 @@ def _free(fit: Estimate) -> Array:
     return variance_left(to_host(fit._design))
 
 
-def error_factor(fit: Estimate, rows: Rows) -> float | None:
+def error_factor(fit: Estimate, rows: RowTable) -> float | None:
     """The median ratio of sandwich to default errors among those where it is clearly above 1."""
     # The second term is the room that chance needs, if the model holds.
     limit, found = 1.25 + 3 / math.sqrt(fit.n), []
@@ -127,7 +128,7 @@ def narrow_caution(factor: float | None) -> dict[str, str]:
     }
 
 
-def dominant_samples(fit: Estimate, rows: Rows, samples: Names | None) -> Table:
+def dominant_samples(fit: Estimate, rows: RowTable, samples: Names | None) -> Table:
     """The outlying rows that give more than half of the sandwich variance of an a or an own b."""
     part, influences = fit.partition, to_host(_own_errors(fit, rows).influences())
     top = np.abs(influences).argmax(axis=0)
@@ -150,7 +151,7 @@ def dominant_samples(fit: Estimate, rows: Rows, samples: Names | None) -> Table:
 
 
 def _is_outlying(
-    fit: Estimate, rows: Rows, samples: NDArray[np.intp], communities: NDArray[np.intp]
+    fit: Estimate, rows: RowTable, samples: NDArray[np.intp], communities: NDArray[np.intp]
 ) -> NDArray[np.bool_]:
     """Whether each sample's mean or spread in its community is beyond all of a normal table's.
 

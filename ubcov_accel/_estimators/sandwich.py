@@ -15,7 +15,7 @@ from .._backend.row_tiles import TILE_ELEMENTS
 from .._matrix.blocks import where_grouped
 from .._partition.basis import sizes
 from .._partition.partition import Partition
-from .._statistics.missing import Rows
+from .._statistics.row_table import RowTable
 from .entries import ALL, Entries
 
 
@@ -31,7 +31,7 @@ def _ratio(values: Array, weights: Array, divisor: Array) -> tuple[Array, Array]
     return total / divisor, (values - weights * share[..., None, :]) / divisor[..., None, :]
 
 
-class RowErrors:
+class Sandwich:
     """The estimates `a` and `b` from the available pairs, and their sandwich variances.
 
     `rank` is the number of degrees of freedom that the mean took: 1 if the rows were centred.
@@ -41,7 +41,7 @@ class RowErrors:
 
     def __init__(
         self,
-        rows: Rows,
+        rows: RowTable,
         partition: Partition,
         rank: float,
         at: Entries = ALL,

@@ -12,7 +12,7 @@ from .._matrix.matrix import UBMatrix
 from .._matrix.packing import n_parameters, pairs, require_parameters
 from .._matrix.sparse import SparseCore
 from .._partition.basis import norms
-from .entries import Chosen
+from .entries import ChosenEntries
 
 Links: TypeAlias = Iterable[tuple[Hashable, Hashable]]
 """Pairs of the names of communities."""
@@ -21,21 +21,23 @@ _Pairs: TypeAlias = tuple[NDArray[np.intp], NDArray[np.intp]]
 
 def select(
     m: UBMatrix, links: Links | None, max_rows: int | None, zeros: bool
-) -> tuple[Chosen, list[str]]:
+) -> tuple[ChosenEntries, list[str]]:
     """The entries of B to show, and a note if some are left out. `zeros`: most links are 0."""
     K = m.partition.n_communities
     if links is not None and max_rows is not None:
-        raise ValueError("Give links or max_rows, not both: max_rows chooses the links for you.")
+        raise InputError("Give links or max_rows, not both: max_rows chooses the links for you.")
     if links is not None:
         (first, second), shown = _named(m, links), ", and the links that were asked for"
     elif max_rows is None or n_parameters(K) <= check_count(max_rows, "max_rows"):
         require_parameters(K, 30, "A summary", m.a)
-        return Chosen(*pairs(K)), []
+        return ChosenEntries(*pairs(K)), []
     else:
         (first, second), shown = (_largest if zeros else _assigned)(m, max(0, max_rows - 2 * K))
     codes = np.minimum(first, second) * np.int64(K) + np.maximum(first, second)
     note = f"Of {n_parameters(K):,} parameters, the table holds each community's a and its own b"
-    return Chosen(*np.divmod(np.union1d(codes, np.arange(K) * (K + 1)), K)), [f"{note}{shown}."]
+    return ChosenEntries(*np.divmod(np.union1d(codes, np.arange(K) * (K + 1)), K)), [
+        f"{note}{shown}."
+    ]
 
 
 def _named(m: UBMatrix, links: Links) -> _Pairs:

@@ -9,16 +9,16 @@ from .._backend import linalg
 from .._backend.arrays import Array, cast, constant, fails, namespace, to_host
 from .._backend.autodiff import stop_gradient
 from .._backend.checks import check_flag
-from .._backend.errors import some, warn
+from .._backend.errors import InputError, some, warn
 from .._backend.pytree import pytree
 from .._backend.types import ArrayLike
 from .._inputs.opening import Data
+from .._inputs.residuals import open_adjusted
 from .._matrix.blocks import where_grouped
 from .._matrix.matrix import UBMatrix, from_core
 from .._partition.basis import sizes
 from .._partition.partition import Labels
 from .._statistics.reduction import Reduced, reduce_source, rereader
-from .._statistics.residuals import open_adjusted
 from .._statistics.statistics import require_df, scores_of
 from .result import Estimate, common_fields
 from .summary import REGULARISED_NOTE
@@ -93,7 +93,7 @@ def fit_shrunk(
 def check_shrinkage(shrinkage: object) -> bool:
     """Refuse a bad value, and say whether it is "auto"."""
     if shrinkage != "auto" and not (isinstance(shrinkage, Real) and 0 <= float(shrinkage) <= 1):
-        raise ValueError(f'shrinkage must be "auto" or a number from 0 to 1, got {shrinkage!r}.')
+        raise InputError(f'shrinkage must be "auto" or a number from 0 to 1, got {shrinkage!r}.')
     return bool(shrinkage == "auto")
 
 

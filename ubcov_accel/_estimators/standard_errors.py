@@ -11,18 +11,19 @@ import numpy as np
 
 from .._backend import linalg
 from .._backend.arrays import Array, cast, guard, namespace, quiet, take, wide_float
+from .._backend.errors import InputError
 from .._backend.pytree import with_dtype
+from .._inputs.design import variance_left
 from .._matrix.blocks import variances
 from .._matrix.matrix import UBMatrix, from_core
 from .._matrix.packing import pack, pairs, upper
-from .._statistics.design import variance_left
-from .._statistics.missing import Rows
+from .._statistics.row_table import RowTable
 from .entries import ALL, Entries
-from .normal_theory import NormalErrors
-from .sandwich import RowErrors, safe_sqrt
+from .normal_theory import NormalTheory
+from .sandwich import Sandwich, safe_sqrt
 
 
-class Errors:
+class SamplingVariance:
     """The errors of the estimate `m`, in its units and dtype. With `rows` they are sandwiches."""
 
     def __init__(
@@ -31,7 +32,7 @@ class Errors:
         df: int,
         center: bool,
         correlation: bool,
-        rows: Rows | None,
+        rows: RowTable | None,
         at: Entries = ALL,
         design: Array | None = None,
     ) -> None:
@@ -41,14 +42,16 @@ class Errors:
         sd = namespace(m.a).sqrt(self.unit_a)
         self.unit_b = at.outer(sd)
         self.m = from_core(m.a / self.unit_a, m._core.congruent(1 / sd), m.partition)
-        self.model: NormalErrors | RowErrors
+        self.model: NormalTheory | Sandwich
         if rows is None:
-            self.model = NormalErrors(self.m, df, at)
+            self.model = NormalTheory(self.m, df, at)
         else:
             means, within = rows.means / sd[..., None, :], rows.within / self.unit_a[..., None, :]
             rank = means.shape[-2] - df
             free = None if design is None else variance_left(design)
-            self.sandwich = RowErrors(Rows(means, within, rows.counts), m.partition, rank, at, free)
+            self.sandwich = Sandwich(
+                RowTable(means, within, rows.counts), m.partition, rank, at, free
+            )
             self.model = self.sandwich
 
     def stderr(self) -> tuple[Array, Array]:
@@ -111,8 +114,8 @@ def representable(matrix: Array, not_lost: Array) -> Array:
     """Refuse a (..., q, q) matrix that overflowed, or whose diagonal underflowed."""
     xp = namespace(matrix)
     ok = xp.all(xp.isfinite(linalg.diagonal(matrix)), axis=-1) & xp.all(not_lost, axis=-1)
-    error = ValueError(
-        "This matrix holds fourth powers of the data's units, which its dtype cannot. Rescale the "
-        "data, or use float64; stderr() and contrast() work as they are."
+    error = InputError(
+        "This matrix holds fourth powers of the data's units, which its dtype cannot.",
+        "Rescale the data, or use float64; stderr() and contrast() work as they are.",
     )
     return guard(matrix, ok, lambda: error)

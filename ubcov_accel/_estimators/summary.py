@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backend.arrays import Array, to_host
+from .._backend.errors import InputError
 from .._matrix.packing import n_parameters, pairs
 from .._partition.partition import Partition
+from .._results.table import Table, name_column
 from .entries import ALL, Entries
-from .table import Table, name_column
 
 DETECTED_NOTE = (
     "The communities were detected from data. If that used these same rows, intervals and p-values "
@@ -90,10 +91,10 @@ class Summary(Table):
         [['+', '-'], ['-', '+']]
         """
         if "sign" not in self.columns:
-            raise ValueError("A regularised fit has no tests. Use fit for significance.")
+            raise InputError("A regularised fit has no tests.", "Use fit for significance.")
         K = int((self.columns["parameter"] == "a").sum())
         if len(self.columns["sign"]) < n_parameters(K):
-            raise ValueError("This table leaves out some links. Use its sign column.")
+            raise InputError("This table leaves out some links.", "Use its sign column.")
         rows, columns = pairs(K)
         table = np.empty((K, K), dtype="U1")
         table[rows, columns] = table[columns, rows] = self.columns["sign"][K:]

@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 
 from .._backend import linalg
 from .._backend.arrays import Array, constant, is_on_gpu, is_traced, namespace, quiet, take
+from .._backend.linalg import upper_tiles
 from .._backend.progress import progress
+from .._backend.row_tiles import slices
 from .._backend.sparse import bin_sums
-from .._inputs.stores import spans
-from .._statistics.design import degrees_of_freedom
-from .thresholding import Rule, thresholded, upper_spans
+from .._inputs.design import degrees_of_freedom
+from .thresholding import Rule, thresholded
 
 SPLITS = 30
 LEVELS = 128
@@ -63,7 +64,7 @@ def risk_curve(
     everything = _Communities(means[..., None, :, :], *(x[..., None, :] for x in vectors))
     m, side = min(a.shape[-1], SAMPLED_COMMUNITIES), _GPU_SIDE if is_on_gpu(a) else _SIDE
     together = max(1, side**2 // (math.prod(a.shape[:-1]) * m * max(m, n, LEVELS)))
-    halves, groups = list(splits(n, seed)), spans(SPLITS, together)
+    halves, groups = list(splits(n, seed)), slices(SPLITS, together)
     rng, risk, each = np.random.default_rng([seed, 1]), 0 * levels, levels[..., None, :]
     for group in progress(groups, "Choosing the threshold", len(groups)):
         some = _sampled(everything, variances[..., None, :], rng, len(halves[group]))
@@ -127,7 +128,7 @@ def _between_blocks(
     xp, K, total = namespace(train), train.shape[-1], constant(0, train)
     low = levels[..., 1:2, None]
     step = xp.log(levels[..., -1:, None] / low) / (LEVELS - 2)
-    for rows, columns in upper_spans(K, K if is_traced(train) else side):
+    for rows, columns in upper_tiles(K, K if is_traced(train) else side):
         b, target = (
             linalg.matmul(linalg.transpose(x[..., rows]), x[..., columns]) for x in (train, test)
         )

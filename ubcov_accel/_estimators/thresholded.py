@@ -8,14 +8,14 @@ from .._backend.autodiff import stop_gradient, without_rounding
 from .._backend.checks import check_count, check_flag
 from .._backend.pytree import pytree, static
 from .._backend.types import ArrayLike
+from .._inputs.design import check_rows
 from .._inputs.opening import Data
+from .._inputs.residuals import open_adjusted
 from .._inputs.validation import overflow_error
 from .._matrix.matrix import UBMatrix, from_core
 from .._partition.basis import norms_beside, sizes, to_means
 from .._partition.partition import Labels
-from .._statistics.design import check_rows
 from .._statistics.reduction import reduce_source, rereader
-from .._statistics.residuals import open_adjusted
 from .._statistics.statistics import Statistics, require_df, scores_of
 from .result import Estimate, common_fields
 from .summary import REGULARISED_NOTE

@@ -8,12 +8,15 @@ from typing import Any, Literal
 import numpy as np
 
 from .._backend import linalg
-from .._backend.arrays import Array, as_float, cast, guard, is_array, is_on_gpu, namespace, take
+from .._backend.arrays import Array, cast, guard, is_array, is_on_gpu, namespace, take
 from .._backend.checks import check_choice
+from .._backend.errors import InputError
+from .._backend.linalg import upper_tiles
 from .._backend.memory import require_memory
 from .._backend.progress import progress
+from .._backend.row_tiles import slices
 from .._backend.sparse import from_scipy, is_concrete, large_entries
-from .._inputs.stores import spans
+from .._containers.conversion import as_float
 from .._matrix.core import Core, DenseCore
 from .._matrix.sparse import SparseCore
 
@@ -32,11 +35,11 @@ def check_level(threshold: Any, constant: float | None, rule: Rule, *others: str
     named = isinstance(threshold, str)
     if not (threshold in ("rate", *others) if named else _is_size(threshold)):
         words = " or ".join(f'"{word}"' for word in ("rate", *others))
-        raise ValueError(f"threshold must be a finite number ≥ 0, or {words}; got {threshold!r}.")
+        raise InputError(f"threshold must be a finite number ≥ 0, or {words}; got {threshold!r}.")
     if constant is not None and not (named and threshold == "rate"):
-        raise ValueError('constant is the C of threshold="rate", and has no other use.')
+        raise InputError('constant is the C of threshold="rate", and has no other use.')
     if constant is not None and not _is_size(constant):
-        raise ValueError(f"constant must be a finite number ≥ 0, got {constant!r}.")
+        raise InputError(f"constant must be a finite number ≥ 0, got {constant!r}.")
 
 
 def _is_size(value: Any) -> bool:
@@ -52,7 +55,7 @@ def given_level(threshold: Any, constant: float | None, size: int, n: int, like:
     threshold = float(threshold) if isinstance(threshold, np.generic | np.ndarray) else threshold
     level = cast(as_float(threshold, "threshold", like), like.dtype)
     xp = namespace(level, like)
-    error = ValueError("threshold must be a finite number ≥ 0.")
+    error = InputError("threshold must be a finite number ≥ 0.")
     level = guard(level, xp.isfinite(level) & (level >= 0), lambda: error)
     return xp.broadcast_to(level, like.shape[:-1])
 
@@ -65,20 +68,16 @@ def thresholded(values: Array, level: Array | float, rule: Rule) -> Array:
     return xp.where(xp.abs(values) <= level, 0.0, kept)
 
 
-def upper_spans(length: int, side: int) -> list[tuple[slice, slice]]:
-    """The rows and columns of the tiles on and above the diagonal of a square matrix."""
-    parts = spans(length, side)
-    return [(rows, columns) for i, rows in enumerate(parts) for columns in parts[i:]]
-
-
 def product_tiles(left: Array, right: Array, level: float, first: int = 0) -> Iterator[Tile]:
     """Tiles of leftᵀ right; only the upper ones if both are one array. Rows start at `first`."""
     height, width = left.shape[-1], right.shape[-1]
     side = GPU_SIDE if is_on_gpu(left) else SIDE
     if left is right:
-        pairs = upper_spans(height, side)
+        pairs = upper_tiles(height, side)
     else:
-        pairs = [(rows, columns) for rows in spans(height, side) for columns in spans(width, side)]
+        pairs = [
+            (rows, columns) for rows in slices(height, side) for columns in slices(width, side)
+        ]
     if height * width > 4 * SIDE**2:
         _require_room(_share_kept(left, right, level) * height * width / (1 + (left is right)))
     for rows, columns in progress(pairs, "Thresholding", len(pairs)):

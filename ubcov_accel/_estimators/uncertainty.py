@@ -7,27 +7,29 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import linalg
-from .._backend.arrays import Array, as_float, cast, guard, namespace, quiet, to_host
+from .._backend.arrays import Array, cast, guard, namespace, quiet, to_host
 from .._backend.checks import check_flag, check_fraction, check_type
+from .._backend.errors import InputError
 from .._backend.memory import require_memory
 from .._backend.pytree import pytree, static
 from .._backend.special import special
 from .._backend.types import ArrayLike
+from .._containers.conversion import as_float
+from .._inputs.design import check_rows
 from .._inputs.opening import Data
 from .._matrix.blocks import usable_a
 from .._matrix.matrix import UBMatrix
 from .._matrix.packing import n_parameters, pack, unpack
 from .._partition.labels import in_order
-from .._statistics.design import check_rows
-from .._statistics.missing import Rows
+from .._results.table import Table
+from .._statistics.row_table import RowTable
 from . import intervals, likelihood, row_checks
 from .entries import ALL, Entries
 from .normal_theory import exact_limits, exact_p_values
 from .result import Estimate
 from .selection import Links, select
-from .standard_errors import Errors, representable
+from .standard_errors import SamplingVariance, representable
 from .summary import Summary, detected_caution, positions
-from .table import Table
 
 _PAIRWISE_NOTE = "Missing values: the available pairs were used."
 _SKIPPED_NOTE = (
@@ -55,22 +57,25 @@ class Uncertainty(Estimate):
     """What `Fit` can say of its own errors: intervals, tests and the likelihood."""
 
     pairwise: bool = static(default=False)
-    _rows: Rows | None = None
+    _rows: RowTable | None = None
 
     @property
     def robust(self) -> bool:
         """Whether standard errors are sandwich estimates, which do not assume normal data."""
         return self._rows is not None
 
-    def _errors(self, at: Entries = ALL) -> Errors:
+    def _errors(self, at: Entries = ALL) -> SamplingVariance:
         m = self.covariance
-        return Errors(m, self.df, self.center, self.standardize, self._rows, at, self._design)
+        return SamplingVariance(
+            m, self.df, self.center, self.standardize, self._rows, at, self._design
+        )
 
     def _require_plain(self, what: str) -> None:
         if self.standardize or self.pairwise:
-            raise ValueError(
-                f"{what} holds for complete data on the covariance scale. Fit without "
-                f"{'standardising' if self.standardize else 'missing values'} to use it."
+            raise InputError(
+                f"{what} holds for complete data on the covariance scale.",
+                f"Fit without {'standardising' if self.standardize else 'missing values'} to use "
+                "it.",
             )
 
     def stderr(self) -> StandardErrors:
@@ -120,7 +125,7 @@ class Uncertainty(Estimate):
             return limits
         self._require_plain("The exact interval")
         if self.robust:
-            raise ValueError("The exact interval assumes normal data. Fit without robust=True.")
+            raise InputError("The exact interval assumes normal data.", "Fit without robust=True.")
         for_a = xp.stack(exact_limits(self.covariance.a, self.partition, self.df, level), axis=-1)
         return xp.concat([for_a, limits[..., self.partition.n_communities :, :]], axis=-2)
 
@@ -192,11 +197,11 @@ class Uncertainty(Estimate):
         given = cast(as_float(in_order(weights, range(q)), "weights", m.a), m.dtype)
         xp = namespace(given, m.a)
         if given.ndim not in (1, 2) or given.shape[-1] != q:
-            raise ValueError(
+            raise InputError(
                 f"weights must have shape (q,) or (m, q) with q = {q:,}, in the order of theta, "
                 f"but their shape is {tuple(given.shape)}."
             )
-        error = ValueError("weights must be finite, but hold NaN or infinity.")
+        error = InputError("weights must be finite, but hold NaN or infinity.")
         rows = xp.reshape(guard(given, xp.all(xp.isfinite(given)), lambda: error), (-1, q))
         self._require_parameters((12 + 4 * self.robust * self.n / K) * rows.shape[0], "A contrast")
         on_a, on_b = unpack(rows, K)
@@ -345,7 +350,7 @@ class Uncertainty(Estimate):
             rows = row_checks.rows_of(self, source, self.pairwise)
             return row_checks.dominant_samples(self, rows, source.samples)
         if self._rows is None:
-            raise ValueError("Only a robust fit keeps its rows. Pass the X that was fitted.")
+            raise InputError("Only a robust fit keeps its rows.", "Pass the X that was fitted.")
         return row_checks.dominant_samples(self, self._rows, row_checks.trace_of(self).samples)
 
     def _cautions(self) -> dict[str, str]:

@@ -21,9 +21,12 @@ from .._backend.arrays import (
     to_host,
 )
 from .._backend.checks import check_choice, check_flag, check_type
+from .._backend.errors import MatrixError
 from .._backend.pytree import pytree
 from .._backend.types import ArrayLike
+from .._inputs.design import check_rows
 from .._inputs.opening import Data
+from .._inputs.residuals import Residuals, open_adjusted
 from .._inputs.source import InMemory, Source
 from .._inputs.tiles import tile_error
 from .._inputs.validation import overflow_error
@@ -34,14 +37,13 @@ from .._matrix.matrix import UBMatrix, from_core
 from .._matrix.packing import require_parameters
 from .._partition.basis import placed, sizes, to_means
 from .._partition.partition import Labels, Partition
-from .._statistics.design import check_rows
-from .._statistics.missing import Rows, available_rows
+from .._statistics.missing import available_rows
 from .._statistics.reduction import Reduced, reduce_source, rereader
-from .._statistics.residuals import Residuals, open_adjusted
+from .._statistics.row_table import RowTable
 from .._statistics.statistics import Statistics, reduce_array, require_df, scatter, scores_of
 from .result import common_fields
 from .row_checks import leave_trace
-from .sandwich import RowErrors
+from .sandwich import Sandwich
 from .uncertainty import Uncertainty
 
 Missing = Literal["raise", "pairwise"]
@@ -86,10 +88,11 @@ class Fit(Uncertainty):
         """
         m, df, K = self.covariance, self.df, self.partition.n_communities
         if df < (needed := K + 2 if unbiased else K):
-            raise np.linalg.LinAlgError(
+            raise MatrixError(
                 f"With K = {K:,} communities (singletons included), the "
                 f"{'unbiased ' if unbiased else ''}precision needs n ≥ {needed + self.n - df:,}, "
-                f"but n = {self.n:,}. Use fit_shrunk, or fewer communities."
+                f"but n = {self.n:,}.",
+                "Use fit_shrunk, or fewer communities.",
             )
         message = (
             "There is no precision: the mean of {community} is constant. Drop its features if they "
@@ -181,13 +184,13 @@ def fit(
     return result
 
 
-def _rows(reduced: Reduced) -> Rows | None:
+def _rows(reduced: Reduced) -> RowTable | None:
     """The rows' table, if the squares were kept for each row."""
     if (within := reduced.within_by_row) is None:
         return None
     require_df(stats := reduced.stats, 2)
     counts = namespace(within).broadcast_to(sizes(stats.partition, within), within.shape)
-    return Rows(to_means(scores_of(stats), stats.partition), within, counts)
+    return RowTable(to_means(scores_of(stats), stats.partition), within, counts)
 
 
 def _fit_pairwise(source: Source, partition: Partition, center: bool, standardize: bool) -> Fit:
@@ -197,7 +200,7 @@ def _fit_pairwise(source: Source, partition: Partition, center: bool, standardiz
     basis = source.basis if isinstance(source, Residuals) else None
     df = check_rows(n, center, 2, 0 if basis is None else basis.shape[1])
     with quiet():
-        pairs = RowErrors(rows, partition, n - df)
+        pairs = Sandwich(rows, partition, n - df)
         a, core = cast(pairs.a, dtype), cast(core_from_b(pairs.a, pairs.b, partition), dtype)
     a = guard(a, xp.all(xp.isfinite(core), axis=(-2, -1)), overflow_error)
     covariance = from_core(a, DenseCore(core), partition)

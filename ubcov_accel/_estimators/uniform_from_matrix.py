@@ -5,6 +5,7 @@ import warnings
 from .._backend import linalg
 from .._backend.arrays import Array, cast, fails, guard, is_traced, namespace, result_float
 from .._backend.checks import check_choice, check_count, check_flag
+from .._backend.errors import InputError
 from .._backend.types import ArrayLike
 from .._inputs.square import open_square
 from .._matrix.blocks import guard_communities, variances
@@ -95,7 +96,9 @@ def _fit_square(
     n = check_count(n, "n", 1 + center)
     a, core = square_sums(S, partition, "R" if correlation else "S", pairwise)
     if correlation:
-        error = ValueError("R must have ones on its diagonal. For covariances, use fit_covariance.")
+        error = InputError(
+            "R must have ones on its diagonal.", "For covariances, use fit_covariance."
+        )
         a, core = (guard(x, _has_unit_diagonal(S), lambda: error) for x in (a, core))
     if not pairwise:  # averages over different entries need not obey the inequality
         a = _guard_cauchy_schwarz(a, core, partition, "R" if correlation else "S")

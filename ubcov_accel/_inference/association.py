@@ -13,13 +13,13 @@ from .._backend.checks import check_flag, check_fraction
 from .._backend.errors import InputError
 from .._backend.types import ArrayLike
 from .._estimators.summary import detected_caution
-from .._estimators.table import Findings, Table, name_column
 from .._estimators.uniform import Missing
 from .._inputs.annotations import from_rows
+from .._inputs.design import covariate_basis
 from .._inputs.opening import Data, open_data
 from .._inputs.row_variables import check_length, gaps, row_variables
 from .._partition.partition import Labels
-from .._statistics.design import covariate_basis
+from .._results.table import Findings, Table, name_column
 from .._statistics.reduction import rereader
 from .categories import categorize
 from .regression import Floats, Unusable, regress
@@ -166,7 +166,7 @@ def associate(
         X, partition, 'missing="pairwise"' if pairwise else rereader(standardize)
     )
     if len(source.shape) != 2:
-        raise ValueError(f"associate takes no batches, but X has shape {source.shape}.")
+        raise InputError(f"associate takes no batches, but X has shape {source.shape}.")
     partition, K, notes = pool_singletons(given)
     variables = row_variables(from_rows(X, traits, "traits"), "traits", source)
     covariates = from_rows(X, covariates, "covariates")

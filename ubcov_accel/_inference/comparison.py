@@ -14,20 +14,20 @@ from .._backend.errors import InputError, some
 from .._backend.memory import require_memory
 from .._backend.types import ArrayLike
 from .._estimators.row_checks import row_table
-from .._estimators.sandwich import RowErrors
+from .._estimators.sandwich import Sandwich
 from .._estimators.summary import detected_caution, parameter_names, positions
-from .._estimators.table import Findings, Table, name_column
 from .._estimators.uniform import Missing
 from .._inputs.annotations import from_rows
+from .._inputs.design import covariate_basis, variance_left
 from .._inputs.opening import Data, open_data
+from .._inputs.residuals import Residuals
 from .._inputs.row_variables import Variables, row_variables
 from .._inputs.source import Source
 from .._inputs.validation import overflow_error
 from .._matrix.packing import n_parameters, pack
 from .._partition.partition import Labels, Partition
-from .._statistics.design import covariate_basis, variance_left
-from .._statistics.missing import Rows
-from .._statistics.residuals import Residuals
+from .._results.table import Findings, Table, name_column
+from .._statistics.row_table import RowTable
 from .categories import categorize
 from .permutations import Floats, group_pairs, permutation_p_values
 from .scores import is_pairwise, pool_singletons
@@ -181,7 +181,7 @@ def compare(
     pairwise, standardize = is_pairwise(missing), check_flag(standardize, "standardize")
     source, given = open_data(X, partition, "compare")
     if len(source.shape) != 2:
-        raise ValueError(f"compare takes no batches, but X has shape {source.shape}.")
+        raise InputError(f"compare takes no batches, but X has shape {source.shape}.")
     partition, K, notes = pool_singletons(given)
     names, codes = _groups(from_rows(X, groups, "groups"), source)
     covariates = from_rows(X, covariates, "covariates")
@@ -296,7 +296,7 @@ def _mean_and_spread(table: Array) -> Floats:
 
 
 def _contributions(
-    rows: Rows, free: Array, members: NDArray[np.intp], partition: Partition, K: int
+    rows: RowTable, free: Array, members: NDArray[np.intp], partition: Partition, K: int
 ) -> Array:
     """The jackknife pseudo-values (n, q) of a group's `members`, for the first K communities.
 
@@ -304,9 +304,9 @@ def _contributions(
     each row has pulled the mean towards itself, and would give a small group false alarms.
     """
     xp, n, free = namespace(free), len(members), take(free, members, 0)
-    rows, rank = Rows(*(take(x, members, 0) for x in rows)), n - float(xp.sum(free))
+    rows, rank = RowTable(*(take(x, members, 0) for x in rows)), n - float(xp.sum(free))
     with quiet():
-        errors = RowErrors(rows, partition, rank, free=free)
+        errors = Sandwich(rows, partition, rank, free=free)
         influences = xp.concat(list(errors.influences(correlation=False)), axis=1)
         table = pack(errors.a, errors.b) + influences * (n * (n - 1) / (n - 2))
     return take(table, np.flatnonzero(np.maximum(*positions(partition.n_communities)) < K))

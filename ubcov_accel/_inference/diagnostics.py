@@ -7,10 +7,9 @@ import numpy as np
 
 from .._backend.arrays import Array, constant, to_host
 from .._backend.checks import check_count, check_type
-from .._backend.errors import InputError
+from .._backend.errors import InputError, InputTypeError
 from .._backend.pytree import pytree, static
 from .._estimators import row_checks
-from .._estimators.table import Table, name_column
 from .._estimators.uniform import Fit
 from .._estimators.uniform_from_matrix import fit_covariance
 from .._inputs.opening import Data, open_source
@@ -18,6 +17,7 @@ from .._inputs.square import open_square
 from .._inputs.streams import Chunks, Stream
 from .._inputs.validation import as_table, in_feature_order
 from .._partition.partition import Partition
+from .._results.table import Table, name_column
 from .scores import correlations, opposition
 from .spread import block_spread, off_diagonal_squares
 
@@ -132,7 +132,7 @@ def diagnose(fit: Fit, data: Data, *, seed: int = 0) -> Diagnostics:
         table, findings = open_square(table, part, "The matrix behind this fit")[0], {}
         _require_fitted_matrix(fit, table)
     elif isinstance(table, Stream) or isinstance(open_source(table), Chunks):
-        raise TypeError("diagnose needs the data in memory, as one table. Join the chunks.")
+        raise InputTypeError("diagnose needs the data in memory, as one table.", "Join the chunks.")
     else:
         findings = _check_rows(fit, table)
         table = table.tocsc() if hasattr(table, "tocsc") else as_table(table)
@@ -151,7 +151,7 @@ def diagnose(fit: Fit, data: Data, *, seed: int = 0) -> Diagnostics:
 def _require_fitted_matrix(fit: Fit, S: Array) -> None:
     """The shares hold only for the matrix whose block averages the fit is."""
     if fit.pairwise:
-        raise ValueError("diagnose needs a complete matrix. Fit the data themselves instead.")
+        raise InputError("diagnose needs a complete matrix.", "Fit the data themselves instead.")
     again = fit_covariance(S, fit.partition, fit.n).covariance
     if not (again - fit.covariance).norm() <= 1e-4 * fit.covariance.norm():
         raise row_checks.other_data()

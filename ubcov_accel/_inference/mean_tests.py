@@ -8,19 +8,19 @@ from numpy.typing import NDArray
 
 from .._backend.arrays import Array, cast, constant, namespace, to_host
 from .._backend.checks import check_type
-from .._backend.errors import UBError
+from .._backend.errors import InputError, MatrixError, UBError
 from .._backend.linalg import epsilon
 from .._backend.pytree import pytree, static
 from .._backend.special import special
 from .._backend.types import ArrayLike
+from .._inputs.design import degrees_of_freedom
 from .._inputs.opening import Data, open_data
 from .._inputs.validation import in_feature_order
 from .._matrix.matrix import UBMatrix
 from .._partition.basis import norms, sizes
 from .._partition.labels import must_match
 from .._partition.partition import Partition
-from .._statistics.design import degrees_of_freedom
-from .._statistics.reduction import column_moments
+from .._statistics.moments import column_moments
 
 # The factors leave eigenvalues whose root sum of squares is below this share of the trace.
 _LEFT_OVER = 0.05
@@ -57,7 +57,7 @@ class MeanTests:
     def _levels(self, t: ArrayLike) -> Array:
         levels = constant(t, self.z)
         if not bool(namespace(levels).all((levels > 0) & (levels <= 1))):
-            raise ValueError(f"t must hold p-value thresholds in (0, 1], got {t!r}.")
+            raise InputError(f"t must hold p-value thresholds in (0, 1], got {t!r}.")
         return levels
 
     def rejections(self, t: ArrayLike) -> Array:
@@ -121,7 +121,7 @@ def mean_tests(X: Data, Y: Data | None = None, *, covariance: UBMatrix) -> MeanT
     """
     check_type(covariance, "covariance", UBMatrix, "a UBMatrix")
     if len(covariance.shape) != 2:
-        raise ValueError(f"mean_tests takes no batches, but covariance is {covariance.shape}.")
+        raise InputError(f"mean_tests takes no batches, but covariance is {covariance.shape}.")
     covariance._require_symmetric("mean_tests")
     correlation, part = covariance.to_correlation(), covariance.partition
     part, n, origin, offset = _mean(X, part, covariance)  # now with the names of X
@@ -130,8 +130,7 @@ def mean_tests(X: Data, Y: Data | None = None, *, covariance: UBMatrix) -> MeanT
         try:
             _, m, other_origin, other_offset = _mean(Y, part, covariance)
         except UBError as error:  # The readers call all data X.
-            error.argument = "Y"
-            error.args = (f"{error.cause()} {error.remedy}",)
+            error.argument = "Y" if error.argument == "X" else error.argument
             raise
         difference, variance = (origin - other_origin) + (offset - other_offset), variance + 1 / m
     xp = namespace(difference)
@@ -142,7 +141,7 @@ def mean_tests(X: Data, Y: Data | None = None, *, covariance: UBMatrix) -> MeanT
     common = loadings @ _least_absolute_deviations(loadings, part.codes, host_z)
     rest = 1 - (loadings**2).sum(axis=1)
     if rest.min() < -math.sqrt(eps := float(xp.finfo(z.dtype).eps)):
-        raise np.linalg.LinAlgError("covariance is indefinite. Use its make_positive_definite().")
+        raise MatrixError("covariance is indefinite.", "Use its make_positive_definite().")
     spread = np.sqrt(np.maximum(rest, eps))
     adjusted = constant((host_z - common[part.codes]) / spread[part.codes], z)
     alone, adjusted = (2 * special("ndtr", at=-xp.abs(x)) for x in (z, adjusted))
@@ -156,9 +155,9 @@ def _mean(
     known = partition.features
     source, partition = open_data(in_feature_order(X, partition), partition)
     if must_match(known, partition.features):
-        raise ValueError("The chunks' columns are not in the covariance's order. Reorder them.")
+        raise InputError("The chunks' columns are not in the covariance's order.", "Reorder them.")
     if len(source.shape) != 2:
-        raise ValueError(f"mean_tests takes no batches, but the data have shape {source.shape}.")
+        raise InputError(f"mean_tests takes no batches, but the data have shape {source.shape}.")
     n, origin, offset, squares = column_moments(source, partition)
     namespace(origin, covariance.a)
     ratio = np.median(to_host(squares) / to_host(covariance.diagonal()))

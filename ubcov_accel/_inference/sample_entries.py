@@ -4,16 +4,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backend.arrays import take, to_host
+from .._backend.errors import InputError
 from .._backend.memory import require_memory
 from .._estimators.result import Fitted
 from .._estimators.row_checks import other_data
 from .._inputs.opening import Data, open_data
+from .._inputs.residuals import Residuals
 from .._inputs.source import InMemory
 from .._inputs.square import open_square
 from .._inputs.stores import SparseRows
 from .._inputs.validation import in_feature_order
 from .._partition.partition import check_same
-from .._statistics.residuals import Residuals
 
 
 def sample_entries(fit: Fitted, data: Data, features: NDArray[np.intp]) -> NDArray[np.float64]:
@@ -23,7 +24,7 @@ def sample_entries(fit: Fitted, data: Data, features: NDArray[np.intp]) -> NDArr
     uses its available pairs, and is NaN if there are too few.
     """
     if len(fit.covariance.shape) != 2:
-        raise ValueError("This describes one fit, not a batch. Fit one member of the batch.")
+        raise InputError("This describes one fit, not a batch.", "Fit one member of the batch.")
     data = in_feature_order(data, fit.partition)
     if fit.mean is None:
         S = open_square(data, fit.partition, "The matrix behind this fit")[0]

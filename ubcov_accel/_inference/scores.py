@@ -10,14 +10,14 @@ from .._backend.checks import check_choice, check_flag
 from .._backend.row_tiles import row_slices, row_tiles
 from .._backend.types import ArrayLike
 from .._estimators.uniform import Missing
+from .._inputs.design import check_rows
 from .._inputs.opening import Data
+from .._inputs.residuals import Residuals, open_adjusted
 from .._inputs.source import Source
 from .._partition.basis import expand, to_means
 from .._partition.partition import Labels, Partition, new_partition
-from .._statistics.design import check_rows
 from .._statistics.missing import available_rows
 from .._statistics.reduction import reduce_source, rereader
-from .._statistics.residuals import Residuals, open_adjusted
 from .._statistics.statistics import scores_of
 
 _MANY_OPPOSED = 0.03  # the share of the features that must clearly oppose, for a caution

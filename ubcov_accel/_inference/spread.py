@@ -11,9 +11,9 @@ from .._backend.arrays import Array, cast, constant, namespace, take, to_host, w
 from .._backend.memory import require_memory
 from .._backend.row_tiles import TILE_ELEMENTS, row_tiles
 from .._estimators.uniform import Fit
+from .._inputs.residuals import Residuals
 from .._inputs.source import InMemory
 from .._partition.partition import Partition, order, starts
-from .._statistics.residuals import Residuals
 
 # The spread uses every feature up to this many, and a random choice of about this many beyond.
 _MAX_FEATURES = 4096

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .._backend.containers import annotations_of, is_container, names_of, shape_of
 from .._backend.errors import InputError, some, warn
+from .._containers.adapters import annotations_of, is_container, names_of, shape_of
 from .._partition.labels import Names, feature_names
 from .._partition.partition import Labels, Partition, as_partition
 from .streams import Stream
@@ -22,7 +22,7 @@ def from_rows(X: object, value: Any, argument: str) -> Any:
     return value
 
 
-def aligned(
+def partition_for(
     labels: Labels, X: object, shape: Sequence[int | None], features: Names | None
 ) -> Partition:
     """The partition for the columns of X, which has this shape and these names.

@@ -8,9 +8,11 @@ from typing import Any
 
 from .._backend.arrays import Array, is_sparse, thread_initializer
 from .._backend.checks import import_extra
+from .._backend.errors import InputError, InputTypeError
 from .._backend.progress import progress
+from .._backend.row_tiles import slices
 from .source import Part, Pass, Result
-from .stores import TILE, Store, spans
+from .stores import TILE, Store
 from .tiles import Transfer, as_dense, as_tile, check_table, concatenate, csr_rows
 
 FAN_IN = 4
@@ -21,8 +23,8 @@ class DaskArray(Store):
 
     def __init__(self, X: Any) -> None:
         if any(math.isnan(length) for length in X.shape):
-            raise ValueError(
-                f"The shape of X is not known: {X.shape}. Call X.compute_chunk_sizes() first."
+            raise InputError(
+                f"The shape of X is not known: {X.shape}.", "Call X.compute_chunk_sizes() first."
             )
         check_table(X.shape, X.dtype)
         super().__init__(X, X.chunksize[-2:])
@@ -60,7 +62,7 @@ class DaskArray(Store):
         width = math.prod(self.shape[:-2]) * self.shape[-1]
         dense = not is_sparse(self.array._meta)
         most = self.rows or max(1, max(TILE, dense * math.prod(self.array.chunksize)) // width)
-        parts = [(rows, blocks) for _, m, blocks in self._bands() for rows in spans(m, most)]
+        parts = [(rows, blocks) for _, m, blocks in self._bands() for rows in slices(m, most)]
         for rows, blocks in progress(parts, "Reading X", len(parts)):
             pieces = self._compute(*(_task(_cut, X, rows) for _, X in blocks))
             yield concatenate((as_dense(as_tile(piece, self.to)) for piece in pieces), -1)
@@ -88,7 +90,7 @@ def _task(function: Callable[..., object], *arguments: Any) -> Any:
 
 def _tree(merge: Callable[..., object], job: Any, parts: list[Any]) -> Any:
     while len(parts) > 1:
-        parts = [_task(merge, job, *parts[group]) for group in spans(len(parts), FAN_IN)]
+        parts = [_task(merge, job, *parts[group]) for group in slices(len(parts), FAN_IN)]
     return parts[0]
 
 
@@ -122,10 +124,11 @@ def open_dask(X: Any) -> Store | None:
     if not hasattr(type(X), "__dask_graph__") or hasattr(type(X), "dims"):  # xarray has both
         return None
     if hasattr(type(X), "to_dask_array"):
-        raise TypeError(
-            "X is a Dask data frame. Pass lambda: (part.compute() for part in X.partitions), which "
-            "keeps its names, or X.to_dask_array(lengths=True) with labels in its columns' order."
+        raise InputTypeError(
+            "X is a Dask data frame.",
+            "Pass lambda: (part.compute() for part in X.partitions), which keeps its names, or "
+            "X.to_dask_array(lengths=True) with labels in its columns' order.",
         )
     if not hasattr(type(X), "numblocks"):
-        raise TypeError(f"X must be a Dask array, not a {type(X).__name__}.")
+        raise InputTypeError(f"X must be a Dask array, not a {type(X).__name__}.")
     return DaskArray(X)

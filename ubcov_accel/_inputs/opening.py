@@ -8,12 +8,12 @@ import numpy as np
 
 from .._backend.arrays import Array, is_array, is_plain_table, is_sparse, take
 from .._backend.checks import check_count
-from .._backend.containers import is_container, shape_of, with_layer, wrapped
-from .._backend.errors import InputError
+from .._backend.errors import InputError, InputTypeError
 from .._backend.types import Shaped
+from .._containers.adapters import is_container, shape_of, with_layer, wrapped
 from .._partition.labels import feature_names, match, must_match
 from .._partition.partition import Labels, Partition, as_partition
-from .annotations import aligned
+from .annotations import partition_for
 from .dask import open_dask
 from .source import InMemory, Source
 from .stores import Store, open_store
@@ -38,7 +38,7 @@ def open_data(X: Data, partition: Labels, rereader: str | None = None) -> tuple[
         warn_if_symmetric(source.array, "fit_covariance or fit_correlation")
     if isinstance(partition, Partition) and source.features is None:
         return source, as_partition(partition, source.shape, None)
-    return source, aligned(partition, X, source.shape, source.features)
+    return source, partition_for(partition, X, source.shape, source.features)
 
 
 def open_source(X: Any, rows: int | None = None, to: Transfer = None) -> Source:
@@ -137,7 +137,7 @@ def stream(
     Fit(uniform-block covariance, n = 1,000, p = 6, K = 2)
     """
     if to is not None and not callable(to):
-        raise TypeError(f"to must be a function, such as cupy.asarray; got {to!r}.")
+        raise InputTypeError(f"to must be a function, such as cupy.asarray; got {to!r}.")
     rows = None if rows is None else check_count(rows, "rows")
     if isinstance(X, Stream):
         X, rows, to = X.data, rows or X.rows, to or X.to

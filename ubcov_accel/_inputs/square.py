@@ -1,20 +1,24 @@
 """A p×p covariance or correlation matrix that a user passes in place of the data."""
 
-from .._backend.arrays import Array, as_real
+from .._backend.arrays import Array
+from .._backend.errors import InputError, InputTypeError
+from .._containers.conversion import as_real
 from .._partition.labels import square_by_name
 from .._partition.partition import Labels, Partition
-from .annotations import aligned
+from .annotations import partition_for
 
 
 def open_square(S: object, partition: Labels, name: str) -> tuple[Array, Partition]:
     """`S` as a real array (..., p, p), and the partition aligned with it."""
     given, features = square_by_name(S)
     if hasattr(given, "nnz"):
-        raise TypeError(f"{name} must be a dense array. Pass {name}.toarray(), or fit the data.")
+        raise InputTypeError(
+            f"{name} must be a dense array.", f"Pass {name}.toarray(), or fit the data."
+        )
     matrix = as_real(given, name)
     if len(shape := tuple(matrix.shape)) < 2 or shape[-1] != shape[-2] or 0 in shape:
-        raise ValueError(
-            f"{name} must be a square matrix, but its shape is {shape}. For data with "
-            "samples in rows, use fit."
+        raise InputError(
+            f"{name} must be a square matrix, but its shape is {shape}.",
+            "For data with samples in rows, use fit.",
         )
-    return matrix, aligned(partition, given, shape[-1:], features)
+    return matrix, partition_for(partition, given, shape[-1:], features)

@@ -12,6 +12,7 @@ import numpy as np
 from .._backend.arrays import Array, DType, device, is_array, is_sparse, namespace
 from .._backend.memory import free_memory
 from .._backend.progress import progress
+from .._backend.row_tiles import slices
 from .source import Source, Tile
 from .tiles import (
     Transfer,
@@ -27,11 +28,6 @@ TILE = 1 << 22  # entries that are read at a time, and scores that they may give
 VIEW = 1 << 25  # entries of a memory map for one tile, which is only a view
 FEWEST_ROWS = 8  # in a tile, because merging it costs O(p) however few rows it has
 COLUMN_RUN = 1 << 14  # entries that make a read from one column worth its seek
-
-
-def spans(length: int, step: int) -> list[slice]:
-    """Consecutive slices that end at `length` exactly."""
-    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
 class Store(Source):
@@ -67,12 +63,12 @@ class Store(Source):
     def chunks(self) -> Iterator[Array]:
         """Whole rows, even if that means reading a tall unit many times."""
         height = self._height(self._per_member(TILE) // self.shape[-1])
-        for rows in progress(parts := spans(self.shape[-2], height), "Reading X", len(parts)):
+        for rows in progress(parts := slices(self.shape[-2], height), "Reading X", len(parts)):
             yield as_dense(as_tile(self.read(rows, slice(0, self.shape[-1])), self.to))
 
     def tiles(self, n_communities: int) -> Iterator[Tile]:
         """Whole units, so that each is read once."""
-        grid = [spans(*x) for x in zip(self.shape[-2:], self._tile(n_communities), strict=True)]
+        grid = [slices(*x) for x in zip(self.shape[-2:], self._tile(n_communities), strict=True)]
         total = len(grid[0]) * len(grid[1])
         for rows, columns in progress(itertools.product(*grid), "Reading X", total):
             yield rows.start, columns.start, as_tile(self.read(rows, columns), self.to)

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Array, DType, as_real, device, is_array, namespace
-from .._backend.containers import is_container, shape_of
-from .._backend.errors import some
+from .._backend.arrays import Array, DType, device, is_array, namespace
+from .._backend.errors import InputError, InputTypeError, some
 from .._backend.progress import progress
+from .._containers.adapters import is_container, shape_of
+from .._containers.conversion import as_real
 from .._partition.labels import Names, in_order, must_match
 from .source import InMemory, Source, Tile
 from .stores import Store
@@ -31,9 +32,9 @@ class Stream:
 def refuse_one_shot(X: Any, option: str) -> None:
     """Refuse an iterator, because `option` reads the data more than once."""
     if isinstance(X.data if isinstance(X, Stream) else X, Iterator):
-        raise ValueError(
-            f"{option} reads X more than once, but an iterator gives its chunks only once. Pass a "
-            "function that returns a new iterator each time, or a list of the chunks."
+        raise InputError(
+            f"{option} reads X more than once, but an iterator gives its chunks only once.",
+            "Pass a function that returns a new iterator each time, or a list of the chunks.",
         )
 
 
@@ -46,7 +47,7 @@ class Chunks(Source):
         self._given, self._open = given, open_chunk
         sources = self._open_all()
         if (first := next(sources, None)) is None:
-            raise ValueError("X has no rows. If it is an iterator, it may have been used up.")
+            raise InputError("X has no rows. If it is an iterator, it may have been used up.")
         self.shape = (*first.shape[:-2], None, first.shape[-1])
         self.dtype, self.features = first.dtype, first.features
         # The first pass goes on from here. An iterator over the list lets go of it when done.
@@ -81,7 +82,7 @@ class Chunks(Source):
     def _open_all(self) -> Iterator[Source]:
         chunks = self._given if isinstance(self._given, Iterable) else self._given()
         if not isinstance(chunks, Iterable) or hasattr(chunks, "shape"):
-            raise TypeError(
+            raise InputTypeError(
                 "A function that stands for X must return an iterator of chunks of rows, but this "
                 f"one returned {type(chunks).__name__}."
             )
@@ -93,9 +94,9 @@ class Chunks(Source):
                 if has_no_rows(shape := shape_of(chunk)):
                     continue
                 if len(shape) < 2:
-                    raise ValueError(
-                        f"Chunk {index} of X has shape {shape}, but a chunk is a table of rows. "
-                        "Give a single row the shape (1, p)."
+                    raise InputError(
+                        f"Chunk {index} of X has shape {shape}, but a chunk is a table of rows.",
+                        "Give a single row the shape (1, p).",
                     )
             source = self._open(chunk)
             first = first or (source.shape, source.features)
@@ -113,15 +114,18 @@ class Chunks(Source):
         total = len(self._given) if isinstance(self._given, Sized) else None
         for source in progress(sources, "Reading chunks of X", total):
             if must_match(self.features, source.features) or source.shape[-1] != self.shape[-1]:
-                raise ValueError("The columns of X changed between passes. Give the same chunks.")
+                raise InputError(
+                    "The columns of X changed between passes.", "Give the same chunks."
+                )
             if copy and isinstance(source, InMemory | Store) and _is_buffer(source.array):
                 source.array = namespace(source.array).asarray(source.array, copy=True)
             yield n, source
             n += source.shape[-2]
         if self.shape[-2] not in (None, n):
-            raise ValueError(
-                f"X gave {self.shape[-2]:,} rows on one pass and {n:,} on the next. Every pass "
-                "needs the same rows, so a function must return a new iterator each time."
+            raise InputError(
+                f"X gave {self.shape[-2]:,} rows on one pass and {n:,} on the next.",
+                "Every pass needs the same rows, so a function must return a new iterator each "
+                "time.",
             )
         self.shape = (*self.shape[:-2], n, self.shape[-1])
 
@@ -143,14 +147,15 @@ def _is_buffer(array: Any) -> bool:
 def _in_order(chunk: Any, source: Source, features: Any, index: int) -> Any:
     """A container whose columns are the first chunk's, in its order."""
     if features is None:
-        raise ValueError(
+        raise InputError(
             f"Chunk {index} of X names its columns, but the first chunk does not, so they cannot "
-            "be matched. Name the columns of all chunks, or of none."
+            "be matched.",
+            "Name the columns of all chunks, or of none.",
         )
     if odd := sorted(set(features) ^ set(source.features or ()), key=str):
-        raise ValueError(
-            f"Chunk {index} of X and the first chunk do not share the columns {some(odd)}. Give "
-            "every chunk the same columns, in any order."
+        raise InputError(
+            f"Chunk {index} of X and the first chunk do not share the columns {some(odd)}.",
+            "Give every chunk the same columns, in any order.",
         )
     if isinstance(chunk, Stream):
         return dataclasses.replace(chunk, data=in_order(chunk.data, features))
@@ -159,9 +164,9 @@ def _in_order(chunk: Any, source: Source, features: Any, index: int) -> Any:
 
 def _check_shape(shape: tuple[Any, ...], first: tuple[Any, ...], index: int) -> None:
     if (shape[:-2], shape[-1]) != (first[:-2], first[-1]):
-        raise ValueError(
-            f"Chunk {index} of X has shape {shape}, but the first has {first}. Chunks may differ "
-            "only in their number of rows."
+        raise InputError(
+            f"Chunk {index} of X has shape {shape}, but the first has {first}.",
+            "Chunks may differ only in their number of rows.",
         )
 
 

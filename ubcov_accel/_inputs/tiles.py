@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Array, DType, as_real, is_sparse, namespace, result_float
+from .._backend.arrays import Array, DType, is_sparse, namespace, result_float
+from .._backend.errors import InputError, InputTypeError
 from .._backend.memory import require_memory
+from .._containers.conversion import as_real
 from .._partition.partition import Partition, new_partition
 from .validation import check_shape, non_finite_error, overflow_error
 
@@ -34,7 +36,7 @@ def as_csr(X: Any) -> Any:
     """A sparse table in compressed rows, copied only if it has another format."""
     check_table(X.shape, X.dtype)
     if len(X.shape) > 2:
-        raise ValueError(f"Sparse X takes no batch axes, but its shape is {X.shape}.")
+        raise InputError(f"Sparse X takes no batch axes, but its shape is {X.shape}.")
     if X.format != "csr":
         n_bytes = (8 + X.dtype.itemsize) * X.nnz
         require_memory(n_bytes, "A copy of X in compressed rows", "Pass it in chunks of rows.")
@@ -70,9 +72,9 @@ def as_tile(X: object, to: Transfer = None) -> Array:
     """`X` as a real array, passed through `to`, or as a `csr_array` with no duplicate entry."""
     if is_sparse(X):
         if to is not None:
-            raise TypeError(
-                "Sparse data are reduced on the host, at a cost that follows the stored entries. "
-                "Leave out `to`, or pass dense chunks."
+            raise InputTypeError(
+                "Sparse data are reduced on the host, at a cost that follows the stored entries.",
+                "Leave out `to`, or pass dense chunks.",
             )
         return _canonical(X)
     refuse_other_sparse(X)
@@ -82,16 +84,16 @@ def as_tile(X: object, to: Transfer = None) -> Array:
     if isinstance(tile, np.ndarray):  # device libraries take only the machine's own byte order
         tile = tile.astype(tile.dtype.newbyteorder("="), copy=False)
     if (moved := as_real(to(tile), "The result of `to`")).shape != tile.shape:
-        raise ValueError(f"`to` must keep a chunk's shape, but made {tile.shape} {moved.shape}.")
+        raise InputError(f"`to` must keep a chunk's shape, but made {tile.shape} {moved.shape}.")
     return moved
 
 
 def refuse_other_sparse(X: object) -> None:
     """Refuse the sparse arrays of libraries other than SciPy."""
     if hasattr(type(X), "nnz"):
-        raise TypeError(
-            f"Sparse X must be SciPy's, but it is from {type(X).__module__}. Convert it, with "
-            ".get() from CuPy or .to_scipy_sparse() from pydata's sparse."
+        raise InputTypeError(
+            f"Sparse X must be SciPy's, but it is from {type(X).__module__}.",
+            "Convert it, with .get() from CuPy or .to_scipy_sparse() from pydata's sparse.",
         )
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from .._backend.arrays import (
     Array,
     DType,
-    as_real,
     fails,
     first_failure,
     guard,
@@ -18,6 +17,7 @@ from .._backend.arrays import (
 )
 from .._backend.errors import InputError, warn
 from .._backend.row_tiles import row_slices, row_tiles
+from .._containers.conversion import as_real
 from .._partition.labels import in_order
 from .._partition.partition import Partition, feature_name
 
@@ -34,7 +34,7 @@ def as_table(X: object) -> Array:
 def check_shape(shape: tuple[int, ...]) -> None:
     """Refuse data that have no rows, no columns or too few axes."""
     if len(shape) < 2 or 0 in shape:
-        raise ValueError(
+        raise InputError(
             f"X must have samples in rows and features in columns, but its shape is {shape}."
         )
 

@@ -5,9 +5,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._backend.arrays import Array, as_real, constant, is_sparse, namespace, take
+from .._backend.arrays import Array, constant, is_sparse, namespace, take
+from .._backend.errors import InputError
 from .._backend.memory import require_memory
-from .._inputs.stores import TILE, spans
+from .._backend.row_tiles import slices
+from .._containers.conversion import as_real
+from .._inputs.stores import TILE
 from .._inputs.validation import in_feature_order
 from .._matrix.matrix import UBMatrix
 from .._partition.labels import match, must_match
@@ -29,7 +32,7 @@ def error_norm(ours: Any, other: Any, norm: Literal["frobenius", "spectral"]) ->
         other = in_feature_order(in_feature_order(other, part), part, -2)
         other = as_real(other, "comp_cov", like)
     if tuple(other.shape) != (p, p):
-        raise ValueError(f"comp_cov must have shape ({p}, {p}), but has {tuple(other.shape)}.")
+        raise InputError(f"comp_cov must have shape ({p}, {p}), but has {tuple(other.shape)}.")
 
     def units(places: Any) -> Array:
         return constant(np.arange(p)[:, None] == places, like)
@@ -42,7 +45,7 @@ def error_norm(ours: Any, other: Any, norm: Literal["frobenius", "spectral"]) ->
         difference: Array = constant(theirs, like) - ours @ units(np.arange(p)[columns])
         return difference
 
-    xp, tiles = namespace(like), map(errors, spans(p, max(1, TILE // p)))
+    xp, tiles = namespace(like), map(errors, slices(p, max(1, TILE // p)))
     if norm == "frobenius":
         return math.sqrt(sum(float(xp.sum(tile * tile)) for tile in tiles))
     require_memory(32 * p * p, "The spectral norm", 'Use norm="frobenius".', like)

@@ -5,10 +5,12 @@ import math
 
 import numpy as np
 
-from .._backend.arrays import Array, as_float, as_real, fails, is_traced
+from .._backend.arrays import Array, fails, is_traced
 from .._backend.checks import check_type, import_extra
+from .._backend.errors import InputError
 from .._backend.pytree import map_arrays
 from .._backend.types import ArrayLike, Namespace, Seed
+from .._containers.conversion import as_float, as_real
 from .._inputs.validation import in_feature_order
 from .._matrix.matrix import UBMatrix
 from .._storage.pickles import publish
@@ -67,7 +69,7 @@ class UBNormal(distributions.Distribution):  # type: ignore[misc,name-defined]
         checks["loc: it has NaN or infinity"] = jnp.isfinite(0.0 if self.loc is None else self.loc)
         for fault, valid in checks.items():
             if fails(valid):
-                raise ValueError(f"UBNormal distribution got invalid {fault}.")
+                raise InputError(f"UBNormal distribution got invalid {fault}.")
             if strict and is_traced(valid):
                 raise RuntimeError("Cannot validate arguments inside jitted code.")
 

@@ -7,25 +7,18 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backend.arrays import (
-    Array,
-    cast,
-    is_array,
-    is_on_gpu,
-    is_sparse,
-    namespace,
-    refuse_masked,
-    wide_float,
-)
+from .._backend.arrays import Array, cast, is_array, is_on_gpu, is_sparse, namespace, wide_float
 from .._backend.checks import check_choice, check_flag, import_extra
-from .._backend.containers import is_container
+from .._backend.errors import InputError
 from .._backend.types import ArrayLike
+from .._containers.adapters import is_container
+from .._containers.conversion import refuse_masked
 from .._detection.detect import detect
-from .._detection.refined_fit import fit_refined
+from .._estimators.refined.fit import fit_refined
 from .._estimators.refined.result import RefinedFit
 from .._estimators.shrunk import ShrunkFit, check_shrinkage, shrink
 from .._estimators.uniform import Fit, fit_statistics
-from .._inputs.annotations import aligned
+from .._inputs.annotations import partition_for
 from .._inputs.opening import Data, map_rows, open_source
 from .._inputs.source import InMemory, Source
 from .._inputs.streams import Stream
@@ -132,14 +125,14 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
             return source
         source = open_source(X)
         if len(source.shape) > 2:
-            raise ValueError(f"X must be one table, but its shape is {source.shape}.")
+            raise InputError(f"X must be one table, but its shape is {source.shape}.")
         if seen is None:
             self.n_features_in_ = source.shape[-1]
             self.__dict__.pop("feature_names_in_", None)
             if source.features and all(isinstance(name, str) for name in source.features):
                 self.feature_names_in_ = np.array(source.features, dtype=object)
         elif must_match(seen.features, source.features):
-            raise ValueError("A stream must have its columns in the order that was fitted.")
+            raise InputError("A stream must have its columns in the order that was fitted.")
         else:
             as_partition(seen, source.shape, source.features)
         return source
@@ -153,8 +146,8 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
             table: Any = source.array if isinstance(source, InMemory) else source
             partition = detect(table, self.n_communities, seed=self._seed())
         elif self.n_communities is not None:
-            raise ValueError("Give partition or n_communities, not both.")
-        return aligned(partition, X, source.shape, source.features)
+            raise InputError("Give partition or n_communities, not both.")
+        return partition_for(partition, X, source.shape, source.features)
 
     def _rows_needed(self) -> int:
         automatic = self.shrinkage is not None and check_shrinkage(self.shrinkage)
@@ -163,7 +156,9 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
     def _add(self, X: Data, seen: Statistics | None, rows: int) -> Self:
         automatic = self.shrinkage == "auto"
         if automatic and seen is not None and seen._scores is None:
-            raise ValueError('shrinkage="auto" must be set before the first rows. Call fit again.')
+            raise InputError(
+                'shrinkage="auto" must be set before the first rows.', "Call fit again."
+            )
         source = self._open(X, None if seen is None else seen.partition, rows)
         partition = self._partition(X, source) if seen is None else seen.partition
         stats = reduce_source(
@@ -184,9 +179,9 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
         if not check_flag(self.refined, "refined"):
             return self._add(X, None, self._rows_needed())
         if self.shrinkage is not None or self.assume_centered:
-            raise ValueError(
-                "A refined fit chooses its shrinkage and estimates the mean. Leave out shrinkage "
-                "and assume_centered."
+            raise InputError(
+                "A refined fit chooses its shrinkage and estimates the mean.",
+                "Leave out shrinkage and assume_centered.",
             )
         source = self._open(X, None, rows=5)
         given = self.partition is not None or self.n_communities is not None

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._backend.threads import slices
+from .._backend.row_tiles import add_up, slices
 from .._backend.types import Array
 from .._partition.partition import Partition
 from . import portable
@@ -20,7 +20,7 @@ TILE = 1 << 20
 
 
 def _tiles(X: csr_array) -> Iterator[Floats]:
-    return (X[rows].toarray() for rows in slices(0, X.shape[0], TILE // X.shape[1]))
+    return (X[rows].toarray() for rows in slices(X.shape[0], TILE // X.shape[1]))
 
 
 def column_moments(X: csr_array) -> tuple[Array, ...]:
@@ -28,7 +28,7 @@ def column_moments(X: csr_array) -> tuple[Array, ...]:
     origin = X[:1].toarray()[0].astype(np.float64)
     offset = sum((tile - origin).sum(axis=0) for tile in _tiles(X)) / X.shape[0]
     squares = (np.square(tile - origin - offset).sum(axis=0) for tile in _tiles(X))
-    return origin, offset, portable.add_up(squares)
+    return origin, offset, add_up(squares)
 
 
 def block_sums(

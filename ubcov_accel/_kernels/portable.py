@@ -1,14 +1,12 @@
 """The `Kernel` against the Array API. It defines what every faster one must return."""
 
-import functools
-import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from .._backend.arrays import Array, namespace, wide_float
 from .._backend.linalg import matmul, transpose
-from .._backend.row_tiles import row_slices, row_tiles
+from .._backend.row_tiles import add_up, row_slices, row_tiles
 from .._partition.basis import SizeClass, norms_beside, placed, signed, size_classes
 from .._partition.partition import Partition
 
@@ -58,11 +56,6 @@ def mapped_matrix_sums(
         backward = backward + matmul(probe[..., None, rows], tile)[..., 0, :]
     core, _ = block_sums(transpose(xp.concat(halves, axis=-2)), partition, None, None, False)
     return transpose(core), xp.concat(forward, axis=-1) - backward
-
-
-def add_up(arrays: Iterable[Array]) -> Array:
-    """The sum of one array or more."""
-    return functools.reduce(operator.add, arrays)
 
 
 def _over_tiles(tiles: Iterator[Array], partition: Partition, by_row: bool) -> tuple[Array, Array]:

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._backend import linalg
-from .._backend.arrays import Array, as_float, as_real, cast, guard, is_array, namespace
+from .._backend.arrays import Array, cast, guard, is_array, namespace
 from .._backend.autodiff import stop_gradient
-from .._backend.containers import select, shape_of
-from .._backend.errors import some
+from .._backend.errors import InputError, InputTypeError, some
 from .._backend.memory import require_memory
+from .._containers.adapters import select, shape_of
+from .._containers.conversion import as_float, as_real
 from .._inputs.validation import all_finite, in_feature_order
 from .._partition.labels import feature_names, match, square_by_name
 from .._partition.partition import Partition
@@ -27,9 +28,9 @@ def _by_community(x: Any, name: str, partition: Partition) -> Any:
         return x
     labels = named[0]
     if set(labels) != set(partition.names):
-        raise ValueError(
-            f"{name} is labelled {some(labels)}, but the communities are {some(partition.names)}. "
-            "Label it alike, or pass a plain array in their order."
+        raise InputError(
+            f"{name} is labelled {some(labels)}, but the communities are {some(partition.names)}.",
+            "Label it alike, or pass a plain array in their order.",
         )
     for axis in axes:
         x = select(x, match(labels, partition.names), axis)
@@ -44,7 +45,7 @@ def checked_parameters(a: Any, b: Any, partition: Partition) -> tuple[Array, Arr
     a, b = as_float(a, "a", like), as_float(b, "b", like)
     xp = namespace(a, b)
     if a.shape[-1:] != (K,) or b.shape[-2:] != (K, K):
-        raise ValueError(
+        raise InputError(
             f"With {K} communities (singletons included), a must have shape (..., {K}) and b "
             f"(..., {K}, {K}), but they have {tuple(a.shape)} and {tuple(b.shape)}."
         )
@@ -54,11 +55,11 @@ def checked_parameters(a: Any, b: Any, partition: Partition) -> tuple[Array, Arr
     a = xp.broadcast_to(cast(a, dtype), (*batch, K))
     b = xp.broadcast_to(cast(b, dtype), (*batch, K, K))
     finite = xp.all(xp.isfinite(a), axis=-1) & xp.all(xp.isfinite(b), axis=(-2, -1))
-    b = guard(b, finite, lambda: ValueError("a and b must be finite, but hold NaN or infinity."))
+    b = guard(b, finite, lambda: InputError("a and b must be finite, but hold NaN or infinity."))
     scale = xp.sqrt(xp.abs(stop_gradient(linalg.diagonal(b))))
     tolerance = linalg.epsilon(b) ** 0.5 * (linalg.outer(scale, scale) + xp.abs(b))
     symmetric = xp.all(xp.abs(b - linalg.transpose(b)) <= tolerance, axis=(-2, -1))
-    b = guard(b, symmetric, lambda: ValueError("b must be symmetric. Fill in both triangles."))
+    b = guard(b, symmetric, lambda: InputError("b must be symmetric.", "Fill in both triangles."))
     return a, linalg.symmetrize(b)
 
 
@@ -68,11 +69,12 @@ def checked_factor(factor: Any, like: Array) -> Array:
     factor = as_float(factor, "The factor", like)
     xp = namespace(factor, like)
     if factor.ndim and factor.shape != like.shape[:-1]:
-        raise ValueError(
-            f"A UBMatrix is scaled by a number, or by one for each batch member, but the factor's "
-            f"shape is {tuple(factor.shape)}. Use @ for products with vectors."
+        raise InputError(
+            "A UBMatrix is scaled by a number, or by one for each batch member, but the factor's "
+            f"shape is {tuple(factor.shape)}.",
+            "Use @ for products with vectors.",
         )
-    error = ValueError("A UBMatrix cannot be scaled by NaN or infinity, or divided by zero.")
+    error = InputError("A UBMatrix cannot be scaled by NaN or infinity, or divided by zero.")
     return guard(cast(factor, like.dtype), xp.isfinite(factor), lambda: error)
 
 
@@ -83,7 +85,7 @@ def as_vectors(x: Any, name: str, partition: Partition, like: Array, axis: int) 
     if x.ndim == 0 or 0 in x.shape or x.shape[max(axis, -x.ndim)] != partition.n_features:
         layout = "(..., n, p)" if axis == -1 else "(..., p, m)"
         hint = " Transpose it." if partition.n_features in x.shape[-2:] and 0 not in x.shape else ""
-        raise ValueError(
+        raise InputError(
             f"{name} must have shape (p,) or {layout} with p = {partition.n_features:,}, but its "
             f"shape is {tuple(x.shape)}.{hint}"
         )
@@ -94,15 +96,16 @@ def as_mean(mean: Any, partition: Partition, like: Array) -> Array:
     """A finite mean of shape (..., p)."""
     vectors = as_vectors(mean, "mean", partition, like, -1)
     if not all_finite(vectors):
-        raise ValueError("mean has NaN or infinity. Give a finite mean for every feature.")
+        raise InputError("mean has NaN or infinity.", "Give a finite mean for every feature.")
     return vectors[0, :] if is_vector(mean) else vectors
 
 
 def not_an_array(matrix: object) -> TypeError:
     """The error for NumPy or pandas trying to convert a matrix."""
-    return TypeError(
-        f"A {type(matrix).__name__} does not become a p×p array implicitly. Call to_dense(), or "
-        "for a product with a data frame, put the frame on the right: m @ frame.T."
+    return InputTypeError(
+        f"A {type(matrix).__name__} does not become a p×p array implicitly.",
+        "Call to_dense(), or for a product with a data frame, put the frame on the right: m @ "
+        "frame.T.",
     )
 
 

@@ -24,6 +24,7 @@ from .._backend.arrays import (
     wide_float,
 )
 from .._backend.autodiff import stop_gradient, without_rounding
+from .._backend.errors import MatrixError
 from .._backend.memory import require_memory
 from .._backend.types import ArrayLike
 from .._inputs.validation import all_finite, non_finite_error
@@ -67,7 +68,7 @@ def guard_communities(values: Array, ok: Array, partition: Partition, message: s
         *batch, k = index = first_failure(ok)
         member = f" of batch member {tuple(batch)}" if batch else ""
         community, value = f"community {partition.names[k]!r}{member}", stop_gradient(values)[index]
-        return np.linalg.LinAlgError(message.format(community=community, value=to_host(value)))
+        return MatrixError(message.format(community=community, value=to_host(value)))
 
     return guard(values, namespace(ok).all(ok, axis=-1), error)
 

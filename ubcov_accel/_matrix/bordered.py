@@ -17,6 +17,7 @@ from .._backend.arrays import (
     take,
 )
 from .._backend.checks import check_fraction
+from .._backend.errors import InputTypeError, MatrixError
 from .._backend.memory import require_memory
 from .._backend.moving import Movable
 from .._backend.pytree import pytree, static
@@ -85,7 +86,9 @@ class BorderedMatrix(Movable):
     def _map(self, function: Callable[..., tuple[Array, Array]], v: ArrayLike, axis: int) -> Array:
         part, like = self.partition, self.blocks.a
         if isinstance(v, UBMatrix | BorderedMatrix):
-            raise TypeError("A BorderedMatrix multiplies arrays. Apply the matrices in turn.")
+            raise InputTypeError(
+                "A BorderedMatrix multiplies arrays.", "Apply the matrices in turn."
+            )
         xp, rows = namespace(like), as_vectors(v, "v", part, like, axis)
         require_rows(np.broadcast_shapes(rows.shape, (*like.shape[:-1], 1, 1)), like, copies=6)
         rows = cast(rows, xp.result_type(result_float(rows), like.dtype))
@@ -167,9 +170,9 @@ class BorderedMatrix(Movable):
 
         def error() -> Exception:
             j = sides(self.partition).alone[first_failure(positive)[-1]]
-            return np.linalg.LinAlgError(
-                f"No shrinkage can help: {describe_feature(self.partition, j)} has no variance. "
-                "Drop it if it is constant, and fit with keep_diagonal=True."
+            return MatrixError(
+                f"No shrinkage can help: {describe_feature(self.partition, j)} has no variance.",
+                "Drop it if it is constant, and fit with keep_diagonal=True.",
             )
 
         floors = guard(

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._backend import linalg
 from .._backend.arrays import Array, constant, fails, guard, is_traced, namespace, quiet, to_host
+from .._backend.errors import MatrixError
 from .._backend.memory import require_memory
 from .._backend.pytree import cached, pytree, static
 from . import lanczos
@@ -17,18 +18,20 @@ _DIRECT_EIGENVALUES = 512
 
 def singular_error() -> Exception:
     """The error for an inverse that does not exist."""
-    return np.linalg.LinAlgError(
-        "The matrix is singular: some combination of the community means has no variance, to "
-        "the precision of its dtype. Use fit_shrunk or make_positive_definite(), merge communities "
-        "that duplicate each other, or use float64."
+    return MatrixError(
+        "The matrix is singular: some combination of the community means has no variance, to the "
+        "precision of its dtype.",
+        "Use fit_shrunk or make_positive_definite(), merge communities that duplicate each "
+        "other, or use float64.",
     )
 
 
 def indefinite_error() -> Exception:
     """The error for an operation that needs a covariance matrix."""
-    return np.linalg.LinAlgError(
+    return MatrixError(
         "The matrix is not positive definite: some combination of the community means has zero "
-        "or negative variance. Use fit_shrunk, or make_positive_definite()."
+        "or negative variance.",
+        "Use fit_shrunk, or make_positive_definite().",
     )
 
 
@@ -271,7 +274,7 @@ class DenseCore(Core):
         def error() -> Exception:
             if fails(self._root()[1]):
                 return indefinite_error()
-            return np.linalg.LinAlgError(
+            return MatrixError(
                 "The communities' variances differ too much for a matrix root in this dtype. "
                 "Standardise the features, or use float64."
             )

@@ -7,22 +7,14 @@ from typing import Literal, NoReturn, overload
 import numpy as np
 
 from .._backend import linalg
-from .._backend.arrays import (
-    Array,
-    DType,
-    as_float,
-    constant,
-    guard,
-    is_traced,
-    namespace,
-    quiet,
-    take,
-)
+from .._backend.arrays import Array, DType, constant, guard, is_traced, namespace, quiet, take
 from .._backend.checks import check_choice, check_count, check_fraction
+from .._backend.errors import InputError, InputTypeError
 from .._backend.moving import Movable
 from .._backend.pytree import assemble, pytree, static
 from .._backend.random import Random, Seed
 from .._backend.types import ArrayLike
+from .._containers.conversion import as_float
 from .._inputs.opening import Data, map_rows
 from .._partition.basis import expand, sizes
 from .._partition.partition import Labels, Partition, check_same, from_either
@@ -92,9 +84,9 @@ class UBMatrix(Movable):
 
     def _require_symmetric(self, method: str) -> None:
         if not self._core.symmetric:
-            raise ValueError(
-                f"{method} needs a symmetric matrix, and a product of two is not one in general. "
-                "Take its symmetric part with symmetrize()."
+            raise InputError(
+                f"{method} needs a symmetric matrix, and a product of two is not one in general.",
+                "Take its symmetric part with symmetrize().",
             )
 
     @property
@@ -145,7 +137,9 @@ class UBMatrix(Movable):
 
     def __mul__(self, factor: ArrayLike) -> "UBMatrix":
         if isinstance(factor, UBMatrix):
-            raise TypeError("* scales a UBMatrix by a number. Use @ for the matrix product.")
+            raise InputTypeError(
+                "* scales a UBMatrix by a number.", "Use @ for the matrix product."
+            )
         factor = checked_factor(factor, self.a)
         return self._with(self.a * factor[..., None], self._core.scaled(factor))
 
@@ -184,7 +178,7 @@ class UBMatrix(Movable):
     def __pow__(self, exponent: float) -> "UBMatrix":
         xp, exponent = namespace(self.a), float(exponent)
         if not math.isfinite(exponent):
-            raise ValueError(f"The exponent must be finite, got {exponent}.")
+            raise InputError(f"The exponent must be finite, got {exponent}.")
         if exponent < 0:
             return self.inv() ** -exponent
         if exponent == 0:
@@ -492,7 +486,7 @@ class UBMatrix(Movable):
             xp = namespace(a)
             ok = xp.isfinite(xp.sum(a, axis=-1) + xp.sum(core, axis=(-2, -1)))
         a = guard(
-            a, ok, lambda: ValueError("vector has NaN, or entries whose exponentials overflow.")
+            a, ok, lambda: InputError("vector has NaN, or entries whose exponentials overflow.")
         )
         return from_core(a, DenseCore(core), partition)
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from .._backend import linalg
 from .._backend.arrays import Array, guard, namespace, take
+from .._backend.errors import InputError
 from .._backend.memory import require_memory
 from .._partition.basis import size_products
 from .._partition.partition import Partition
@@ -75,7 +76,7 @@ def from_unconstrained(vector: Array, partition: Partition) -> tuple[Array, Arra
     count = int(grouped.sum())
     length = count + K * (K + 1) // 2
     if vector.ndim == 0 or vector.shape[-1] != length:
-        raise ValueError(
+        raise InputError(
             f"This partition has {length:,} free parameters, but the vector's shape is "
             f"{tuple(vector.shape)}."
         )

@@ -19,6 +19,7 @@ import numpy as np
 from .._backend import linalg
 from .._backend.arrays import Array, cast, device, guard, namespace, result_float, wide_float
 from .._backend.checks import check_count
+from .._backend.errors import MatrixError
 from .._backend.linalg import matmul, transpose
 from .._backend.memory import require_memory
 from .._backend.moving import Movable
@@ -36,9 +37,9 @@ _MOST_ROUNDING = 1e-3  # as a share of a feature's noise, on average
 
 
 def _rounding_error() -> Exception:
-    return np.linalg.LinAlgError(
-        "Some features are near copies of others, so float32 cannot invert this matrix. Drop the "
-        "copies, or use float64: in JAX, set jax_enable_x64."
+    return MatrixError(
+        "Some features are near copies of others, so float32 cannot invert this matrix.",
+        "Drop the copies, or use float64: in JAX, set jax_enable_x64.",
     )
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backend.arrays import is_array, is_masked_array, to_host
-from .._backend.containers import is_container, names_of, select, shape_of
-from .._backend.errors import some
+from .._backend.errors import InputError, InputTypeError, some
+from .._containers.adapters import is_container, names_of, select, shape_of
 
 Names = tuple[Hashable, ...] | range
 
@@ -25,10 +25,12 @@ def axis_names(axis: Any) -> Names | None:
         return range(len(axis))
     names = tuple(axis.tolist() if hasattr(axis, "tolist") else axis)
     if not all(isinstance(name, Hashable) for name in names[:1]):  # Arrow's columns are the data
-        raise TypeError("This kind of table is not supported. Convert it with .to_pandas().")
+        raise InputTypeError(
+            "This kind of table is not supported.", "Convert it with .to_pandas()."
+        )
     if len(set(names)) < len(names):
         repeated = [name for name, count in Counter(names).items() if count > 1]
-        raise ValueError(f"Feature names are repeated: {some(repeated)}. Make them unique.")
+        raise InputError(f"Feature names are repeated: {some(repeated)}.", "Make them unique.")
     return compact(names)
 
 
@@ -80,15 +82,16 @@ def match(known: Sequence[Hashable], wanted: Sequence[Hashable]) -> NDArray[np.i
     """The position in `known` (the labels' features) of each of `wanted` (the data's)."""
     position = {name: i for i, name in enumerate(known)}
     if absent := [name for name in wanted if name not in position]:
-        raise ValueError(
+        raise InputError(
             f"These features of the data have no label: {some(absent)}. Labels are matched by "
             "name: label them, drop them, or pass a plain list to match by position."
         )
     if len(wanted) != len(known):
         present = set(wanted)
-        raise ValueError(
+        raise InputError(
             "These labelled features are not in the data: "
-            f"{some([name for name in known if name not in present])}. Drop their labels."
+            f"{some([name for name in known if name not in present])}.",
+            "Drop their labels.",
         )
     return np.array([position[name] for name in wanted], dtype=np.intp)
 
@@ -117,10 +120,10 @@ def factorize(labels: Any) -> tuple[list[Any], NDArray[np.integer[Any]], Names |
     if isinstance(labels, Mapping):
         features, labels = axis_names(labels.keys()), list(labels.values())
     elif is_container(labels) and len(shape_of(labels)) > 1:
-        raise ValueError(
-            "labels must hold one label for each feature, not a table. Pass its column of labels, "
-            'indexed by the names: labels.set_index("feature")["community"]. Or check the order '
-            "of the arguments."
+        raise InputError(
+            "labels must hold one label for each feature, not a table.",
+            "Pass its column of labels, indexed by the names: "
+            'labels.set_index("feature")["community"]. Or check the order of the arguments.',
         )
     else:
         features = feature_names(labels)
@@ -153,14 +156,16 @@ def _as_vector(labels: Any) -> NDArray[Any]:
     plain = isinstance(labels, list | tuple)
     values = to_host(labels) if is_array(labels) else np.asarray(labels, object if plain else None)
     if values.ndim and values.size and (values.ndim > 1 or isinstance(values[0], list | set)):
-        raise ValueError(
-            "labels must hold one label for each feature, not a table or lists of members. Turn "
-            "sets of features into {f: name for name, members in sets.items() for f in members}."
+        raise InputError(
+            "labels must hold one label for each feature, not a table or lists of members.",
+            "Turn sets of features into {f: name for name, members in sets.items() for f in "
+            "members}.",
         )
     if values.ndim != 1 or values.size == 0:
-        raise ValueError(
+        raise InputError(
             "The partition must be a Partition or one label for each feature, but it is a "
-            f"{type(labels).__name__} of shape {values.shape}. Check the order of the arguments."
+            f"{type(labels).__name__} of shape {values.shape}.",
+            "Check the order of the arguments.",
         )
     return np.asarray(values)
 
@@ -190,8 +195,9 @@ def _is_missing(label: Any) -> bool:
 def _refuse_missing(missing: NDArray[np.bool_], features: Names | None) -> None:
     if missing.any():
         where = [features[j] if features else j for j in np.flatnonzero(missing).tolist()]
-        raise ValueError(
+        raise InputError(
             f"These features have a missing label: {some(where)}. NaN and None cannot be labels, "
-            'even of singletons. Fill the gaps, as labels.fillna("grey") does, and pass '
-            'Partition.from_labels(labels, singleton="grey").'
+            "even of singletons.",
+            'Fill the gaps, as labels.fillna("grey") does, and pass '
+            'Partition.from_labels(labels, singleton="grey").',
         )

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .._backend.arrays import is_array, to_host
 from .._backend.checks import check_count
-from .._backend.errors import some
+from .._backend.errors import InputError, InputTypeError, some
 from .._backend.memory import require_memory
 from .._backend.types import ArrayLike, Shaped
 from .labels import Names, adds_names, compact, factorize, match, must_match
@@ -53,7 +53,7 @@ class Partition:
     """
 
     def __init__(self, *_: object, **__: object) -> None:
-        raise TypeError("Use Partition.from_labels(labels) or Partition.from_sizes(sizes).")
+        raise InputTypeError("Use Partition.from_labels(labels) or Partition.from_sizes(sizes).")
 
     _sizes: NDArray[np.int64]
     _codes: NDArray[np.int32] | None  # None if they ascend, and so follow from the sizes
@@ -83,9 +83,9 @@ class Partition:
         counts = np.asarray(to_host(sizes) if is_array(sizes) else sizes)
         whole = counts.dtype.kind in "iuf" and (np.isfinite(counts) & (counts >= 1)).all()
         if counts.ndim != 1 or not whole or (counts % 1).any() or counts.size + singletons == 0:
-            raise ValueError(f"sizes must be a flat list of positive integers, got {sizes!r}.")
+            raise InputError(f"sizes must be a flat list of positive integers, got {sizes!r}.")
         if counts.sum(dtype=float) + singletons >= 2**31:
-            raise ValueError("A partition holds fewer than 2³¹ features. Check the sizes.")
+            raise InputError("A partition holds fewer than 2³¹ features.", "Check the sizes.")
         everything = np.concatenate([counts.astype(np.int64), np.ones(singletons, np.int64)])
         return new_partition(everything, n_singletons=singletons)
 
@@ -116,7 +116,7 @@ class Partition:
         n_singletons = 0
         stray_flag = isinstance(singleton, bool) and not isinstance(names[0], bool)
         if stray_flag or not isinstance(singleton, Hashable):
-            raise TypeError(f'singleton must be one label, such as "grey"; got {singleton!r}.')
+            raise InputTypeError(f'singleton must be one label, such as "grey"; got {singleton!r}.')
         if singleton is not None and singleton in names:
             index = names.index(singleton)
             singleton = names.pop(index)
@@ -125,9 +125,9 @@ class Partition:
             codes = codes - (codes > index)
             codes[alone] = np.arange(len(names), len(names) + n_singletons)
         elif singleton is not None and str(singleton) in map(str, names):
-            raise ValueError(
-                f"singleton={singleton!r} has another type than the labels ({some(names)}). "
-                "Give it exactly as it appears there."
+            raise InputError(
+                f"singleton={singleton!r} has another type than the labels ({some(names)}).",
+                "Give it exactly as it appears there.",
             )
         elif singleton is not None:
             message = f"No feature has the label singleton={singleton!r}: they have {some(names)}."
@@ -162,7 +162,7 @@ class Partition:
             if given is not None:
                 changes[key] = new = tuple(given.tolist() if hasattr(given, "tolist") else given)
                 if not len(set(new)) == len(new) == count:
-                    raise ValueError(
+                    raise InputError(
                         f"{argument} must hold {count:,} different names, but it has "
                         f"{len(set(new)):,} among its {len(new):,}."
                     )
@@ -311,9 +311,10 @@ def check_same(first: Partition, second: Partition) -> None:
     """Refuse to combine two objects whose features or communities differ."""
     renamed = must_match(first.features, second.features)
     if first is not second and (renamed or not same_blocks(first, second)):
-        raise ValueError(
-            f"The partitions differ: {first} and {second}. Both sides need the same features, in "
-            "the same order, with the same communities and signs."
+        raise InputError(
+            f"The partitions differ: {first} and {second}.",
+            "Both sides need the same features, in the same order, with the same communities and "
+            "signs.",
         )
 
 
@@ -365,16 +366,16 @@ def as_partition(
     """The partition, or the labels that stand for it, aligned with data of this shape and names."""
     named = isinstance(features, tuple)
     if isinstance(partition, Mapping) and not named and 0 not in partition:
-        raise ValueError(
-            "The labels are given by feature name, but the data have no names. Pass a data frame, "
-            "or list the labels in the order of the columns."
+        raise InputError(
+            "The labels are given by feature name, but the data have no names.",
+            "Pass a data frame, or list the labels in the order of the columns.",
         )
     part = from_either(partition)
     if features and part.features and must_match(part.features, features):
         part = _reordered(part, match(part.features, features), features)
     if part.n_features != shape[-1]:
         transposed = len(shape) > 1 and shape[-2] == part.n_features
-        raise ValueError(
+        raise InputError(
             f"There are labels for {part.n_features:,} features, but the data have {shape[-1]:,} "
             "columns. "
             + (

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backend.arrays import is_array, to_host
-from .._backend.errors import some
+from .._backend.errors import InputError, some
 from .labels import Names, axis_names, feature_names, match, must_match
 
 
@@ -17,14 +17,16 @@ def checked_signs(signs: Any, features: Names | None, p: int) -> NDArray[Any]:
     signs = list(signs.values()) if isinstance(signs, Mapping) else signs
     values = np.asarray(to_host(signs) if is_array(signs) else signs)
     if values.shape != (p,):
-        raise ValueError(f"signs must have one entry for each of {p:,} labels, not {values.shape}.")
+        raise InputError(f"signs must have one entry for each of {p:,} labels, not {values.shape}.")
     if names and must_match(known := features or range(p), names):
         if odd := sorted(set(known) ^ set(names), key=str):
-            raise ValueError(f"labels and signs must name the same features, but not {some(odd)}.")
+            raise InputError(f"labels and signs must name the same features, but not {some(odd)}.")
         values = values[match(names, known)]
     elif isinstance(names, tuple) and not isinstance(features, tuple):
-        raise ValueError("signs has names, but labels has none. Name both, or pass a plain list.")
+        raise InputError(
+            "signs has names, but labels has none.", "Name both, or pass a plain list."
+        )
     if values.dtype.kind not in "iuf" or (abs(values) != 1).any():
         odd = [x for x in values.tolist() if type(x) not in (int, float) or abs(x) != 1]
-        raise ValueError(f"signs must be the numbers +1 and -1, but it has {some(odd)}.")
+        raise InputError(f"signs must be the numbers +1 and -1, but it has {some(odd)}.")
     return values

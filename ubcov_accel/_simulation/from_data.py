@@ -7,7 +7,6 @@ from typing import Any
 
 from .._backend.arrays import (
     Array,
-    as_real,
     cast,
     guard,
     is_array,
@@ -17,9 +16,11 @@ from .._backend.arrays import (
     is_traced,
     namespace,
 )
+from .._backend.errors import InputError, InputTypeError
 from .._backend.loops import Record, compiled, repeat
 from .._backend.random import Seed
 from .._backend.types import ArrayLike
+from .._containers.conversion import as_real
 from .._estimators.shrunk import fit_shrunk
 from .._estimators.thresholded import fit_thresholded
 from .._estimators.uniform import Fit, fit
@@ -75,7 +76,7 @@ class FromData:
         generator = self.source.sample if isinstance(self.source, UBMatrix) else self.source
         X = generator(self.shape[-2], seed)
         if (shape := tuple(getattr(X, "shape", ()))) != self.shape:
-            raise ValueError(
+            raise InputError(
                 f"generator(n, seed) must return one data set of shape {self.shape}, but it "
                 f"returned a {type(X).__name__} of shape {shape}."
             )
@@ -133,15 +134,15 @@ class FromData:
         xp = namespace(X)
         first, self._first = self._first, xp.asarray(X, copy=True) if self._calls == 1 else None
         if first is not None and xp.any(X != 0) and xp.all(first == X):
-            raise ValueError(
-                "generator(n, seed) gave the same data twice. Draw with its seed, as in "
-                "m.sample(n, seed)."
+            raise InputError(
+                "generator(n, seed) gave the same data twice.",
+                "Draw with its seed, as in m.sample(n, seed).",
             )
 
     def _matrix(self, result: object, expected: tuple[int, ...]) -> UBMatrix:
         m: Any = getattr(result, "covariance", result)
         if tuple(getattr(m, "shape", ())) != expected:
-            raise TypeError(
+            raise InputTypeError(
                 f"estimator(X, partition) must return a fit, a UBMatrix or an array of shape "
                 f"{expected}, but it returned a {type(result).__name__} of shape "
                 f"{getattr(m, 'shape', ())}."
@@ -154,7 +155,7 @@ class FromData:
     def _on_correlation_scale(self, theta: Array) -> Array:
         xp = namespace(theta)
         unit = xp.all(xp.abs(self.truth.matrix.diagonal() - 1) < 1e-4, axis=-1)
-        error = ValueError(
+        error = InputError(
             "The estimator standardises, so it estimates correlations, but the truth's diagonal is "
             "not 1. Simulate from m.to_correlation()."
         )

@@ -8,8 +8,8 @@ from .._backend import linalg
 from .._backend.arrays import Array, constant, is_on_gpu, namespace, take
 from .._backend.loops import compiled
 from .._backend.random import Random, Seed
-from .._estimators.normal_theory import NormalErrors
-from .._estimators.standard_errors import Errors
+from .._estimators.normal_theory import NormalTheory
+from .._estimators.standard_errors import SamplingVariance
 from .._matrix.core import DenseCore
 from .._matrix.matrix import UBMatrix, from_core
 from .outcome import Truth, outcome
@@ -58,12 +58,14 @@ def _estimates(m: UBMatrix, df: int, count: int, random: Random) -> UBMatrix:
 def _with_errors(m: UBMatrix, df: int) -> tuple[Array, Array]:
     """θ and its standard errors."""
     xp, at = namespace(m.a), triangle(m.a.shape[-1])
-    if linalg.epsilon(m.a) < 1e-10:  # the variances need none of the rescaling that `Errors` does
-        errors = NormalErrors(m, df, at)
+    if (
+        linalg.epsilon(m.a) < 1e-10
+    ):  # the variances need none of the rescaling that `SamplingVariance` does
+        errors = NormalTheory(m, df, at)
         stderr = errors.stderr(correlation=False)
         b = at.with_own(errors.beta, errors.own - m.a / errors.sizes)
     else:
-        stderr = Errors(m, df, center=False, correlation=False, rows=None, at=at).stderr()
+        stderr = SamplingVariance(m, df, center=False, correlation=False, rows=None, at=at).stderr()
         b = at.of_b(m)
     return xp.concat([m.a, b], axis=-1), xp.concat(stderr, axis=-1)
 

@@ -6,19 +6,11 @@ A dense matrix is held as a UBMatrix whose features are all singletons, so that 
 import itertools
 
 from .._backend import stacks
-from .._backend.arrays import (
-    as_float,
-    cast,
-    device,
-    fails,
-    is_traced,
-    namespace,
-    quiet,
-    wide_float,
-)
+from .._backend.arrays import cast, device, fails, is_traced, namespace, quiet, wide_float
 from .._backend.loops import Record
 from .._backend.pytree import pytree, static
 from .._backend.types import Array, ArrayLike
+from .._containers.conversion import as_float
 from .._matrix.blocks import usable_a, where_grouped
 from .._matrix.core import DenseCore
 from .._matrix.matrix import UBMatrix, from_core

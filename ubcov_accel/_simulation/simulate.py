@@ -7,6 +7,7 @@ from collections.abc import Callable
 from .._backend import linalg
 from .._backend.arrays import guard, namespace
 from .._backend.checks import check_count, check_flag
+from .._backend.errors import InputError, InputTypeError
 from .._backend.loops import Record, compiled, concatenate, fold
 from .._backend.memory import require_memory
 from .._backend.random import Random, Seed
@@ -14,11 +15,11 @@ from .._backend.types import Array, ArrayLike
 from .._estimators.result import Fitted
 from .._estimators.uncertainty import wald_quantile
 from .._estimators.uniform import fit
+from .._inputs.design import degrees_of_freedom
 from .._inputs.square import open_square
 from .._matrix.matrix import UBMatrix
 from .._matrix.packing import require_parameters
 from .._partition.partition import Labels, Partition, as_partition
-from .._statistics.design import degrees_of_freedom
 from .from_data import FromData
 from .from_statistics import FromStatistics
 from .outcome import Truth, block_averages, from_dense, inverse_or_nan, widened
@@ -87,11 +88,12 @@ def simulate(
     n, z = check_count(n, "n", 1 + center), wald_quantile(level)
     for name, function in {"generator": generator, "estimator": estimator}.items():
         if function is not None and not callable(function):
-            raise TypeError(f"{name} must be a function, got {function!r}.")
+            raise InputTypeError(f"{name} must be a function, got {function!r}.")
     if estimator is not None and not center:
-        raise ValueError(
-            "center is an option of the default estimator. Give it to yours instead, as in "
-            "estimator=functools.partial(ub.fit_shrunk, center=False)."
+        raise InputError(
+            "center is an option of the default estimator.",
+            "Give it to yours instead, as in estimator=functools.partial(ub.fit_shrunk, "
+            "center=False).",
         )
     direct = generator is None and estimator is None and partition is None
     m, partition = _open_truth(m, partition)
@@ -109,11 +111,13 @@ def _open_truth(m: UBMatrix | ArrayLike, partition: Labels | None) -> tuple[UBMa
     if isinstance(m, UBMatrix) and partition is None:
         return m, m.partition
     if hasattr(m, "covariance"):
-        raise TypeError(f"m must be a matrix, got {m!r}. Pass its .covariance.")
+        raise InputTypeError(f"m must be a matrix, got {m!r}.", "Pass its .covariance.")
     if hasattr(m, "to_dense") and hasattr(m, "partition") and not isinstance(m, UBMatrix):
-        raise TypeError(f"m is a {type(m).__name__}. Pass m.to_dense(), with its partition=.")
+        raise InputTypeError(
+            f"m is a {type(m).__name__}.", "Pass m.to_dense(), with its partition=."
+        )
     if partition is None:
-        raise TypeError("m is not a UBMatrix, so partition= must name the communities to fit.")
+        raise InputTypeError("m is not a UBMatrix, so partition= must name the communities to fit.")
     if isinstance(m, UBMatrix):
         return m, as_partition(partition, m.shape[-1:], m.partition.features)
     S, partition = open_square(m, partition, "m")
@@ -128,7 +132,7 @@ def _truth(m: UBMatrix, partition: Partition, z: float, losses: bool) -> Truth:
     # Drawing a row refuses, with the cause, a matrix that is no covariance. Under jit it gives NaN.
     row = m._core.color(m._nonnegative_a()[..., None, :])
     ok = namespace(row).all(namespace(row).isfinite(row), axis=(-2, -1))
-    theta = guard(theta, ok, lambda: ValueError("m must be finite, but holds NaN or infinity."))
+    theta = guard(theta, ok, lambda: InputError("m must be finite, but holds NaN or infinity."))
     precision = inverse_or_nan(wide) if losses else None
     return Truth(wide, precision, theta, partition, z, 16 * linalg.epsilon(m.a))
 

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 from .._backend.arrays import Array, is_array, is_traced, to_host
+from .._backend.errors import InputError
 from .._backend.pytree import pytree, static
 from .._estimators.summary import Summary
 from .._partition.partition import Partition
@@ -104,7 +105,7 @@ class Study:
         ['truth', 'bias', 'bias_mc_error', 'mcsd', 'mcsd_mc_error']
         """
         if self.bias.ndim > 1:
-            raise ValueError(
+            raise InputError(
                 f"A table describes one study, but this is a batch {tuple(self.bias.shape[:-1])}. "
                 "Simulate one member, or use the arrays bias, mcsd, ase and coverage."
             )

@@ -1,35 +1,27 @@
 """Block sums over the entries that are present, for data with NaN."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 from .._backend.arrays import Array, cast, first_failure, guard, namespace, quiet
 from .._backend.autodiff import stop_gradient
 from .._backend.errors import InputError
-from .._backend.row_tiles import row_tiles
+from .._backend.row_tiles import add_up, row_tiles
+from .._inputs.design import check_rows
+from .._inputs.residuals import Residuals
 from .._inputs.source import Source
 from .._inputs.tiles import stack_rows
 from .._inputs.validation import all_finite, non_finite_error, unit_weights
 from .._kernels.dispatch import kernel_for
-from .._kernels.portable import add_up
 from .._partition.basis import expand, signed, sizes, to_totals
 from .._partition.partition import Partition, feature_name, unsigned
-from .design import check_rows
-from .residuals import Residuals
+from .row_table import RowTable
 from .statistics import require_scores
 
 # Column means and scales taken over different rows differ by a share of b, which would pass for
 # part of a. Each refinement removes the rows' block means first, and shrinks that leak about
 # 25-fold or more at 20% missing.
 _REFINEMENTS = 2
-
-
-class Rows(NamedTuple):
-    """Each row's entries in each community, all (..., n, K)."""
-
-    means: Array
-    within: Array  # squares about `means`
-    counts: Array
 
 
 def _present(
@@ -116,7 +108,7 @@ def _refined(
 
 def available_rows(
     source: Source, partition: Partition, center: bool, standardize: bool
-) -> tuple[Array, Array | None, Rows]:
+) -> tuple[Array, Array | None, RowTable]:
     """The column means, the scales if asked for, and the rows' sums. Up to 5 passes.
 
     `Residuals` take two more, which refine their effects as the means are refined.
@@ -144,5 +136,5 @@ def available_rows(
             means, present, deviations = _split(*tile, partition)
             within = _block_totals(deviations * deviations, unsigned(partition))
             parts.append((means, within, present))
-    rows = Rows(*(stack_rows(part) for part in zip(*parts, strict=True)))
+    rows = RowTable(*(stack_rows(part) for part in zip(*parts, strict=True)))
     return mean if center else xp.zeros_like(mean), None if weight is None else 1 / weight, rows

@@ -1,7 +1,6 @@
 """The passes over the data. Each says what a tile gives, and how those results merge."""
 
 import dataclasses
-import functools
 from collections.abc import Iterable
 
 from .._backend.arrays import Array, quiet
@@ -10,31 +9,7 @@ from .._inputs.validation import all_finite
 from .._kernels.dispatch import kernel_for
 from .._partition.partition import Partition
 from .panels import Panel, join_panels, restrict
-from .statistics import Moments, Statistics, join_all, merge_moments, require_scores
-
-
-@dataclasses.dataclass
-class MomentsPass:
-    """Gives the columns' `Moments`."""
-
-    partition: Partition
-
-    def tile(self, X: Array, row: int, column: int) -> Moments:
-        with quiet():
-            moments = Moments(X.shape[-2], *kernel_for(X).column_moments(X))
-        if not all_finite(moments.squares):
-            raise tile_error(X, self.partition, row, column)
-        return moments
-
-    def across(self, parts: Iterable[Moments]) -> Moments:
-        counts, *vectors = zip(*parts, strict=True)
-        return Moments(counts[0], *(concatenate(pieces, -1) for pieces in vectors))
-
-    def band(self, part: Moments) -> Moments:
-        return part
-
-    def down(self, bands: Iterable[Moments]) -> Moments:
-        return functools.reduce(merge_moments, bands)
+from .statistics import Statistics, join_all, require_scores
 
 
 @dataclasses.dataclass

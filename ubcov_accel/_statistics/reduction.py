@@ -7,14 +7,15 @@ from typing import NamedTuple
 from .._backend.arrays import Array, namespace
 from .._backend.checks import check_flag
 from .._backend.memory import require_memory
+from .._inputs.design import check_rows
 from .._inputs.opening import Data, open_data
+from .._inputs.residuals import Residuals
 from .._inputs.source import InMemory, Source
 from .._inputs.validation import unit_weights
 from .._partition.partition import Labels, Partition
-from .design import check_rows
-from .passes import MomentsPass, RowsPass, StatisticsPass
-from .residuals import Residuals
-from .statistics import Moments, Statistics, compact, reduce_array, require_scores
+from .moments import column_moments
+from .passes import RowsPass, StatisticsPass
+from .statistics import Statistics, compact, reduce_array, require_scores
 
 
 class Reduced(NamedTuple):
@@ -30,11 +31,6 @@ def rereader(standardize: bool, robust: bool = False) -> str | None:
     """The option, if any, that makes `reduce_source` read the data twice."""
     standardize, robust = check_flag(standardize, "standardize"), check_flag(robust, "robust")
     return "standardize=True" if standardize else "robust=True" if robust else None
-
-
-def column_moments(source: Source, partition: Partition) -> Moments:
-    """One pass for the column means and squares. The partition names a bad feature."""
-    return source.run(MomentsPass(partition))
 
 
 def reduce_source(

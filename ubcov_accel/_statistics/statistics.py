@@ -3,14 +3,16 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 from .._backend.arrays import Array, DType, device, namespace, quiet
+from .._backend.errors import InputError, InputTypeError
 from .._backend.linalg import gram
 from .._backend.memory import ALWAYS_FITS, require_memory
 from .._backend.moving import Movable
 from .._backend.pytree import pytree, static
 from .._backend.types import ArrayLike
+from .._inputs.design import check_rows, degrees_of_freedom
 from .._inputs.opening import open_chunk
 from .._inputs.streams import Stream
 from .._inputs.tiles import result_dtype, tile_error
@@ -18,24 +20,6 @@ from .._inputs.validation import all_finite, has_no_rows
 from .._kernels.dispatch import kernel_for
 from .._partition.labels import adds_names
 from .._partition.partition import Partition, check_same
-from .design import check_rows, degrees_of_freedom
-
-
-class Moments(NamedTuple):
-    """Column means (origin + offset) and sums of squares about them, over n rows."""
-
-    n: int
-    origin: Array
-    offset: Array
-    squares: Array
-
-
-def merge_moments(first: Moments, second: Moments) -> Moments:
-    """The moments of both sets of rows together."""
-    n = first.n + second.n
-    gap = (second.origin - first.origin) + (second.offset - first.offset)
-    squares = first.squares + second.squares + gap * gap * (first.n * second.n / n)
-    return Moments(n, first.origin, first.offset + gap * (second.n / n), squares)
 
 
 @pytree
@@ -91,8 +75,8 @@ class Statistics(Movable):
     def merge(self, other: "Statistics") -> "Statistics":
         """The statistics of both sets of rows together. O(p + K min(n, K)); neither changes."""
         if not isinstance(other, Statistics):
-            raise TypeError(
-                f"other must come from reduce, got {type(other).__name__}. For rows, use update."
+            raise InputTypeError(
+                f"other must come from reduce, got {type(other).__name__}.", "For rows, use update."
             )
         return compact(join(self, other))
 
@@ -105,7 +89,9 @@ class Statistics(Movable):
         if has_no_rows(shape) and shape[-1] == self.partition.n_features:
             return self
         if isinstance(X, Iterator | Stream) or callable(X):
-            raise TypeError("update takes one chunk. Use merge(reduce(X, partition)) for a stream.")
+            raise InputTypeError(
+                "update takes one chunk.", "Use merge(reduce(X, partition)) for a stream."
+            )
         rows, partition = open_chunk(X, self.partition)
         return self.merge(reduce_array(rows, partition, self.center))
 
@@ -210,11 +196,14 @@ def join(first: Statistics, second: Statistics) -> Statistics:
 def _check_compatible(first: Statistics, second: Statistics) -> None:
     check_same(first.partition, second.partition)
     if first.center != second.center:
-        raise ValueError("Cannot merge centred statistics with uncentred ones. Use one `center`.")
+        raise InputError(
+            "Cannot merge centred statistics with uncentred ones.", "Use one `center`."
+        )
     if first._within.shape != second._within.shape:
-        raise ValueError(
+        raise InputError(
             f"Cannot merge statistics with batch shapes {first._within.shape[:-1]} and "
-            f"{second._within.shape[:-1]}. Every chunk needs the same leading axes."
+            f"{second._within.shape[:-1]}.",
+            "Every chunk needs the same leading axes.",
         )
 
 

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._backend.arrays import is_array, to_host
+from .._backend.errors import InputError, InputTypeError, PathMissingError
 from .._backend.memory import require_memory
 from .._backend.sparse import Sparse
 from .._backend.types import Array
@@ -50,9 +51,9 @@ def save(path: str | os.PathLike[str], value: Storable, *, overwrite: bool = Fal
     array([[2.]])
     """
     if KIND_OF.get(type(value)) not in PUBLIC:
-        raise TypeError(
-            f"Cannot save a {type(value).__name__}. Call save(path, value) with a partition, "
-            "statistics, a matrix or a fit."
+        raise InputTypeError(
+            f"Cannot save a {type(value).__name__}.",
+            "Call save(path, value) with a partition, statistics, a matrix or a fit.",
         )
     with draft_of(path, overwrite) as draft:
         _write(draft, value)
@@ -86,7 +87,9 @@ def _plain(value: object) -> object:
         return [_plain(item) for item in value]
     value = value.item() if isinstance(value, np.generic) else value
     if value is not None and not isinstance(value, str | int | float):
-        raise TypeError(f"Cannot save the name {value!r}. Use text or numbers as names and labels.")
+        raise InputTypeError(
+            f"Cannot save the name {value!r}.", "Use text or numbers as names and labels."
+        )
     return value
 
 
@@ -106,6 +109,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     ...     ub.load(f"{folder}/part.npz")
     Partition(p=5, K=2, sizes=[3, 2], singletons=0)
     """
+    if not Path(path).exists():
+        raise PathMissingError(f"{path} does not exist.", "Check the path.")
     with Path(path).open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -121,13 +126,13 @@ def load(path: str | os.PathLike[str]) -> Any:
         except MemoryError:
             raise
         except Exception as error:  # damage surfaces from zipfile, json and NumPy in many types
-            raise ValueError(
-                f"{path} is damaged, or was not written by ubcov_accel.save ({error}). Restore it "
-                "from a copy, or fit again."
+            raise InputError(
+                f"{path} is damaged, or was not written by ubcov_accel.save ({error}).",
+                "Restore it from a copy, or fit again.",
             ) from error
-    raise ValueError(
-        f"{path} has format version {header['version']}, and this release reads up to {VERSION}. "
-        "Upgrade ubcov_accel."
+    raise InputError(
+        f"{path} has format version {header['version']}, and this release reads up to {VERSION}.",
+        "Upgrade ubcov_accel.",
     )
 
 

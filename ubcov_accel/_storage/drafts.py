@@ -6,16 +6,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from .._backend.errors import PathMissingError, PathTakenError
+
 
 @contextmanager
 def draft_of(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
     """A path to write to. It takes the place of `path` if the block ends without an error."""
     path = Path(path)
-    taken = FileExistsError(f"{path} exists. Pass overwrite=True to replace it.")
+    taken = PathTakenError(f"{path} exists.", "Pass overwrite=True to replace it.")
     if os.path.lexists(path) and not overwrite:
         raise taken
     if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
+        raise PathMissingError(f"The folder {path.parent} does not exist.", "Create it first.")
     draft = path.with_name(f".{secrets.token_hex(8)}.part")
     try:
         yield draft

@@ -6,6 +6,8 @@ before it among the tests.
 
 from typing import Any, TypeAlias
 
+from .._backend.errors import InputError
+
 Fields: TypeAlias = dict[str, Any]
 
 _ADDED_IN_2: dict[str, Fields] = {"partition": {"signs": None}} | {
@@ -25,7 +27,7 @@ VERSION = len(_STEPS) + 1
 def migrate(kind: str, version: int, fields: Fields) -> Fields:
     """The fields of one value, stored in `version`, as today's version would store them."""
     if not 1 <= version <= VERSION:
-        raise ValueError(f"This release reads the formats 1 to {VERSION}, but not {version}.")
+        raise InputError(f"This release reads the formats 1 to {VERSION}, but not {version}.")
     for step in _STEPS[version - 1 :]:
         fields = step(kind, fields)
     return fields

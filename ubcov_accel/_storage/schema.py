@@ -8,6 +8,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 from .._backend.arrays import namespace
+from .._backend.errors import InputTypeError
 from .._backend.pytree import assemble
 from .._backend.sparse import Full, Sparse
 from .._estimators.bordered import BorderedFit
@@ -23,7 +24,7 @@ from .._matrix.matrix import UBMatrix
 from .._matrix.refined import RefinedMatrix
 from .._matrix.sparse import SparseCore
 from .._partition.partition import Partition, is_contiguous, is_signed, naming, new_partition
-from .._statistics.missing import Rows
+from .._statistics.row_table import RowTable
 from .._statistics.statistics import Statistics
 from .migrations import Fields, migrate
 
@@ -84,7 +85,7 @@ KINDS = PUBLIC | {
     "border": _kind(Border, "blocks cross corner"),
     "sparse entries": _kind(Sparse, "rows columns values shape"),
     "full entries": _kind(Full, "values"),
-    "rows": _kind(Rows, "means within counts"),
+    "rows": _kind(RowTable, "means within counts"),
 }
 KIND_OF = {kind.cls: name for name, kind in KINDS.items()}
 
@@ -100,7 +101,7 @@ def take_apart(value: Any) -> Fields:
         held = {name: getattr(value, name) for name in (*attributes.values(), *_defaults(cls))}
     for name in held.keys() - attributes.values():
         if held[name] is not _defaults(cls).get(name):
-            raise TypeError(f"The file format has no place yet for {cls.__name__}.{name}.")
+            raise InputTypeError(f"The file format has no place yet for {cls.__name__}.{name}.")
     if cls is Statistics:
         held["_dtype"] = f"float{namespace(value._within).finfo(value._dtype).bits}"
     return {name: held[attribute] for name, attribute in attributes.items()}

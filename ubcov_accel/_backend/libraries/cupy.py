@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..checks import check_count
-from ..types import Array, Entries, Namespace
+from ..errors import InputError
+from ..types import Array, Namespace, SparseEntries
 from .portable import Library
 
 
@@ -21,9 +22,10 @@ class CuPy(Library):
     def namespace(self, *arrays: Any) -> Namespace:
         current = cupy.cuda.runtime.getDevice()
         for held in {x.device.id for x in arrays} - {current}:
-            raise ValueError(
-                f"An array is on GPU {held}, but the current device is GPU {current}. Work inside "
-                f"`with cupy.cuda.Device({held}):`, or copy the array here with cupy.asarray."
+            raise InputError(
+                f"An array is on GPU {held}, but the current device is GPU {current}.",
+                f"Work inside `with cupy.cuda.Device({held}):`, or copy the array here with "
+                "cupy.asarray.",
             )
         return super().namespace(*arrays)
 
@@ -65,7 +67,7 @@ class CuPy(Library):
         context: contextlib.AbstractContextManager[object] = cupyx.errstate(linalg="raise")
         return context
 
-    def sparse_product(self, matrix: Entries, vectors: Array) -> Array:
+    def sparse_product(self, matrix: SparseEntries, vectors: Array) -> Array:
         from cupyx.scipy.sparse import coo_matrix
 
         xp, shape = self.namespace(vectors), (*vectors.shape[:-1], matrix.shape[0])

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..checks import check_count
-from ..types import Array, DType, Entries
+from ..errors import InputTypeError
+from ..types import Array, DType, SparseEntries
 from .portable import Library
 
 T = TypeVar("T")
@@ -37,8 +38,8 @@ class Jax(Library):
 
     def to_host(self, x: Any) -> NDArray[Any]:
         if self.is_traced(x):
-            raise TypeError(
-                "This step needs concrete values. Call it outside jax.jit, vmap and grad."
+            raise InputTypeError(
+                "This step needs concrete values.", "Call it outside jax.jit, vmap and grad."
             )
         return np.asarray(x)
 
@@ -52,10 +53,10 @@ class Jax(Library):
     def matmul(self, left: Array, right: Array) -> Array:
         return _product(left, right)
 
-    def sparse_product(self, matrix: Entries, vectors: Array) -> Array:
+    def sparse_product(self, matrix: SparseEntries, vectors: Array) -> Array:
         return _sparse_product(matrix.shape[0])(matrix.rows, matrix.columns, matrix.values, vectors)
 
-    def sparse_to_dense(self, matrix: Entries) -> Array:
+    def sparse_to_dense(self, matrix: SparseEntries) -> Array:
         return _sparse_to_dense(matrix.shape)(matrix.rows, matrix.columns, matrix.values)
 
     def for_search(self, x: Array) -> Array:

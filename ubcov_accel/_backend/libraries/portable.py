@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..checks import check_count
-from ..types import Array, DType, Entries, Namespace
+from ..types import Array, DType, Namespace, SparseEntries
 
 T = TypeVar("T")
 
@@ -75,14 +75,14 @@ class Library:
         """A context in which a failed factorisation gives NaN or raises LinAlgError."""
         return np.errstate(all="ignore")
 
-    def sparse_product(self, matrix: Entries, vectors: Array) -> Array:
+    def sparse_product(self, matrix: SparseEntries, vectors: Array) -> Array:
         """The matrix times each row of `vectors`, shape (..., m, columns)."""
         product = matrix.on_host() @ self.to_host(vectors).reshape(-1, matrix.shape[1]).T
         product = product.T.reshape(*vectors.shape[:-1], matrix.shape[0])
         dtype = self.namespace(vectors).result_type(vectors, matrix.values)
         return self.constant(product, vectors, dtype)
 
-    def sparse_to_dense(self, matrix: Entries) -> Array:
+    def sparse_to_dense(self, matrix: SparseEntries) -> Array:
         """The matrix with its zeros."""
         return self.constant(matrix.on_host().toarray(), matrix.values, matrix.values.dtype)
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputTypeError
 from .portable import Library
 
 
@@ -13,8 +14,8 @@ class Torch(Library):
 
     def to_host(self, x: Any) -> NDArray[Any]:
         if str(x.layout) != "torch.strided":
-            raise TypeError(
-                "A sparse tensor cannot be read. Pass its .to_dense(), or SciPy's form."
+            raise InputTypeError(
+                "A sparse tensor cannot be read.", "Pass its .to_dense(), or SciPy's form."
             )
         narrow = x.is_floating_point() and x.element_size() < 4  # NumPy has no bfloat16
         return np.asarray((x.float() if narrow else x).numpy(force=True))

@@ -22,7 +22,7 @@ from .pairs import Pairs
 from .reading import Sample, require_distinct
 from .repeats import merged, repeat_groups
 from .scaling import Scaling, choose_scaling
-from .shrinkage import RATIOS, Floats, Gram, LeaveOneOut, Rows, likeliest, on_host
+from .shrinkage import RATIOS, DistinctRows, Floats, Gram, LeaveOneOut, likeliest, on_host
 
 _FOLDS = 2
 
@@ -31,7 +31,7 @@ class _Uniform(NamedTuple):
     """The centred, distinct rows, in signed units in which their uniform blocks have a = 1."""
 
     Y: Array  # (n, p)
-    rows: Rows
+    rows: DistinctRows
     unit: Floats  # (p,)
     scores: Array  # (n, K)
     shares: Floats  # (K,) of each score's variance, what is not noise
@@ -96,7 +96,7 @@ def _uniform(sample: Sample, scaling: Scaling, part: Partition, signs: Floats) -
         Y, scores = merged(Y, groups), merged(scores, groups)
         design = on_host(merged(design, groups))
         gram = Gram.of(Y).plus(scores * constant(-shares, Y), scores)
-    require_distinct(rows := Rows(counts * 1.0, design, df))
+    require_distinct(rows := DistinctRows(counts * 1.0, design, df))
     doubt = doubt_of_blocks(gram.plus(scores * constant(shares - 1, Y), scores), rows, part)
     return _Uniform(Y, rows, unit, scores, shares, gram, doubt)
 
@@ -119,7 +119,7 @@ def _shrink(data: InNoiseUnits, seed: int) -> tuple[Target, float, float]:
     return whole, level, RATIOS[choice]
 
 
-def _gain_by_choice(partition: Partition, rows: Rows) -> float:
+def _gain_by_choice(partition: Partition, rows: DistinctRows) -> float:
     """The share of a feature's noise that the best of K factors explains by chance.
 
     New rows lack this gain if the communities were found from these rows. No fold can show that,

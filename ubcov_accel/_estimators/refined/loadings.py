@@ -14,7 +14,7 @@ from ..._matrix.lowrank import LowRankCore
 from ..._partition.basis import expand, to_totals
 from ..._partition.partition import Partition
 from .pairs import Pairs
-from .shrinkage import RATIOS, Floats, Gram, LeaveOneOut, Rows, likeliest, on_host
+from .shrinkage import RATIOS, DistinctRows, Floats, Gram, LeaveOneOut, likeliest, on_host
 
 # The least variance of a factor, in units of the noise. Where a community's features cancel, as x
 # and -x do, it would be 0, and no solve with the matrix would keep any digits.
@@ -25,7 +25,7 @@ class InNoiseUnits(NamedTuple):
     """The centred, distinct rows, in units in which each feature's noise has variance 1."""
 
     Y: Array  # (n, p)
-    rows: Rows
+    rows: DistinctRows
     squares: Floats  # (p,) of the columns
     equal: Floats  # (p,) what loadings that are equal in standard units have become
     pairs: Pairs
@@ -86,7 +86,7 @@ def fit_targets(data: InNoiseUnits, subsets: Floats) -> list[Target]:
     return targets
 
 
-def _recentred(factors: Array, chosen: NDArray[np.intp], rows: Rows) -> Array:
+def _recentred(factors: Array, chosen: NDArray[np.intp], rows: DistinctRows) -> Array:
     """The chosen rows about their own mean. That of all rows would give the others away."""
     design, part = rows.design[chosen], take(factors, chosen, 0)
     effects = matmul(constant(np.linalg.pinv(design, 1e-6), part), part)
@@ -94,7 +94,7 @@ def _recentred(factors: Array, chosen: NDArray[np.intp], rows: Rows) -> Array:
 
 
 def _shrunk_core(
-    factors: Array, variance: Floats, rows: Rows, partition: Partition
+    factors: Array, variance: Floats, rows: DistinctRows, partition: Partition
 ) -> tuple[Floats, float]:
     """The likeliest d and w for the factors' covariance, diag(d) + w times their sample's."""
     if (alone := partition.sizes == 1).any():  # their noise is known, and has been made equal

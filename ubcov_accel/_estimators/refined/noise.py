@@ -13,14 +13,14 @@ from ..._partition.partition import Partition
 from .loadings import spread
 from .pairs import Pairs, find_pairs
 from .scaling import group_means
-from .shrinkage import RATIOS, Floats, Gram, LeaveOneOut, Rows, likeliest, on_host
+from .shrinkage import RATIOS, DistinctRows, Floats, Gram, LeaveOneOut, likeliest, on_host
 
 _TAILS = 1.5  # real errors have heavier tails than normal ones, so their variances vary more
 _NO_LEVERAGE = 40  # with so many features a row, none has much say in its own prediction
 
 
 def estimate_noise(
-    Y: Array, scores: Array, shares: Floats, gram: Gram, rows: Rows, partition: Partition
+    Y: Array, scores: Array, shares: Floats, gram: Gram, rows: DistinctRows, partition: Partition
 ) -> tuple[Floats, Pairs]:
     """The variance of each feature's noise, and the pairs whose noise is correlated.
 
@@ -65,7 +65,7 @@ def pooled_noise(variance: Floats, partition: Partition, df: float, doubt: float
     return pooled
 
 
-def doubt_of_blocks(gram: Gram, rows: Rows, partition: Partition) -> float:
+def doubt_of_blocks(gram: Gram, rows: DistinctRows, partition: Partition) -> float:
     """From 0, if the blocks are uniform, to 1, if much is left. `gram` is of the deviations.
 
     Within uniform blocks, the rows' deviations are independent noise in p - K dimensions. So the

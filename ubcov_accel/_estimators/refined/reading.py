@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend.arrays import Array, is_traced, namespace
-from ..._backend.errors import InputError
+from ..._backend.errors import InputError, InputTypeError
 from ..._backend.memory import require_memory
 from ..._backend.types import DType
+from ..._inputs.design import check_rows
+from ..._inputs.residuals import Residuals
 from ..._inputs.source import InMemory, Source
 from ..._partition.partition import Partition, feature_name
-from ..._statistics.design import check_rows
-from ..._statistics.reduction import column_moments
-from ..._statistics.residuals import Residuals
-from .shrinkage import Floats, Rows, on_host
+from ..._statistics.moments import column_moments
+from .shrinkage import DistinctRows, Floats, on_host
 
 _FEWEST_DF = 4
 _BYTES_AN_ENTRY = 48  # six arrays in float64 at the peak
@@ -56,14 +56,14 @@ def read_sample(source: Source, partition: Partition) -> Sample:
 
 def _all_rows(source: Source) -> Array:
     if len(source.shape) > 2:
-        raise ValueError(
-            f"A refined fit takes one table (n, p), but X has the batch axes {source.shape[:-2]}. "
-            "Fit each table in turn."
+        raise InputError(
+            f"A refined fit takes one table (n, p), but X has the batch axes {source.shape[:-2]}.",
+            "Fit each table in turn.",
         )
     chunks: list[Array] = []
     for first, chunk in source.numbered_chunks():
         if is_traced(chunk):
-            raise TypeError(
+            raise InputTypeError(
                 "fit_refined makes choices from the values, so call it outside jax.jit, vmap and "
                 "grad. The methods of its covariance work inside them."
             )
@@ -78,7 +78,7 @@ def _all_rows(source: Source) -> Array:
     return namespace(*chunks).concat(chunks, axis=0)
 
 
-def require_distinct(rows: Rows) -> None:
+def require_distinct(rows: DistinctRows) -> None:
     """Refuse rows that are too few once their copies are set aside."""
     if rows.distinct_df < _FEWEST_DF - 0.5:
         raise InputError(

@@ -8,8 +8,8 @@ from ..._backend.checks import check_count
 from ..._backend.memory import require_memory
 from ..._backend.pytree import pytree
 from ..._matrix.refined import RefinedMatrix
+from ..._results.table import Table, name_column
 from ..result import Fitted
-from ..table import Table, name_column
 
 
 @pytree

@@ -25,7 +25,7 @@ def on_host(x: Array) -> Floats:
     return np.asarray(to_host(x), np.float64)
 
 
-class Rows(NamedTuple):
+class DistinctRows(NamedTuple):
     """What is known of each of the centred rows."""
 
     counts: Floats  # the copies that it stands for; it is their mean times √counts
@@ -74,7 +74,7 @@ class Gram(NamedTuple):
 class LeaveOneOut:
     """Each row's fit to I + t YᵀY of the other rows, with one column for each of `RATIOS`."""
 
-    def __init__(self, gram: Gram, rows: Rows) -> None:
+    def __init__(self, gram: Gram, rows: DistinctRows) -> None:
         values, vectors = linalg.eigh(gram.inner)
         self._vectors = vectors if gram.frame is None else matmul(gram.frame, vectors)
         spectrum, t = np.maximum(on_host(values), 0)[:, None], RATIOS / rows.df

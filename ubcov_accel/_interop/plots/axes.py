@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._backend.checks import import_extra
+from ..._backend.errors import InputTypeError
 
 LABELLED = 30  # the most names along one axis
 BLUE, RED, GREY = "#2166ac", "#b2182b", "0.55"
@@ -16,7 +17,7 @@ def new_axes(axes: Any, size: tuple[float, float], count: int = 1) -> Any:
     if axes is not None:
         given = np.ravel(np.asarray(axes, dtype=object))
         if len(given) != count or not all(hasattr(ax, "imshow") for ax in given):
-            raise TypeError(f"This plot draws on {count} matplotlib Axes, but got {axes!r}.")
+            raise InputTypeError(f"This plot draws on {count} matplotlib Axes, but got {axes!r}.")
         return axes if count > 1 else given[0]
     pyplot = import_extra("matplotlib.pyplot", "plot")
     return pyplot.subplots(1, count, figsize=size, layout="compressed")[1]

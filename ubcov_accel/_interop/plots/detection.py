@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, cast
 
 from ..._backend.checks import check_type
+from ..._backend.errors import InputError
 from ..._detection.detection_curve import DetectionCurve
 from .axes import BLUE, GREY, RED, new_axes
 
@@ -27,7 +28,7 @@ def plot_detection(curve: DetectionCurve, *, ax: Axes | None = None) -> Axes:
     check_type(curve, "curve", DetectionCurve, "the result of detection_curve")
     counts, gain, stability, score = curve.columns.values()
     if not len(counts):
-        raise ValueError("There is no curve: no communities were found, or the rows are too few.")
+        raise InputError("There is no curve: no communities were found, or the rows are too few.")
     ax, best = cast("Axes", new_axes(ax, (5.6, 3.8))), abs(gain).max() or 1
     ax.plot(counts, gain / best, ".-", color=GREY, label=f"held-out gain / {best:.3g}")
     ax.plot(counts, score / best, ".-", color=BLUE, label="less the price of instability")

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..._backend.arrays import Array
 from ..._backend.checks import check_fraction, check_type
+from ..._backend.errors import InputError
 from ..._inference.association import Association
 from ..._inference.comparison import Comparison
 from ..._matrix.packing import unpack
@@ -76,7 +77,7 @@ def plot_differences(
     pairs = list(zip(table["group"], table["reference"], strict=True))
     pair = pairs[table["adjusted_p_value"].argmin()] if groups is None else tuple(groups)
     if pair not in pairs and pair[::-1] not in pairs:
-        raise ValueError(f"groups must be two of {comparison.groups}, got {groups!r}.")
+        raise InputError(f"groups must be two of {comparison.groups}, got {groups!r}.")
     chosen = np.array([x in (pair, pair[::-1]) for x in pairs])
     names = table["community_1"][chosen & (table["parameter"] == "a")]
     differences, p_values = (

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..._backend.arrays import to_host
 from ..._backend.checks import check_type
+from ..._backend.errors import InputError
 from ..._estimators.bordered import BorderedFit
 from ..._estimators.result import Estimate, Fitted
 from ..._estimators.thresholded import ThresholdedFit
@@ -117,7 +118,7 @@ def plot_risk(fit: ThresholdedFit, *, ax: Axes | None = None) -> Axes:
     'threshold'
     """
     if not isinstance(fit, ThresholdedFit) or fit.risk is None or fit.thresholds is None:
-        raise ValueError('Only fit_thresholded(..., threshold="cv") has a risk curve.')
+        raise InputError('Only fit_thresholded(..., threshold="cv") has a risk curve.')
     fit._require_single()
     ax, chosen = cast("Axes", new_axes(ax, (5.6, 3.8))), float(fit.threshold)
     ax.plot(to_host(fit.thresholds), to_host(fit.risk), color=BLUE)

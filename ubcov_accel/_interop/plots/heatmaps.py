@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from ..._backend.arrays import constant, to_host
 from ..._backend.checks import check_type
+from ..._backend.row_tiles import slices
 from ..._estimators.result import Fitted
 from ..._inference.sample_entries import sample_entries
 from ..._inputs.opening import Data
-from ..._inputs.stores import spans
 from ..._matrix.matrix import UBMatrix
 from ..._partition.basis import norms
 from ..._partition.partition import Partition, order
@@ -32,12 +32,12 @@ def _fitted_entries(fit: Fitted, features: NDArray[np.intp]) -> NDArray[np.float
     m, part = fit.covariance, fit.partition
     if not isinstance(m, UBMatrix):
         like, every = m.diagonal(), np.arange(part.n_features)[:, None]
-        units = (constant(every == features[x], like) for x in spans(len(features), _AT_ONCE))
+        units = (constant(every == features[x], like) for x in slices(len(features), _AT_ONCE))
         entries = np.hstack([to_host(m @ unit)[features] for unit in units])
         return np.asarray(entries * np.outer(part.signs[features], part.signs[features]))
     shown, position = np.unique(part.codes[features], return_inverse=True)
     every = np.arange(part.n_communities)
-    units = (constant(shown[x, None] == every, m.a) for x in spans(len(shown), _AT_ONCE))
+    units = (constant(shown[x, None] == every, m.a) for x in slices(len(shown), _AT_ONCE))
     core = np.vstack([to_host(m._core.apply(unit))[:, shown] for unit in units])
     a, norm = to_host(m.a)[shown], norms(part)[shown]
     b = (core - np.diag(a)) / np.outer(norm, norm)

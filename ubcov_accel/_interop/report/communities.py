@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._estimators.table import name_column
 from ..._partition.partition import Partition, is_signed, starts
+from ..._results.table import name_column
 from .parts import Folded, Part, table
 
 _HUBS = 5

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._backend.arrays import take, to_host
+from ..._backend.errors import InputError
 from ..._estimators.result import Fitted
 from ..._estimators.uniform import Missing, fit
 from ..._estimators.uniform_from_matrix import fit_correlation, fit_covariance
@@ -59,7 +60,7 @@ def _features(given: Fitted) -> NDArray[np.intp]:
     largest = np.argsort(-part.sizes, kind="stable")[:_COMMUNITIES]
     features = np.flatnonzero(np.isin(part.codes, largest[part.sizes[largest] > 1]))
     if not len(features):
-        raise ValueError("No community has two features.")
+        raise InputError("No community has two features.")
     # The check of m features takes n m min(n, m) products.
     room = min(_ENTRIES / n, max(_PRODUCTS / n**2, math.sqrt(_PRODUCTS / n)))
     room = math.sqrt(_ENTRIES) if given.mean is None else max(room, 30)

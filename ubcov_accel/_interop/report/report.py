@@ -14,19 +14,19 @@ from numpy.typing import NDArray
 
 from ..._backend.arrays import quiet, to_host
 from ..._backend.checks import check_type, import_extra
-from ..._backend.errors import UBError
+from ..._backend.errors import InputError, UBError
 from ..._detection.detection_curve import DetectionCurve
 from ..._estimators.bordered import BorderedFit
 from ..._estimators.refined.result import RefinedFit
 from ..._estimators.result import Estimate, Fitted
 from ..._estimators.row_checks import narrow_caution
-from ..._estimators.table import Table
 from ..._estimators.uniform import Fit, Missing
 from ..._inference.association import Association
 from ..._inference.comparison import Comparison
 from ..._inference.diagnostics import Diagnostics
 from ..._inference.scores import membership, opposition
 from ..._inputs.opening import Data
+from ..._results.table import Table
 from ..._storage.drafts import draft_of
 from . import prose, sections
 from .communities import community_tables
@@ -110,11 +110,13 @@ def report(
     for name, sentences in ("read", read), ("methods", methods), ("cautions", cautions or ()):
         check_type(sentences, name, (list, tuple), "a list of sentences")
     if samples is not None and len(samples) != fit.n:
-        raise ValueError(f"samples must name the {fit.n:,} rows, but has {len(samples):,} names.")
+        raise InputError(f"samples must name the {fit.n:,} rows, but has {len(samples):,} names.")
     if isinstance(fit, Fit):
         summary: Table = fit.summary(level, fdr=fdr, corrected=corrected, max_rows=_MAX_ROWS)
     elif fdr is not None or corrected:
-        raise ValueError("Only a plain fit has tests and intervals. Leave out fdr and corrected.")
+        raise InputError(
+            "Only a plain fit has tests and intervals.", "Leave out fdr and corrected."
+        )
     else:
         summary = fit.summary(max_rows=_MAX_ROWS)
 

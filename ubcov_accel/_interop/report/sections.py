@@ -7,12 +7,12 @@ import numpy as np
 
 from ..._detection.detection_curve import DetectionCurve
 from ..._estimators.result import Fitted
-from ..._estimators.table import Table, name_column
 from ..._estimators.uniform import Fit
 from ..._inference.association import Association
 from ..._inference.comparison import Comparison
 from ..._inference.diagnostics import Diagnostics
 from ..._inputs.opening import Data
+from ..._results.table import Table, name_column
 from ..plots.axes import LABELLED
 from ..plots.detection import plot_detection
 from ..plots.findings import plot_differences, plot_traits

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backend.threads import in_slices, run, slices
+from ..._backend.row_tiles import slices
+from ..._backend.threads import in_slices, run
 from ..._partition.basis import norms
 from ..._partition.partition import Partition, derived, is_contiguous, is_signed, order, starts
 from . import block_loops, matrix_loops, moment_loops
@@ -227,7 +228,7 @@ def matrix_sums(S: NDArray[Any], partition: Partition, probe: Floats) -> tuple[F
     kernel = compiled(matrix_loops.matrix_rows, data.dtype)
     edges, index = starts(partition), order(partition)
     # Rows go in block order. A strip sums its first block, which it may share, in a spare row.
-    strips = slices(0, p, max(PIECE // (2 * p), -(-p * data.members // TASKS)))
+    strips = slices(p, max(PIECE // (2 * p), -(-p * data.members // TASKS)))
     targets = np.repeat(np.arange(K, dtype=np.int32), partition.sizes)
     shared = [targets[rows.start] for rows in strips]
     for strip, (rows, k) in enumerate(zip(strips, shared, strict=True)):
@@ -240,13 +241,13 @@ def matrix_sums(S: NDArray[Any], partition: Partition, probe: Floats) -> tuple[F
         members, strip = task
         scratch = aligned((1, p))
         results = sums[members], forward[members], backward[strip, members]
-        for part in slices(strips[strip].start, strips[strip].stop, height):
+        for part in slices(strips[strip].stop, height, strips[strip].start):
             whole = data.layout.direct or part.stop - part.start == p
             rows, span = slice(None) if whole else index[part], (part.start, part.stop)
             given = *span, edges, index, targets, probe[members], roots, _signs(partition)
             yield kernel(data.piece(members, rows, slice(None)), *given, *results, scratch)
 
-    groups = slices(0, data.members, PIECE // (p * p))
+    groups = slices(data.members, PIECE // (p * p))
     run(steps, ((members, s) for members in groups for s in range(len(strips))), data.size)
     for strip, k in enumerate(shared):
         sums[:, k] += sums[:, K + strip]

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backend.threads import in_slices, slices
+from ..._backend.row_tiles import slices
+from ..._backend.threads import in_slices
 from .small import Floats
 
 Index = slice | NDArray[Any]
@@ -130,7 +131,7 @@ def plan(layout: Layout, edges: NDArray[Any], width: int, room: int = 0) -> tupl
     tops = [min(groups * s // strips * ROWS, n) for s in range(strips + 1)]
     return strips, [
         Task(some, strip, first, last, columns, _pieces(layout, *rows, columns))
-        for some in slices(0, members, PIECE // (n * p))
+        for some in slices(members, PIECE // (n * p))
         for strip, rows in enumerate(itertools.pairwise(tops))
         for first, last, columns in panels
     ]
@@ -142,7 +143,7 @@ def _pieces(layout: Layout, top: int, bottom: int, columns: slice) -> list[slice
         height = max(8 * height, 2 * RUN * layout.column_major)
     if bottom - top < 2 * height:  # a remainder is not worth a call
         return [slice(top, bottom)]
-    return slices(top, bottom, height)
+    return slices(bottom, height, top)
 
 
 def aligned(shape: tuple[int, ...], make: Callable[[int], Floats] = np.zeros) -> Floats:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .errors import some
-from .memory import require_memory
+from .._backend.errors import InputError, InputTypeError, some
+from .._backend.memory import require_memory
 
 Positions = NDArray[np.integer[Any]]
 
@@ -110,15 +110,18 @@ class _AnnData(_Pandas):
 
     def values(self, x: Any, name: str) -> Any:
         if (values := x.X) is None:
-            raise ValueError(
-                f"{name} is an AnnData object without an X. Choose one of its layers "
-                f"({some(list(x.layers))}) with stream({name}, layer=...)."
+            raise InputError(
+                f"{name} is an AnnData object without an X.",
+                f"Choose one of its layers ({some(list(x.layers))}) with stream({name}, "
+                "layer=...).",
             )
         return values
 
 
 def _not_numbers(column: object, name: str, dtype: object, remedy: str) -> TypeError:
-    return TypeError(f"Column {column!r} of {name} has dtype {dtype}, not real numbers. {remedy}")
+    return InputTypeError(
+        f"Column {column!r} of {name} has dtype {dtype}, not real numbers. {remedy}"
+    )
 
 
 @functools.cache
@@ -129,8 +132,8 @@ def _container(cls: type) -> _Pandas | None:
     if "xarray.DataArray" in kinds:
         return _Xarray()
     if "xarray.Dataset" in kinds:
-        raise TypeError(
-            'An xarray Dataset holds many arrays. Pass one of them, as dataset["name"].'
+        raise InputTypeError(
+            "An xarray Dataset holds many arrays.", 'Pass one of them, as dataset["name"].'
         )
     if kinds & {"polars.DataFrame", "polars.LazyFrame"}:
         return _Polars()
@@ -189,7 +192,7 @@ def dense_values(x: object, name: str) -> Any:
 def with_layer(x: Any, layer: str) -> Any:
     """An AnnData object whose X is a layer of `x`. The layer is not copied."""
     if not isinstance(_of(x), _AnnData):
-        raise TypeError(f"layer is for an AnnData object, but X is a {type(x).__name__}.")
+        raise InputTypeError(f"layer is for an AnnData object, but X is a {type(x).__name__}.")
     if layer not in x.layers:
-        raise ValueError(f"X has no layer {layer!r}. It has: {some(list(x.layers)) or 'none'}.")
+        raise InputError(f"X has no layer {layer!r}. It has: {some(list(x.layers)) or 'none'}.")
     return type(x)(X=x.layers[layer], obs=x.obs.copy(), var=x.var.copy())

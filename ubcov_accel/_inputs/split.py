@@ -5,24 +5,24 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._backend.arrays import Array, DType, take
 from .._backend.checks import check_count, check_fraction
-from .._backend.containers import is_container, select, shape_of
 from .._backend.errors import InputError
 from .._backend.memory import require_memory
+from .._containers.adapters import is_container, select, shape_of
 from .._inputs.dask import DaskArray
 from .._inputs.opening import Data, open_source
 from .._inputs.source import InMemory, Source
 from .._inputs.stores import MemoryMap, SparseRows
 from .._inputs.streams import Stream, refuse_one_shot
-from .groups import Ints
 
 
 class SomeRows(Source):
     """The `rows` of a source, in ascending order. Each pass reads the whole source."""
 
-    def __init__(self, source: Source, rows: Ints) -> None:
+    def __init__(self, source: Source, rows: NDArray[np.intp]) -> None:
         self._source, self._rows, self.features = source, rows, source.features
         self.shape = (*source.shape[:-2], len(rows), source.shape[-1])
         if isinstance(source.samples, tuple):
@@ -92,7 +92,7 @@ def split_rows(X: Data, fraction: float = 0.5, *, seed: int = 0) -> tuple[Data, 
     return first, second
 
 
-def _subset(X: Data, source: Source, rows: Ints) -> Any:
+def _subset(X: Data, source: Source, rows: NDArray[np.intp]) -> Any:
     if not isinstance(X, Stream):
         if isinstance(source, SparseRows):
             return source.array[rows]

@@ -25,6 +25,7 @@ from .._backend.autodiff import stop_gradient
 from .._backend.errors import InputError
 from .._backend.linalg import matmul, outer, transpose
 from .._backend.memory import require_memory
+from .._backend.row_tiles import TILE_ELEMENTS
 from .._backend.types import ArrayLike
 from .._inputs.annotations import from_rows
 from .._inputs.opening import Data, open_data
@@ -35,7 +36,6 @@ from .._partition.labels import Names
 from .._partition.partition import Labels, Partition, feature_name, new_partition
 from .design import covariate_basis
 
-_TILE_ELEMENTS = 1 << 19
 _TRACED_TILES = 8  # a loop is unrolled under jit, so more would be slow to compile
 
 
@@ -51,9 +51,9 @@ def open_adjusted(
     if covariates is None:
         return open_data(X, partition, rereader)
     if not center:
-        raise ValueError(
-            "covariates come with an intercept, so the mean is not known to be zero. Leave out "
-            "center=False."
+        raise InputError(
+            "covariates come with an intercept, so the mean is not known to be zero.",
+            "Leave out center=False.",
         )
     source, partition = open_data(X, partition, "covariates=")
     basis = covariate_basis(from_rows(X, covariates, "covariates"), source)
@@ -125,7 +125,7 @@ class Residuals(Source):
         stop = 0
         for first, chunk in self._source.numbered_chunks():
             # With fewer rows than covariates, a tile would cost more in effects than in data.
-            height = max(_TILE_ELEMENTS // width, c + 1, is_traced(chunk) * n // _TRACED_TILES)
+            height = max(TILE_ELEMENTS // width, c + 1, is_traced(chunk) * n // _TRACED_TILES)
             stop = first + chunk.shape[-2]
             for top in range(first, stop, height) if stop <= n else ():
                 rows = slice(top, min(top + height, stop))

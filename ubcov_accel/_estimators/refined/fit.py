@@ -1,17 +1,17 @@
 """`fit_refined`. It lives above the estimators because it finds communities if none are given."""
 
-from .._backend.arrays import cast
-from .._backend.checks import check_count
-from .._backend.pytree import with_dtype
-from .._backend.types import ArrayLike
-from .._estimators.refined.estimate import estimate
-from .._estimators.refined.reading import read_sample
-from .._estimators.refined.result import RefinedFit
-from .._inputs.annotations import from_rows
-from .._inputs.opening import Data, open_source
-from .._partition.partition import Labels, Partition, as_partition
-from .._statistics.residuals import open_adjusted
-from .detect import detect
+from ..._backend.arrays import cast
+from ..._backend.checks import check_count
+from ..._backend.pytree import with_dtype
+from ..._backend.types import ArrayLike
+from ..._detection.detect import detect
+from ..._inputs.annotations import from_rows
+from ..._inputs.opening import Data, open_source
+from ..._inputs.residuals import open_adjusted
+from ..._partition.partition import Labels, Partition, as_partition
+from .estimate import estimate
+from .reading import read_sample
+from .result import RefinedFit
 
 
 def fit_refined(

@@ -1,0 +1,1 @@
+"""What all results share: the table that they print as."""
