@@ -33,6 +33,8 @@ LIBRARIES |= {"array_api_strict", "anndata", "xarray", "polars", "pandas"}
 MAY_ASK = ("_backend/", "_containers/", "_kernels/dispatch.py")
 MAY_IMPORT = {"jax": "_kernels/xla/", "cupy": "_kernels/cuda/", "cupyx": "_kernels/cuda/"}
 UTILITIES = {f"_backend.{x}" for x in ("checks", "errors", "memory", "progress", "types")}
+STANDARD_ERRORS = {"ValueError", "TypeError", "LinAlgError", "MemoryError", "KeyError"}
+STANDARD_ERRORS |= {"FileExistsError", "FileNotFoundError", "ModuleNotFoundError"}
 PUBLIC = {*ub.__all__, "UBCovariance", "UBNormal", "__version__"}
 
 ROOT = Path(ub.__file__).parent
@@ -106,11 +108,19 @@ def library_faults(file, source):
                 yield from (f"compares with {name!r}" for name in texts & LIBRARIES)
 
 
+def error_faults(file, source):
+    """The command turns every error into a message, so only the library is held to this."""
+    for node in nodes(source) if not file.startswith("_cli/") else ():
+        name = ast.unparse(node.func).rpartition(".")[2] if isinstance(node, ast.Call) else ""
+        if name in STANDARD_ERRORS:
+            yield f"raises a {name} that is no UBError"
+
+
 def test_the_folders_are_the_layers():
     assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(LAYERS) - {""}
 
 
-@pytest.mark.parametrize("faults", [layer_faults, library_faults])
+@pytest.mark.parametrize("faults", [layer_faults, library_faults, error_faults])
 def test_the_package_keeps_the_rules(faults):
     assert [f"{file} {x}" for file, source in SOURCES.items() for x in faults(file, source)] == []
 
@@ -132,6 +142,7 @@ def test_the_package_keeps_the_rules(faults):
         (library_faults, "_partition/x.py", "sys.modules['cupy'].cuda"),
         (library_faults, "_kernels/cpu/x.py", "import jax.numpy as jnp"),
         (library_faults, "_kernels/xla/x.py", "from cupy import ndarray"),
+        (error_faults, "_matrix/x.py", "guard(a, ok, lambda: np.linalg.LinAlgError('Singular.'))"),
     ],
 )
 def test_a_broken_rule_is_found(faults, file, source):

@@ -42,7 +42,10 @@ SWAPPED = ["g1", "g0", *FRAME.columns[2:]]  # within one community
         (lambda: ub.mean_tests(X, X * np.nan, covariance=M), "^Y has NaN"),
         (lambda: ub.Partition.from_sizes([5], singletons=True), "must be an integer"),
         (lambda: ub.fit(FRAME, pd.DataFrame({"community": LABELS})), "set_index"),
-        (lambda: ub.mean_tests(FRAME, [FRAME[SWAPPED]], covariance=M), "covariance's order"),
+        (lambda: ub.fit(X, LABELS[1:]), "labels for 11 features"),
+        (lambda: ub.fit(X, None), "must be a Partition"),
+        (lambda: ub.compare(X, LABELS, None), "groups is None"),
+        (lambda: ub.associate(X, LABELS, None), "traits is None"),
         (lambda: ub.fit([FRAME.iloc[0], FRAME.iloc[1]], LABELS), "names would be lost"),
         (lambda: ub.fit([pd.DataFrame(X), FRAME], LABELS), "do not share the columns"),
         (lambda: ub.UBMatrix(pd.Series(A, list("abC")), B, LABELS), "a is labelled"),
@@ -55,8 +58,9 @@ SWAPPED = ["g1", "g0", *FRAME.columns[2:]]  # within one community
     ],
 )
 def test_refusals(action, message):
-    with pytest.raises((TypeError, ValueError), match=message):
+    with pytest.raises((TypeError, ValueError), match=message) as caught:
         action()
+    assert isinstance(caught.value, ub.UBError)
 
 
 @pytest.mark.parametrize(
@@ -104,8 +108,15 @@ def test_a_matrix_is_matched_by_the_names_of_either_side():
 
 @pytest.mark.filterwarnings("ignore:The communities give")
 def test_two_frames_are_matched_with_each_other():
-    tests = ub.mean_tests(FRAME, FRAME.iloc[:, ::-1], covariance=M)
-    np.testing.assert_allclose(tests.z, 0, atol=1e-12)
+    for other in FRAME.iloc[:, ::-1], [FRAME[SWAPPED][:9], FRAME[SWAPPED][9:]]:
+        np.testing.assert_allclose(ub.mean_tests(FRAME, other, covariance=M).z, 0, atol=1e-12)
+
+
+def test_chunks_in_another_order_are_matched_with_a_fit():
+    fit, chunks = ub.fit(FRAME, LABELS), [FRAME.iloc[:9, ::-1], FRAME.iloc[9:, ::-1]]
+    shown = ub.plot_heatmaps(fit, chunks)[0].images[0].get_array()
+    np.testing.assert_allclose(shown, S)
+    assert fit.error_factor(chunks) is None
 
 
 def test_sparse_data_whose_fit_cannot_be_held_are_refused_unread():

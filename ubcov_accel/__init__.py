@@ -7,8 +7,7 @@ from ._backend.errors import UBError
 from ._detection.detect import detect, detect_from_matrix
 from ._detection.detection_curve import DetectionCurve, detection_curve
 from ._estimators.bordered import BorderedFit, fit_bordered, fit_bordered_from_matrix
-from ._estimators.refined.fit import fit_refined
-from ._estimators.refined.result import RefinedFit
+from ._estimators.refined.fit import RefinedFit, fit_refined
 from ._estimators.shrunk import ShrunkFit, fit_shrunk
 from ._estimators.summary import Summary
 from ._estimators.thresholded import ThresholdedFit, fit_thresholded

@@ -5,7 +5,7 @@ import scipy.sparse
 import ubcov_accel as ub
 from tests import oracle
 from tests.backends import NUMPY
-from ubcov_accel._inference import spread
+from ubcov_accel._inference import sample_covariance
 
 SIZES = [150, 1, 2, 120, 2]
 CODES = oracle.shuffled_codes(SIZES)
@@ -28,7 +28,7 @@ def check(backend, result, S):
 
 @pytest.mark.parametrize(("n", "standardize"), [(300, False), (20, True)])
 def test_from_data(backend, n, standardize, monkeypatch):
-    monkeypatch.setattr(spread, "TILE_ELEMENTS", 1)
+    monkeypatch.setattr(sample_covariance, "TILE_ELEMENTS", 1)
     fit = ub.fit(backend(X[:n]), CODES, standardize=standardize)
     S = (np.corrcoef if standardize else np.cov)(X[:n].T)
     check(backend, ub.diagnose(fit, backend(X[:n])), S)

@@ -1,6 +1,3 @@
-import pickle
-import weakref
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -23,8 +20,7 @@ def test_the_factor_is_that_of_the_robust_fit(quick_backend):
     fit, host = ub.fit(X, CODES), quick_backend.host
     factor = np.median(host(ub.fit(X, CODES, robust=True).stderr().a) / host(fit.stderr().a))
     assert fit.error_factor(X) == pytest.approx(factor)
-    for text in str(fit.summary()), fit._repr_html_(), str(ub.diagnose(fit, X)):
-        assert f"about {factor:.1f} times as large. Fit with robust=True" in text
+    assert f"about {factor:.1f} times as large. Fit with robust=True" in str(ub.diagnose(fit, X))
 
 
 def test_the_notice_is_rare_under_the_model():
@@ -32,25 +28,6 @@ def test_the_notice_is_rare_under_the_model():
     a, b = oracle.random_parameters([2, 3, 10, 1])
     samples = (oracle.draw(a, b, codes, (20, 100, 500)[i % 3], i) for i in range(count))
     assert sum(ub.fit(X, codes).error_factor(X) is not None for X in samples) < 0.05 * count
-
-
-def test_a_fit_does_not_keep_its_data_alive():
-    X = uneven(200).T.copy()
-    of_view, later, held = ub.fit(X.T[::-2], CODES), ub.fit(X.T, CODES), weakref.ref(X)
-    assert "too narrow" in of_view.summary().cautions
-    X[0, 0] += 100
-    assert list(later.summary().cautions) == ["unchecked"]
-    del X
-    assert held() is None
-    assert list(later.summary().cautions) == ["unchecked"]
-    assert "too narrow" in of_view.summary().cautions
-    assert list(pickle.loads(pickle.dumps(of_view)).summary().cautions) == ["unchecked"]
-
-
-def test_heavy_tails_show_in_the_scores_alone():
-    X = oracle.draw(A, B, CODES, 1000)
-    fit = ub.fit(X * np.random.default_rng(0).exponential(size=(1000, 1)), CODES)
-    assert "too narrow" in fit.summary().cautions
 
 
 @pytest.mark.parametrize("options", [{}, {"robust": True}, {"missing": "pairwise"}])

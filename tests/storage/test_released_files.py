@@ -79,6 +79,21 @@ def test_saved_fits_keep_their_rows_and_scales():
     assert ub.load(STORED / "v1-fit-pairwise.npz").pairwise
 
 
+def test_pickled_results_of_version_2_still_give_their_tables():
+    results = pickle.loads((STORED / "v2-results.pickle").read_bytes())
+    errors, contrast = results.pop("errors"), results.pop("contrast")
+    frames = {name: result.summary().to_frame() for name, result in results.items()}
+    theta = oracle.theta(*oracle.block_averages(S, CODES))
+    np.testing.assert_allclose(frames["summary"].estimate, theta, atol=1e-12)
+    np.testing.assert_allclose(frames["summary"].stderr[:5], errors.a)
+    assert contrast.estimate == pytest.approx(theta.sum())
+    correlations = [np.corrcoef(X[:, k == CODES].mean(axis=1), AGE)[0, 1] for k in range(5)]
+    for name in "association", "table":
+        np.testing.assert_allclose(frames[name].correlation, correlations)
+    np.testing.assert_allclose(frames["means"].z, X.mean(0) * (12 / uniform(S).diagonal()) ** 0.5)
+    assert [len(frames[x]) for x in ("comparison", "diagnostics", "study")] == [20, 13, 20]
+
+
 def test_pickled_statistics_load_and_merge():
     whole, short = (STORED / f"v1-statistics{x}.pickle" for x in ("", "-short"))
     assert b"_reduce.statistics" in whole.read_bytes()

@@ -22,8 +22,13 @@ def static(*, is_dtype: bool = False, **options: Any) -> Any:
     return dataclasses.field(metadata={"static": True, "is_dtype": is_dtype}, **options)
 
 
+def untraced(*, default: None) -> Any:
+    """Mark a field of a `pytree` that JAX does not see. What JAX returns has the default there."""
+    return dataclasses.field(default=default, metadata={"untraced": True})
+
+
 @dataclass_transform(
-    eq_default=False, frozen_default=True, field_specifiers=(static, dataclasses.field)
+    eq_default=False, frozen_default=True, field_specifiers=(static, untraced, dataclasses.field)
 )
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass whose fields, unless `static`, are JAX leaves."""
@@ -93,7 +98,7 @@ def _register() -> None:
 
 
 def _register_class(cls: Any, tree_util: Any) -> None:
-    fields = dataclasses.fields(cls)
+    fields = [field for field in dataclasses.fields(cls) if not field.metadata.get("untraced")]
     fixed = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in fixed]
 

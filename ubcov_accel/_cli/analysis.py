@@ -9,10 +9,9 @@ from numpy.typing import NDArray
 
 import ubcov_accel as ub
 
-from .._backend.errors import some
 from . import communities
-from .estimates import AnyFit, as_matrix, estimate, parameter_table
-from .samples import Rows
+from .estimates import Estimates, as_matrix, estimate
+from .samples import AnalysedRows
 from .tables.data import Data
 
 _MOST_SCORES = 1_000_000  # beyond this, they are written only for someone who asks about samples
@@ -32,9 +31,8 @@ class Sentences:
 class Analysis:
     """The results. Those that were not asked for, or that a matrix cannot give, are None."""
 
-    rows: Rows  # those that were fitted
-    fit: AnyFit
-    parameters: ub.Table
+    rows: AnalysedRows  # those that were fitted
+    estimates: Estimates
     said: Sentences
     curve: ub.DetectionCurve | None = None
     membership: NDArray[Any] | None = None
@@ -43,7 +41,7 @@ class Analysis:
     association: ub.Association | None = None
 
 
-def analyse(data: Data, rows: Rows, args: Namespace) -> Analysis:
+def analyse(data: Data, rows: AnalysedRows, args: Namespace) -> Analysis:
     """Find the communities, fit them, and answer the questions about the samples."""
     said, correlation, curve = Sentences(), args.standardize, None
     if args.n is not None:
@@ -62,9 +60,8 @@ def analyse(data: Data, rows: Rows, args: Namespace) -> Analysis:
             said.warnings.append(f"The communities were detected {_OPTIMISTIC}{remedy}")
     else:
         partition = _given(data, rows, args, said)
-    fit = estimate(rows, partition, args, correlation)
-    analysis = Analysis(rows, fit, parameter_table(fit, args), said, curve)
-    said.warnings += _on_fit(analysis)
+    analysis = Analysis(rows, estimate(rows, partition, args, correlation), said, curve)
+    said.warnings += analysis.estimates.warnings
     if args.n is None:
         _ask_of_samples(analysis, args)
     return analysis
@@ -75,7 +72,9 @@ def _listed(names: list[str]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def _split(rows: Rows, args: Namespace, said: Sentences) -> tuple[Rows, Rows]:
+def _split(
+    rows: AnalysedRows, args: Namespace, said: Sentences
+) -> tuple[AnalysedRows, AnalysedRows]:
     """The rows to detect on, and those to fit."""
     if not args.split:
         return rows, rows
@@ -89,7 +88,7 @@ def _split(rows: Rows, args: Namespace, said: Sentences) -> tuple[Rows, Rows]:
     return first, second
 
 
-def _given(data: Data, rows: Rows, args: Namespace, said: Sentences) -> ub.Partition:
+def _given(data: Data, rows: AnalysedRows, args: Namespace, said: Sentences) -> ub.Partition:
     """The partition of the labels, with signs if they are asked for."""
     labels = data.communities or []
     partition = communities.labelled(data.features, labels, data.signs if args.signed else None)
@@ -103,34 +102,10 @@ def _given(data: Data, rows: Rows, args: Namespace, said: Sentences) -> ub.Parti
     return partition
 
 
-def _on_fit(analysis: Analysis) -> list[str]:
-    """The library's cautions about the fit, with flags for their remedies."""
-    fit, rows = analysis.fit, analysis.rows
-    if isinstance(fit, ub.ThresholdedFit | ub.BorderedFit):
-        if not fit.covariance.is_positive_definite():
-            return [
-                "The matrix is not positive definite. Raise --threshold, or use --estimator shrunk."
-            ]
-    elif isinstance(fit, ub.Fit) and fit.mean is not None:
-        if factor := fit.error_factor(rows.values):
-            return [
-                "The intervals are too narrow for these data: where they differ, sandwich errors "
-                f"are about {factor:.1f} times as large. Pass --robust --corrected."
-            ]
-        if fit.robust and len(found := fit.dominant_samples().columns["sample"]):
-            names = [rows.names[i] for i in dict.fromkeys(found)]
-            return [
-                f"A single sample dominates {len(found):,} of the estimates. Check {some(names)}; "
-                "--ignore leaves one out."
-            ]
-    return []
-
-
 def _ask_of_samples(analysis: Analysis, args: Namespace) -> None:
     """Add the hubs, the scores, the comparison and the traits."""
-    rows, part, said = analysis.rows, analysis.fit.partition, analysis.said
-    # A refined fit answers in the data's units, but finds its structure in standard ones.
-    standardize = args.standardize or args.estimator == "refined"
+    rows, part, said = analysis.rows, analysis.estimates.fit.partition, analysis.said
+    standardize = analysis.estimates.in_standard_units
     options = {"standardize": standardize, "missing": args.missing, "covariates": rows.covariates}
     if K := len(communities.assigned(part)):
         analysis.membership, many_oppose = communities.membership(rows, part, args, standardize)

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import svds
 import ubcov_accel as ub
 
 from .._backend.types import ArrayLike
-from .samples import Rows
+from .samples import AnalysedRows
 from .tables.labels import UNASSIGNED
 
 
@@ -37,7 +37,7 @@ def labels_of(partition: ub.Partition) -> list[Hashable]:
 
 
 def detect(
-    rows: Rows, features: Sequence[str], args: Namespace
+    rows: AnalysedRows, features: Sequence[str], args: Namespace
 ) -> tuple[ub.Partition, ub.DetectionCurve | None]:
     """Communities numbered from 1, and the curve behind their number if that was chosen."""
     options, curve = {"signed": args.signed, "seed": args.seed}, None
@@ -55,7 +55,7 @@ def detect(
     return labelled(features, labels_of(found), found.signs) if args.split else found, curve
 
 
-def find_signs(rows: Rows, partition: ub.Partition, args: Namespace) -> NDArray[np.int8]:
+def find_signs(rows: AnalysedRows, partition: ub.Partition, args: Namespace) -> NDArray[np.int8]:
     """The signs of each community's first principal component, turned so that most are +1."""
     signs = np.ones(partition.n_features, np.int8)
     for k in np.flatnonzero(partition.sizes > 1):
@@ -78,7 +78,7 @@ def find_signs(rows: Rows, partition: ub.Partition, args: Namespace) -> NDArray[
 
 
 def membership(
-    rows: Rows, partition: ub.Partition, args: Namespace, standardize: bool
+    rows: AnalysedRows, partition: ub.Partition, args: Namespace, standardize: bool
 ) -> tuple[NDArray[Any], bool]:
     """Each feature's correlation with its community's score, and whether many oppose theirs."""
     options = {"missing": args.missing, "covariates": rows.covariates}

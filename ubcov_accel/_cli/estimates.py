@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 
 import ubcov_accel as ub
 
+from .._backend.errors import some
 from .._backend.memory import require_memory
-from .samples import Rows
+from .samples import AnalysedRows
 
 AnyFit: TypeAlias = ub.Fit | ub.ShrunkFit | ub.ThresholdedFit | ub.BorderedFit | ub.RefinedFit
 MAX_ROWS = 1_000_000  # of the table of parameters, so that a spreadsheet can hold it
+_INDEFINITE = "The matrix is not positive definite. Raise --threshold, or use --estimator shrunk."
 
 
 def as_matrix(
@@ -39,8 +41,21 @@ def as_matrix(
     return R, True, f"{taken}, and converted to correlations."
 
 
-def estimate(rows: Rows, partition: ub.Partition, args: Namespace, correlation: bool) -> AnyFit:
-    """The fit."""
+@dataclass
+class Estimates:
+    """A fit, its table, and what else its estimator has to say."""
+
+    fit: AnyFit
+    parameters: ub.Table  # whole if a spreadsheet can hold it, and else its useful part
+    in_standard_units: bool  # whether the scores, hubs and tests are of standardised features
+    loadings: dict[str, NDArray[Any]] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+def estimate(
+    rows: AnalysedRows, partition: ub.Partition, args: Namespace, correlation: bool
+) -> Estimates:
+    """Run the estimator. This is the one place where the command tells estimators apart."""
     X = rows.values
     if args.estimator == "bordered" and not 0 < partition.n_singletons < partition.n_communities:
         remedy = (
@@ -51,28 +66,51 @@ def estimate(rows: Rows, partition: ub.Partition, args: Namespace, correlation: 
         raise ValueError(
             f"--estimator bordered needs both communities and unassigned features. {remedy}"
         )
-    if args.n is not None and args.estimator == "bordered":
-        bordered = ub.fit_bordered_from_matrix(X, partition, args.n, threshold=args.threshold)
-        return replace(bordered, standardize=correlation)
-    if args.n is not None:
-        from_matrix = ub.fit_correlation if correlation else ub.fit_covariance
-        return from_matrix(X, partition, args.n, missing=args.missing)
     options: dict[str, Any] = {"standardize": correlation, "covariates": rows.covariates}
     options |= {} if args.threshold is None else {"threshold": args.threshold}
+    fit: AnyFit
     match args.estimator:
         case "refined":
-            return ub.fit_refined(X, partition, seed=args.seed, covariates=rows.covariates)
+            fit = ub.fit_refined(X, partition, seed=args.seed, covariates=rows.covariates)
+            each = {"loading": fit.loadings, "variance": fit.covariance.diagonal()}
+            loadings = {name: np.asarray(values) for name, values in each.items()}
+            return Estimates(fit, fit.summary(max_rows=MAX_ROWS), True, loadings)
+        case "bordered" if args.n is not None:
+            fit = ub.fit_bordered_from_matrix(X, partition, args.n, threshold=args.threshold)
+            fit = replace(fit, standardize=correlation)
         case "bordered":
-            return ub.fit_bordered(X, partition, **options)
+            fit = ub.fit_bordered(X, partition, **options)
         case "thresholded":
-            return ub.fit_thresholded(X, partition, seed=args.seed, **options)
+            fit = ub.fit_thresholded(X, partition, seed=args.seed, **options)
         case "shrunk":
-            return ub.fit_shrunk(X, partition, **options)
-    return ub.fit(X, partition, robust=args.robust, missing=args.missing, **options)
+            fit = ub.fit_shrunk(X, partition, **options)
+        case _:
+            if args.n is None:
+                fit = ub.fit(X, partition, robust=args.robust, missing=args.missing, **options)
+            else:
+                from_matrix = ub.fit_correlation if correlation else ub.fit_covariance
+                fit = from_matrix(X, partition, args.n, missing=args.missing)
+            tests = fit.summary(
+                args.level, fdr=args.fdr, corrected=args.corrected, max_rows=MAX_ROWS
+            )
+            return Estimates(fit, tests, correlation, warnings=_on_errors(fit, rows))
+    table = fit.summary(max_rows=MAX_ROWS)
+    return Estimates(
+        fit, table, correlation, warnings=[_INDEFINITE] * ("indefinite" in table.cautions)
+    )
 
 
-def parameter_table(fit: AnyFit, args: Namespace) -> ub.Table:
-    """The table of parameters: whole if a spreadsheet can hold it, and else its useful part."""
-    if isinstance(fit, ub.Fit):
-        return fit.summary(args.level, fdr=args.fdr, corrected=args.corrected, max_rows=MAX_ROWS)
-    return fit.summary(max_rows=MAX_ROWS)
+def _on_errors(fit: ub.Fit, rows: AnalysedRows) -> list[str]:
+    """What the rows say of the standard errors, with flags for the remedies."""
+    if fit.mean is not None and (factor := fit.error_factor(rows.values)):
+        return [
+            "The intervals are too narrow for these data: where they differ, sandwich errors are "
+            f"about {factor:.1f} times as large. Pass --robust --corrected."
+        ]
+    if fit.robust and len(found := fit.dominant_samples().columns["sample"]):
+        names = [rows.names[i] for i in dict.fromkeys(found)]
+        return [
+            f"A single sample dominates {len(found):,} of the estimates. Check {some(names)}; "
+            "--ignore leaves one out."
+        ]
+    return []

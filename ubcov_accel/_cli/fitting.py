@@ -58,7 +58,7 @@ def _write_report(
     read = [text for text in read if not any(text.endswith(str(x)) for x in left_out)]
     return ub.report(
         folder / "report.html",
-        analysis.fit,
+        analysis.estimates.fit,
         analysis.rows.values,
         *(result for result in results if result is not None),
         level=args.level,

@@ -41,7 +41,7 @@ def write_results(
             offer = " --parquet is smaller, and quicker to write." * (name != "communities")
             note(f"Writing {name}.csv, of about {size / 1e6:,.0f} MB.{offer}")
         _write_csv(folder / f"{name}.csv", columns)
-    ub.save(folder / "fit.npz", analysis.fit)
+    ub.save(folder / "fit.npz", analysis.estimates.fit)
     _write_figure(folder / "figure.png", analysis)
 
 
@@ -52,7 +52,7 @@ def hub_order(part: ub.Partition, membership: NDArray[Any]) -> NDArray[np.intp]:
 
 
 def _tables(analysis: Analysis, args: Namespace) -> Iterator[tuple[str, Columns]]:
-    fit, part, given = analysis.fit, analysis.fit.partition, analysis.parameters.columns
+    part, given = analysis.estimates.fit.partition, analysis.estimates.parameters.columns
     empty = np.full(len(given["estimate"]), np.nan)
     names = "parameter", "community_1", "community_2", *_NUMBERS, *given.keys() & {"q_value"}
     yield "parameters", {name: given.get(name, empty) for name in names}
@@ -61,9 +61,8 @@ def _tables(analysis: Analysis, args: Namespace) -> Iterator[tuple[str, Columns]
     each["community"] = np.array(labels_of(part), object)
     each |= {"sign": part.signs} if args.signed else {}
     yield "communities", each
-    if isinstance(fit, ub.RefinedFit):
-        numbers = {"loading": fit.loadings, "variance": fit.covariance.diagonal()}
-        yield "loadings", each | {name: np.asarray(x) for name, x in numbers.items()}
+    if loadings := analysis.estimates.loadings:
+        yield "loadings", each | loadings
     if analysis.membership is not None:
         order = hub_order(part, analysis.membership)
         hubs = {name: x[order] for name, x in (each | {"membership": analysis.membership}).items()}
@@ -118,7 +117,7 @@ def _write_parquet(path: Path, columns: Columns) -> None:
 def _write_figure(path: Path, analysis: Analysis) -> None:
     # Without pyplot, no window system is involved.
     figure = Figure(figsize=(12, 6), layout="compressed")
-    ub.plot_heatmaps(analysis.fit, analysis.rows.values, axes=figure.subplots(1, 2))
+    ub.plot_heatmaps(analysis.estimates.fit, analysis.rows.values, axes=figure.subplots(1, 2))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure.savefig(path, dpi=150)

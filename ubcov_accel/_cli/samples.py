@@ -14,7 +14,7 @@ from .tables.record import LeftOut
 
 
 @dataclass(frozen=True)
-class Rows:
+class AnalysedRows:
     """The values, dense or sparse, and what is known of each row. With --n they are a matrix."""
 
     values: NDArray[Any]
@@ -23,17 +23,17 @@ class Rows:
     groups: Series | None = None
     traits: DataFrame | None = None
 
-    def take(self, rows: NDArray[np.intp]) -> "Rows":
+    def take(self, rows: NDArray[np.intp]) -> "AnalysedRows":
         """A copy of these rows."""
         variables = self.covariates, self.groups, self.traits
         taken = (None if table is None else table.iloc[rows] for table in variables)
-        return Rows(self.values[rows], [self.names[i] for i in rows], *taken)
+        return AnalysedRows(self.values[rows], [self.names[i] for i in rows], *taken)
 
 
-def select_rows(data: Data, args: Namespace) -> tuple[Rows, list[LeftOut]]:
+def select_rows(data: Data, args: Namespace) -> tuple[AnalysedRows, list[LeftOut]]:
     """The samples that have every covariate, and which are left out for their gaps."""
     if args.adjust is None and args.compare is None and args.traits is None:
-        return Rows(data.values, data.samples), []
+        return AnalysedRows(data.values, data.samples), []
     if (table := data.sample_table) is None:
         raise ValueError(
             f"{args.data} says nothing of its samples, so --adjust, --compare and --traits need "
@@ -57,7 +57,7 @@ def select_rows(data: Data, args: Namespace) -> tuple[Rows, list[LeftOut]]:
             raise ValueError(f"{table.source} has no column that varies, for --traits. Add one.")
     # The rows are matched already, and names beside the bare values would draw a warning.
     matched = (x if x is None else x.reset_index(drop=True) for x in (covariates, groups, chosen))
-    rows, left_out = Rows(data.values, data.samples, *matched), []
+    rows, left_out = AnalysedRows(data.values, data.samples, *matched), []
 
     if covariates is not None and (gaps := covariates.isna().to_numpy()).any():
         holed = " or ".join(covariates.columns[gaps.any(axis=0)])

@@ -25,7 +25,7 @@ def screen(
     printed: Iterable[str],
 ) -> str:
     """The text. Its tables are cut to the lines that are left, counting those already `printed`."""
-    said, parameters = analysis.said, analysis.parameters
+    said, parameters = analysis.said, analysis.estimates.parameters
     cautions = parameters.cautions.values()
     notes = [note for note in parameters.notes if note not in cautions]
     notes += [*said.remarks, *said.methods]
@@ -78,13 +78,13 @@ def _strongest(table: ub.Table, count: int) -> list[str]:
 
 def _largest(analysis: Analysis, count: int) -> list[str]:
     """The largest communities, with their hubs."""
-    part, given = analysis.fit.partition, analysis.parameters.columns
+    part, given = analysis.estimates.fit.partition, analysis.estimates.parameters.columns
     if not (names := assigned(part)):
         return []
     largest = np.argsort(-part.sizes[: len(names)], kind="stable")[:count]
     columns = {"community": np.array(names, object)[largest], "features": part.sizes[largest]}
-    if not isinstance(analysis.fit, ub.RefinedFit):
-        is_own = (given["parameter"] == "b") & (given["community_1"] == given["community_2"])
+    is_own = (given["parameter"] == "b") & (given["community_1"] == given["community_2"])
+    if is_own.any():
         for name in filter(given.__contains__, ("estimate", "lower", "upper")):
             columns["b_within" if name == "estimate" else name] = given[name][is_own][largest]
     if analysis.membership is not None and part.features:

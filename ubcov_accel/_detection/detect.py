@@ -3,17 +3,13 @@
 from typing import Literal
 
 from .._backend.arrays import quiet
-from .._backend.checks import check_choice, check_count
+from .._backend.checks import check_count
 from .._backend.errors import InputError
 from .._backend.types import ArrayLike
 from .._containers.conversion import as_real
-from .._inputs.annotations import from_rows
-from .._inputs.design import covariate_basis, degrees_of_freedom
-from .._inputs.opening import Data, open_source
-from .._inputs.residuals import Residuals
-from .._inputs.source import InMemory
-from .._inputs.streams import refuse_one_shot
-from .._inputs.validation import warn_if_symmetric
+from .._inputs.dataset import Missing, prepare
+from .._inputs.design import degrees_of_freedom
+from .._inputs.opening import Data
 from .._partition.labels import square_by_name
 from .._partition.partition import Partition
 from .curve import Curve
@@ -77,22 +73,13 @@ def detect(
 
 
 def detect_rows(
-    X: Data, missing: str, covariates: ArrayLike | None, chosen: Options
+    X: Data, missing: Missing, covariates: ArrayLike | None, chosen: Options
 ) -> tuple[Partition, Curve | None]:
     """`detect`, with the curve if K was chosen by one."""
-    check_choice(missing, "missing", ("raise", "pairwise"))
-    refuse_one_shot(X, "Detection")
-    source, pairwise = open_source(X), missing == "pairwise"
-    if len(source.shape) > 2:
-        raise InputError(
-            f"X must be one table with features in columns, but its shape is {source.shape}.",
-            "Detect on each member of the batch in turn.",
-        )
-    if isinstance(source, InMemory):
-        warn_if_symmetric(source.array, "detect_from_matrix")
-    if covariates is not None:
-        basis = covariate_basis(from_rows(X, covariates, "covariates"), source)
-        source = Residuals(source, basis, pairwise)
+    data = prepare(
+        X, missing=missing, covariates=covariates, task="Detection", rereads=True, batches=False
+    )
+    source, pairwise = data.source, data.pairwise
     with quiet():  # Constant features divide by zero on the way to being left out.
         return run(Table(source, pairwise, chosen.rng), source.features, chosen)
 

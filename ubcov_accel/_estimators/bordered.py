@@ -16,9 +16,9 @@ from .._backend.pytree import pytree, static
 from .._backend.row_tiles import slices
 from .._backend.sparse import Full, Sparse, from_scipy
 from .._backend.types import ArrayLike
+from .._inputs.dataset import Dataset, prepare
 from .._inputs.opening import Data
-from .._inputs.residuals import open_adjusted
-from .._inputs.source import InMemory, Source
+from .._inputs.source import InMemory
 from .._inputs.square import open_square
 from .._inputs.tiles import stack_rows
 from .._inputs.validation import overflow_error
@@ -28,14 +28,14 @@ from .._matrix.core import Core, DenseCore
 from .._matrix.matrix import UBMatrix, from_core
 from .._matrix.sparse import SparseCore
 from .._partition.partition import Labels, Partition, new_partition
-from .._statistics.reduction import Reduced, reduce_source
+from .._statistics.reduction import Reduced, reduce_dataset
 from .._statistics.square import square_sums
 from .._statistics.statistics import scores_of
 from . import thresholding
-from .result import Estimate, Fitted, common_fields
+from .fitted import BlockPicture, Estimate, Fitted, common_fields, estimates_table
 from .selection import Links
-from .summary import Summary, notebook_table
-from .thresholded import threshold_note
+from .summary import Summary
+from .thresholded import threshold_remarks
 from .thresholding import Rule, kept_entries, thresholded
 from .uniform import plain_covariance
 
@@ -67,10 +67,6 @@ class BorderedFit(Fitted):
     threshold: Array
     rule: Rule = static()
 
-    def _of_blocks(self) -> Estimate:
-        options = self.n, self.center, self.standardize
-        return Estimate(self.covariance.blocks, None, None, *options, _design=self._design)
-
     def summary(self, *, links: Links | None = None, max_rows: int | None = None) -> Summary:
         """The communities' estimates as a table, with the level and the whole's definiteness.
 
@@ -82,18 +78,23 @@ class BorderedFit(Fitted):
         >>> ub.fit_bordered_from_matrix(np.eye(3), part, 50, threshold=0.2).summary().notes[1]
         'Soft threshold at 0.2. The matrix is positive definite.'
         """
-        summary = self._of_blocks().summary(links=links, max_rows=max_rows)
-        summary.notes += self._remarks()
-        return summary
-
-    def _remarks(self) -> list[str]:
-        return [
+        self._require_single()
+        blocks = Estimate(self.covariance.blocks, None, None, self.n, self.center, self.standardize)
+        border = (
             f"The table leaves out the border of {self.partition.n_singletons:,} singletons. "
-            "Its estimates are those of a plain fit, which has their standard errors.",
-            threshold_note(self),
-        ]
+            "Its estimates are those of a plain fit, which has their standard errors."
+        )
+        notes, cautions = threshold_remarks(self)
+        return estimates_table(blocks, links, max_rows, ([border, *notes], cautions))
 
-    _repr_html_ = notebook_table
+    def _between_communities(self) -> BlockPicture:
+        return BlockPicture("B", self._scale_name, self.covariance.blocks.b)
+
+    def _estimator_text(self) -> str:
+        level = f"{self.rule}-thresholded at {float(self.threshold):.3g}"
+        return (
+            f"{super()._estimator_text()} The covariances of the unassigned features were {level}."
+        )
 
     def __repr__(self) -> str:
         part, d = self.partition, self.partition.n_singletons
@@ -145,12 +146,17 @@ def fit_bordered(
     """
     thresholding.check_level(threshold, constant, rule)
     check_flag(keep_diagonal, "keep_diagonal")
-    check_flag(standardize, "standardize")
-    source, partition = open_adjusted(X, partition, covariates, "fit_bordered", center)
-    _check_sides(partition)
-    reduced = reduce_source(
-        source, partition, check_flag(center, "center"), standardize, keep_scores=True
+    data = prepare(
+        X,
+        partition,
+        center=center,
+        standardize=standardize,
+        covariates=covariates,
+        task="fit_bordered",
+        rereads=True,
     )
+    _check_sides(partition := data.partition)
+    reduced = reduce_dataset(data, keep_scores=True)
     stats, inner = reduced.stats, sides(partition).communities
     K, xp, scores = inner.n_communities, namespace(stats._within), scores_of(stats)
     own: dict[str, Any] = {"_scores": scores[..., :K], "_within": stats._within[..., :K]}
@@ -163,7 +169,7 @@ def fit_bordered(
         rows = alone * math.sqrt(stats.df)
         variances = xp.sum(rows * rows, axis=-2)
     variances = guard(variances, xp.all(xp.isfinite(variances), axis=-1), overflow_error)
-    cross = _cross(_panels(source, reduced), alone, inner.n_features, level, rule)
+    cross = _cross(_panels(data, reduced), alone, inner.n_features, level, rule)
     links = thresholding.thresholded_links(rows, level, rule)
     covariance = _assemble(partition, blocks, cross, links, variances, level, rule, keep_diagonal)
     return BorderedFit(covariance, **common_fields(reduced), threshold=level, rule=rule)
@@ -179,25 +185,15 @@ def _check_sides(partition: Partition) -> None:
         raise InputError("The partition has only singletons.", "Use fit_thresholded.")
 
 
-def _panels(source: Source, reduced: Reduced) -> Iterator[tuple[int, Array]]:
+def _panels(data: Dataset, reduced: Reduced) -> Iterator[tuple[int, Array]]:
     """The centred and scaled columns of the communities, some at a time, with the first's index."""
-    stats, part = reduced.stats, reduced.stats.partition
-    grouped, scores = sides(part).grouped, scores_of(stats)
-    entries = _PANEL_IN_MEMORY if isinstance(source, InMemory) else _PANEL_STREAMED
-    width = max(part.n_singletons, entries // math.prod(scores.shape[:-1]))
-    parts = slices(part.n_features, width)
+    stats, part = reduced.stats, data.partition
+    grouped, mean = sides(part).grouped, stats.mean
+    entries = _PANEL_IN_MEMORY if isinstance(data.raw, InMemory) else _PANEL_STREAMED
+    width = max(part.n_singletons, entries // math.prod(scores_of(stats).shape[:-1]))
+    parts = slices(len(grouped), width)
     for span in progress(parts, "Bordering", len(parts)):
-        first, last = np.searchsorted(grouped, [span.start, span.stop]).tolist()
-        if first == last:
-            continue
-        columns = grouped[first:last]
-        panel = stack_rows([take(X[..., span], columns - span.start) for X in source.chunks()])
-        panel = cast(panel, scores.dtype)
-        for shift in (stats._origin, stats._offset):
-            panel = panel if shift is None else panel - take(shift, columns)[..., None, :]
-        if reduced.scale is not None:
-            panel = panel / take(reduced.scale, columns)[..., None, :]
-        yield first, cast(panel, stats._dtype)
+        yield span.start, cast(data.columns(grouped[span], mean, reduced.scale), stats._dtype)
 
 
 def _cross(

@@ -3,62 +3,30 @@
 The checks look at each community's a and own b, so they cost O(nK) once the rows' table is there.
 """
 
-import contextlib
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backend.arrays import Array, cast, constant, is_sparse, is_traced, namespace, quiet, to_host
-from .._backend.errors import InputError, some
-from .._backend.weak import weakly
+from .._backend.arrays import Array, quiet, to_host
+from .._backend.errors import some
+from .._inputs.dataset import Dataset
 from .._inputs.design import variance_left
-from .._inputs.opening import Data, open_data
-from .._inputs.residuals import Residuals
-from .._inputs.source import InMemory, Source
-from .._inputs.validation import in_feature_order
-from .._partition.basis import sizes, to_means
 from .._partition.labels import Names
-from .._partition.partition import Partition, check_same
 from .._results.table import Table, name_column
-from .._statistics.missing import available_rows
-from .._statistics.reduction import reduce_source
+from .._statistics.reduction import row_table
 from .._statistics.row_table import RowTable
-from .._statistics.statistics import scores_of
 from .entries import ChosenEntries
-from .result import Estimate
+from .fitted import Estimate, other_data
 from .standard_errors import SamplingVariance
 from .summary import parameter_names, positions
 
-_KEPT_SCORES = 1 << 17  # the most entries that a fit holds on to for the sake of its summary
 _FALSE_ALARMS = 0.05  # the most that normal rows risk of having a sample named
-_UNCHECKED = "The errors of a were not checked against the data. fit.error_factor(X) does that."
 
 
-def open_fitted(fit: Estimate, X: Data, pairwise: bool) -> Source:
-    """The source of the rows that were fitted, or of their residuals."""
-    fit._require_single()
-    if fit.mean is None:
-        raise InputError(
-            "This needs the rows, but the fit was made from a matrix.", "Use fit(X, ...)."
-        )
-    source, partition = open_data(in_feature_order(X, fit.partition), fit.partition, "This check")
-    check_same(partition, fit.partition)
-    if source.shape[-2] not in (None, fit.n) or len(source.shape) != 2:
-        raise other_data(f"The fit was made from {fit.n:,} rows, not from {source.shape}.")
-    return source if fit._design is None else Residuals(source, fit._design, pairwise)
-
-
-def other_data(cause: str = "These data are not those that were fitted.") -> InputError:
-    """The error for a check against the wrong data."""
-    return InputError(cause, "Pass what the fit was given.", fault="other data")
-
-
-def rows_of(fit: Estimate, source: Source, pairwise: bool) -> RowTable:
-    """The rows' table of `source`, which must give the fit's own estimates."""
-    rows = row_table(source, fit.partition, fit.center, fit.standardize, pairwise)
+def rows_of(fit: Estimate, data: Dataset) -> RowTable:
+    """The rows' table of `data`, which must give the fit's own estimates."""
+    rows = row_table(data)
     errors = _own_errors(fit, rows)
     a, b, variance = to_host(errors.sandwich.a), to_host(errors.sandwich.b), 1.0
     if fit.standardize:  # With gaps, the rows give a + b near 1, and the fit has divided by it.
@@ -67,22 +35,6 @@ def rows_of(fit: Estimate, source: Source, pairwise: bool) -> RowTable:
     if not np.all(gap < 1e-3):
         raise other_data()
     return rows
-
-
-def row_table(
-    source: Source, partition: Partition, center: bool, standardize: bool, pairwise: bool
-) -> RowTable:
-    """Each row's mean, squares and count in each community."""
-    if pairwise:
-        return available_rows(source, partition, center, standardize)[2]
-    reduced = reduce_source(source, partition, center, standardize, by_row=True)
-    return _complete(partition, scores_of(reduced.stats), reduced.within_by_row)
-
-
-def _complete(partition: Partition, scores: Array, within: Any) -> RowTable:
-    xp = namespace(scores)
-    within, counts = (xp.broadcast_to(x, scores.shape) for x in (within, sizes(partition, scores)))
-    return RowTable(to_means(scores, partition), within, counts)
 
 
 def _own(fit: Estimate) -> ChosenEntries:
@@ -182,57 +134,3 @@ def dominance_caution(dominant: Table) -> dict[str, str]:
         "dominated": f"One sample gives most of the uncertainty of {len(samples):,} of the "
         f"estimates. Check these samples: {some(list(dict.fromkeys(samples)))}."
     }
-
-
-class Trace:
-    """What a fit keeps of its data for free, so that its summary can check the errors.
-
-    The check of a takes each row's squares in each community, which a plain fit never has. So the
-    summary reads the data again, if they are in memory and the user still holds them unchanged.
-    Otherwise it checks b alone, from the scores.
-    """
-
-    def __init__(self) -> None:
-        self.data: Callable[[], Data | None] = lambda: None
-        self.scores: Array | None = None
-        self.samples: Names | None = None
-        self.cautions: dict[str, str] | None = None
-
-    def check(self, fit: Estimate) -> dict[str, str]:
-        """The cautions about the default errors of `fit`."""
-        if self.cautions is None and (X := self.data()) is not None:
-            with contextlib.suppress(ValueError, MemoryError):  # such as X changed in place
-                rows = rows_of(fit, open_fitted(fit, X, False), False)
-                self.cautions = narrow_caution(error_factor(fit, rows))
-        if self.cautions is not None:
-            return self.cautions
-        cautions = {}
-        if (scores := self.scores) is not None:
-            # Each row is given the mean of the squares, so the errors of a come out as 0.
-            within = cast(fit.covariance.a, scores.dtype) * (sizes(fit.partition, scores) - 1)
-            rows = _complete(fit.partition, scores, within * constant(_free(fit), scores))
-            cautions = narrow_caution(error_factor(fit, rows))
-        return cautions or {"unchecked": _UNCHECKED}
-
-
-def trace_of(fit: Estimate) -> Trace:
-    """The fit's trace. It is no field, so it is not saved or pickled, and JAX does not see it."""
-    if "_trace" not in vars(fit):
-        vars(fit)["_trace"] = Trace()
-    trace: Trace = vars(fit)["_trace"]
-    return trace
-
-
-def leave_trace(fit: Estimate, X: Data, source: Source, scores: Array | None = None) -> None:
-    """Note where the data of a new fit are, without reading them or keeping them alive."""
-    if is_traced(fit.covariance.a):
-        return
-    trace, inner = trace_of(fit), source._source if isinstance(source, Residuals) else source
-    in_memory = isinstance(inner, InMemory) or is_sparse(X)
-    if getattr(fit, "robust", False):  # A stream's names would cost a pass.
-        trace.samples = source.samples if in_memory else None
-        return
-    if in_memory:
-        trace.data = weakly(X)
-    if scores is not None and scores.size <= _KEPT_SCORES:
-        trace.scores = scores

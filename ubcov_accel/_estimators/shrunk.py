@@ -8,19 +8,18 @@ import numpy as np
 from .._backend import linalg
 from .._backend.arrays import Array, cast, constant, fails, namespace, to_host
 from .._backend.autodiff import stop_gradient
-from .._backend.checks import check_flag
 from .._backend.errors import InputError, some, warn
 from .._backend.pytree import pytree
 from .._backend.types import ArrayLike
+from .._inputs.dataset import prepare
 from .._inputs.opening import Data
-from .._inputs.residuals import open_adjusted
 from .._matrix.blocks import where_grouped
 from .._matrix.matrix import UBMatrix, from_core
 from .._partition.basis import sizes
 from .._partition.partition import Labels
-from .._statistics.reduction import Reduced, reduce_source, rereader
+from .._statistics.reduction import Reduced, reduce_dataset
 from .._statistics.statistics import require_df, scores_of
-from .result import Estimate, common_fields
+from .fitted import Estimate, Remarks, common_fields
 from .summary import REGULARISED_NOTE
 from .uniform import means_vary, plain_covariance
 
@@ -47,9 +46,13 @@ class ShrunkFit(Estimate):
 
     shrinkage: Array
 
-    def _remarks(self) -> list[str]:
+    def _remarks(self) -> Remarks:
         share = f"The links between communities were shrunk by {float(self.shrinkage):.2%}."
-        return [share, REGULARISED_NOTE]
+        return [share, REGULARISED_NOTE], {}
+
+    def _estimator_text(self) -> str:
+        share = f"The links between communities were shrunk by {float(self.shrinkage):.1%}."
+        return f"{super()._estimator_text()} {share}"
 
 
 def fit_shrunk(
@@ -84,10 +87,8 @@ def fit_shrunk(
     True
     """
     automatic = check_shrinkage(shrinkage)
-    center = check_flag(center, "center")
-    source, partition = open_adjusted(X, partition, covariates, rereader(standardize), center)
-    reduced = reduce_source(source, partition, center, standardize, keep_scores=automatic)
-    return shrink(reduced, shrinkage)
+    data = prepare(X, partition, center=center, standardize=standardize, covariates=covariates)
+    return shrink(reduce_dataset(data, keep_scores=automatic), shrinkage)
 
 
 def check_shrinkage(shrinkage: object) -> bool:

@@ -1,6 +1,5 @@
 """The table of a fit's parameters."""
 
-import contextlib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -42,13 +41,6 @@ def parameter_names(partition: Partition, rows: Positions) -> dict[str, NDArray[
 def detected_caution(partition: Partition) -> dict[str, str]:
     """The caution, if any, that the partition itself calls for."""
     return {"detected": DETECTED_NOTE} if partition.detected else {}
-
-
-def notebook_table(fit: Any) -> str | None:
-    """A fit's summary as HTML, or None where it has none, so that a notebook prints its repr."""
-    with contextlib.suppress(ValueError, TypeError, MemoryError):  # a batch, or a traced fit
-        return str(fit.summary(max_rows=10_000)._repr_html_())
-    return None
 
 
 class Summary(Table):

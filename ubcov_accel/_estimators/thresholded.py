@@ -8,16 +8,16 @@ from .._backend.autodiff import stop_gradient, without_rounding
 from .._backend.checks import check_count, check_flag
 from .._backend.pytree import pytree, static
 from .._backend.types import ArrayLike
+from .._inputs.dataset import prepare
 from .._inputs.design import check_rows
 from .._inputs.opening import Data
-from .._inputs.residuals import open_adjusted
 from .._inputs.validation import overflow_error
 from .._matrix.matrix import UBMatrix, from_core
 from .._partition.basis import norms_beside, sizes, to_means
 from .._partition.partition import Labels
-from .._statistics.reduction import reduce_source, rereader
+from .._statistics.reduction import reduce_dataset
 from .._statistics.statistics import Statistics, require_df, scores_of
-from .result import Estimate, common_fields
+from .fitted import Estimate, Remarks, common_fields
 from .summary import REGULARISED_NOTE
 from .threshold_choice import risk_curve, thresholded_diagonal
 from .thresholding import Rule, check_level, given_level, thresholded_links
@@ -47,22 +47,33 @@ class ThresholdedFit(Estimate):
     True
     """
 
+    _has_zeros = True
+
     threshold: Array
     thresholds: Array | None
     risk: Array | None
     rule: Rule = static()
 
-    def _remarks(self) -> list[str]:
-        return [threshold_note(self, chosen=self.risk is not None), REGULARISED_NOTE]
+    def _remarks(self) -> Remarks:
+        notes, cautions = threshold_remarks(self, chosen=self.risk is not None)
+        return [*notes, REGULARISED_NOTE], cautions
+
+    def _estimator_text(self) -> str:
+        chosen = ", a level chosen by resampling" * (self.risk is not None)
+        level = f"{self.rule}-thresholded at {float(self.threshold):.3g}{chosen}"
+        return f"{super()._estimator_text()} The covariances of the blocks were {level}."
 
 
-def threshold_note(fit: Any, chosen: bool = False) -> str:
-    """The rule, the level and the definiteness of a fit, in words."""
+def threshold_remarks(fit: Any, chosen: bool = False) -> Remarks:
+    """The rule, the level and the definiteness of a thresholded or a bordered fit, in words."""
     level = f"{float(fit.threshold):.4g}{', chosen by resampling' if chosen else ''}"
-    verdict = "positive definite."
-    if not fit.covariance.is_positive_definite():
-        verdict = "not positive definite."
-    return f"{fit.rule.capitalize()} threshold at {level}. The matrix is {verdict}"
+    note = f"{fit.rule.capitalize()} threshold at {level}. The matrix is"
+    if fit.covariance.is_positive_definite():
+        return [f"{note} positive definite."], {}
+    remedy = (
+        "For densities or draws, raise the threshold or use covariance.make_positive_definite()."
+    )
+    return [f"{note} not positive definite."], {"indefinite": remedy}
 
 
 def fit_thresholded(
@@ -114,10 +125,8 @@ def fit_thresholded(
     check_level(threshold, constant, rule, "cv")
     check_flag(keep_a, "keep_a")
     seed, choose = check_count(seed, "seed", 0), isinstance(threshold, str) and threshold == "cv"
-    source, partition = open_adjusted(X, partition, covariates, rereader(standardize), center)
-    reduced = reduce_source(
-        source, partition, check_flag(center, "center"), standardize, keep_scores=True
-    )
+    data = prepare(X, partition, center=center, standardize=standardize, covariates=covariates)
+    partition, reduced = data.partition, reduce_dataset(data, keep_scores=True)
     stats, scores = reduced.stats, scores_of(reduced.stats)
     xp, df = namespace(scores), require_df(stats)
     with quiet():

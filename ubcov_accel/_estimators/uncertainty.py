@@ -1,20 +1,23 @@
 """The standard errors, intervals, tests and likelihood of a plain fit."""
 
 import math
+from collections.abc import Hashable
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._backend import linalg
 from .._backend.arrays import Array, cast, guard, namespace, quiet, to_host
 from .._backend.checks import check_flag, check_fraction, check_type
 from .._backend.errors import InputError
 from .._backend.memory import require_memory
-from .._backend.pytree import pytree, static
+from .._backend.pytree import pytree, static, untraced
 from .._backend.special import special
 from .._backend.types import ArrayLike
 from .._containers.conversion import as_float
+from .._inputs.dataset import Dataset, Missing
 from .._inputs.design import check_rows
 from .._inputs.opening import Data
 from .._matrix.blocks import usable_a
@@ -25,13 +28,17 @@ from .._results.table import Table
 from .._statistics.row_table import RowTable
 from . import intervals, likelihood, row_checks
 from .entries import ALL, Entries
+from .fitted import Estimate
 from .normal_theory import exact_limits, exact_p_values
-from .result import Estimate
 from .selection import Links, select
 from .standard_errors import SamplingVariance, representable
 from .summary import Summary, detected_caution, positions
 
 _PAIRWISE_NOTE = "Missing values: the available pairs were used."
+_UNCHECKED = (
+    "These errors assume independent normal rows with exactly uniform blocks, and are often too "
+    "small on real data. diagnose(fit, data) checks the model."
+)
 _SKIPPED_NOTE = (
     "NaN entries were skipped. The standard errors take the matrix as complete, so they are too "
     "small if many were."
@@ -56,8 +63,11 @@ class Contrast(NamedTuple):
 class Uncertainty(Estimate):
     """What `Fit` can say of its own errors: intervals, tests and the likelihood."""
 
+    _has_tests = True
+
     pairwise: bool = static(default=False)
     _rows: RowTable | None = None
+    _samples: tuple[Hashable, ...] | None = untraced(default=None)  # the names of those rows
 
     @property
     def robust(self) -> bool:
@@ -276,7 +286,8 @@ class Uncertainty(Estimate):
         `level`, `exact` and `corrected` are those of `conf_int`. The sign is "+" or "-" where the
         p-value is below 1 - level. With `fdr`, the pairs of different communities get
         Benjamini-Hochberg q-values, and their signs hold the false discovery rate to `fdr` instead.
-        If X is still in memory, the first summary reads it again to report any `error_factor`.
+        The table depends on the fit alone, so it cannot tell whether the default errors hold:
+        `diagnose` and `error_factor` do that.
 
         For large K, `links` names the pairs of communities to show beside each community's a and
         own b, at O(n) a row; `fdr` then holds over those pairs. `max_rows` chooses for you: every
@@ -324,10 +335,10 @@ class Uncertainty(Estimate):
         >>> round(ub.fit(X, [0, 0, 0, 0]).error_factor(X))
         2
         """
-        if self.robust:
-            return None
-        source = row_checks.open_fitted(self, X, self.pairwise)
-        return row_checks.error_factor(self, row_checks.rows_of(self, source, self.pairwise))
+        return None if self.robust else self._error_factor(self._prepare(X))
+
+    def _error_factor(self, data: Dataset) -> float | None:
+        return row_checks.error_factor(self, row_checks.rows_of(self, data))
 
     def dominant_samples(self, X: Data | None = None) -> Table:
         """The outlying samples that give over half of the sandwich variance of an a or an own b.
@@ -346,18 +357,46 @@ class Uncertainty(Estimate):
         """
         self._require_single()
         if X is not None:
-            source = row_checks.open_fitted(self, X, self.pairwise)
-            rows = row_checks.rows_of(self, source, self.pairwise)
-            return row_checks.dominant_samples(self, rows, source.samples)
+            rows = row_checks.rows_of(self, data := self._prepare(X))
+            return row_checks.dominant_samples(self, rows, data.raw.samples)
         if self._rows is None:
             raise InputError("Only a robust fit keeps its rows.", "Pass the X that was fitted.")
-        return row_checks.dominant_samples(self, self._rows, row_checks.trace_of(self).samples)
+        return row_checks.dominant_samples(self, self._rows, self._samples)
 
     def _cautions(self) -> dict[str, str]:
         cautions = detected_caution(self.partition)
         if self.robust:
             return cautions | row_checks.dominance_caution(self.dominant_samples())
-        return cautions | ({} if self.mean is None else row_checks.trace_of(self).check(self))
+        return cautions | {"unchecked": _UNCHECKED}
+
+    def _measured_cautions(self, data: Dataset) -> dict[str, str]:
+        return {} if self.robust else row_checks.narrow_caution(self._error_factor(data))
+
+    @property
+    def _missing(self) -> Missing:
+        return "pairwise" if self.pairwise else "raise"
+
+    def _tested_summary(
+        self, level: float, fdr: float | None, corrected: bool, max_rows: int | None
+    ) -> Table:
+        return self.summary(level, fdr=fdr, corrected=corrected, max_rows=max_rows)
+
+    def _significant_signs(self, level: float, fdr: float | None) -> NDArray[np.str_]:
+        return self.summary(level, fdr=fdr).sign_table()
+
+    def _tests_text(self, level: float, fdr: float | None, corrected: bool) -> list[str]:
+        errors = f"{'sandwich' if self.robust else 'normal-theory'} standard errors"
+        if corrected:
+            errors += " and a small-sample correction, on a scale that keeps them in range"
+        text = [f"The {100 * level:g}% confidence intervals used {errors}."]
+        if self.pairwise:
+            text.append("Missing values were handled by using the available pairs.")
+        if fdr is not None:
+            text.append(
+                f"The false discovery rate of the links between communities was held to {fdr:g} by "
+                "the Benjamini–Hochberg procedure."
+            )
+        return text
 
     def _notes(self, level: float, exact: bool, corrected: bool, fdr: float | None) -> list[str]:
         kind = f"{'corrected' if corrected else 'Wald'} intervals{', exact for a' if exact else ''}"

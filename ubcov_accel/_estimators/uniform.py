@@ -1,8 +1,7 @@
 """The paper's estimator: the average of the sample covariance over each block."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, Literal
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import numpy as np
 
@@ -14,39 +13,33 @@ from .._backend.arrays import (
     fails,
     guard,
     is_on_gpu,
-    is_plain_table,
     is_traced,
     namespace,
     quiet,
     to_host,
 )
-from .._backend.checks import check_choice, check_flag, check_type
+from .._backend.checks import check_flag, check_type
 from .._backend.errors import MatrixError
 from .._backend.pytree import pytree
 from .._backend.types import ArrayLike
+from .._inputs.dataset import Dataset, Missing, prepare
 from .._inputs.design import check_rows
 from .._inputs.opening import Data
-from .._inputs.residuals import Residuals, open_adjusted
-from .._inputs.source import InMemory, Source
-from .._inputs.tiles import tile_error
 from .._inputs.validation import overflow_error
 from .._matrix.blocks import core_from_b, guard_communities
 from .._matrix.core import Core, DenseCore
 from .._matrix.lowrank import LowRankCore
 from .._matrix.matrix import UBMatrix, from_core
 from .._matrix.packing import require_parameters
-from .._partition.basis import placed, sizes, to_means
-from .._partition.partition import Labels, Partition
+from .._partition.basis import placed
+from .._partition.labels import sample_names
+from .._partition.partition import Labels
 from .._statistics.missing import available_rows
-from .._statistics.reduction import Reduced, reduce_source, rereader
-from .._statistics.row_table import RowTable
-from .._statistics.statistics import Statistics, reduce_array, require_df, scatter, scores_of
-from .result import common_fields
-from .row_checks import leave_trace
+from .._statistics.reduction import Reduced, reduce_dataset
+from .._statistics.statistics import Statistics, require_df, scatter
+from .fitted import common_fields
 from .sandwich import Sandwich
 from .uncertainty import Uncertainty
-
-Missing = Literal["raise", "pairwise"]
 
 
 @pytree
@@ -151,54 +144,40 @@ def fit(
     array([[3., 1.],
            [1., 2.]])
     """
-    check_choice(missing, "missing", ("raise", "pairwise"))
-    center, standardize = check_flag(center, "center"), check_flag(standardize, "standardize")
-    robust, pairwise = check_flag(robust, "robust"), missing == "pairwise"
-    source: Source
-    if (
-        not (standardize or robust or pairwise or covariates is not None)
-        and is_plain_table(X)
-        and isinstance(partition, Partition)
-        and partition.n_features == X.shape[-1] != X.shape[-2]  # a square X may need a warning
-    ):
-        # The usual case has nothing to open or to align.
-        source = InMemory(X)
-    else:
-        option = 'missing="pairwise"' if pairwise else rereader(standardize, robust)
-        source, partition = open_adjusted(X, partition, covariates, option, center, pairwise)
-        if pairwise:
-            result = _fit_pairwise(source, partition, center, standardize)
-            leave_trace(result, X, source)
-            return result
-    explain: Callable[[], Exception] = overflow_error
-    if isinstance(source, InMemory) and not (standardize or robust):
-        # A bad entry spoils the estimates too, so one look at those serves for both.
-        reduced = Reduced(reduce_array(source.array, partition, center, check=False))
-        explain = functools.partial(tile_error, source.array, partition)
-    else:
-        reduced = reduce_source(source, partition, center, standardize, by_row=robust)
-    result = Fit(
-        plain_covariance(reduced.stats, explain), **common_fields(reduced), _rows=_rows(reduced)
+    robust = check_flag(robust, "robust")
+    data = prepare(
+        X,
+        partition,
+        center=center,
+        standardize=standardize,
+        missing=missing,
+        covariates=covariates,
+        task="robust=True",
+        rereads=robust,
     )
-    leave_trace(result, X, source, reduced.stats._scores)
-    return result
+    if data.pairwise:
+        return _fit_pairwise(data)
+    # A bad entry spoils the estimates too, so one look at those serves for both.
+    reduced = reduce_dataset(data, by_row=robust, check=False)
+    covariance = plain_covariance(reduced.stats, data.non_finite_error)
+    if not robust:
+        return Fit(covariance, **common_fields(reduced))
+    require_df(reduced.stats, 2)
+    return Fit(covariance, **common_fields(reduced), _rows=reduced.rows, _samples=_names(data))
 
 
-def _rows(reduced: Reduced) -> RowTable | None:
-    """The rows' table, if the squares were kept for each row."""
-    if (within := reduced.within_by_row) is None:
-        return None
-    require_df(stats := reduced.stats, 2)
-    counts = namespace(within).broadcast_to(sizes(stats.partition, within), within.shape)
-    return RowTable(to_means(scores_of(stats), stats.partition), within, counts)
+def _names(data: Dataset) -> tuple[Hashable, ...] | None:
+    """The names of the rows, if they have any. Those of a stream would cost a pass."""
+    names = sample_names(data.raw.container)
+    return names if isinstance(names, tuple) else None
 
 
-def _fit_pairwise(source: Source, partition: Partition, center: bool, standardize: bool) -> Fit:
+def _fit_pairwise(data: Dataset) -> Fit:
+    partition, center, standardize = data.partition, data.center, data.standardize
     require_parameters(partition.n_communities, 24, 'missing="pairwise"')
-    mean, scale, rows = available_rows(source, partition, center, standardize)
-    xp, dtype, n = namespace(mean), source.dtype, rows.means.shape[-2]
-    basis = source.basis if isinstance(source, Residuals) else None
-    df = check_rows(n, center, 2, 0 if basis is None else basis.shape[1])
+    mean, scale, rows = available_rows(data.source, partition, center, standardize)
+    xp, dtype, n = namespace(mean), data.raw.dtype, rows.means.shape[-2]
+    df = check_rows(n, center, 2, data.n_covariates)
     with quiet():
         pairs = Sandwich(rows, partition, n - df)
         a, core = cast(pairs.a, dtype), cast(core_from_b(pairs.a, pairs.b, partition), dtype)
@@ -206,8 +185,10 @@ def _fit_pairwise(source: Source, partition: Partition, center: bool, standardiz
     covariance = from_core(a, DenseCore(core), partition)
     if scale is not None:  # variances and covariances came from different rows, so a + b is not 1
         covariance, scale = covariance.to_correlation(), cast(scale, dtype)
-    mean = cast(mean, dtype)
-    return Fit(covariance, mean, scale, n, center, standardize, True, rows, _design=basis)
+    mean, basis = cast(mean, dtype), data.residuals.basis if data.residuals else None
+    return Fit(
+        covariance, mean, scale, n, center, standardize, True, rows, _names(data), _design=basis
+    )
 
 
 def fit_statistics(statistics: Statistics) -> Fit:

@@ -4,9 +4,10 @@ import warnings
 
 from .._backend import linalg
 from .._backend.arrays import Array, cast, fails, guard, is_traced, namespace, result_float
-from .._backend.checks import check_choice, check_count, check_flag
+from .._backend.checks import check_count, check_flag
 from .._backend.errors import InputError
 from .._backend.types import ArrayLike
+from .._inputs.dataset import Missing, is_pairwise
 from .._inputs.square import open_square
 from .._matrix.blocks import guard_communities, variances
 from .._matrix.core import DenseCore
@@ -14,7 +15,7 @@ from .._matrix.matrix import from_core
 from .._partition.basis import sizes
 from .._partition.partition import Labels, Partition
 from .._statistics.square import square_sums
-from .uniform import Fit, Missing
+from .uniform import Fit
 
 
 def fit_covariance(
@@ -91,8 +92,7 @@ def _guard_cauchy_schwarz(a: Array, core: Array, partition: Partition, name: str
 def _fit_square(
     S: Array, partition: Partition, n: int, center: bool, missing: Missing, correlation: bool
 ) -> Fit:
-    check_choice(missing, "missing", ("raise", "pairwise"))
-    center, pairwise = check_flag(center, "center"), missing == "pairwise"
+    center, pairwise = check_flag(center, "center"), is_pairwise(missing)
     n = check_count(n, "n", 1 + center)
     a, core = square_sums(S, partition, "R" if correlation else "S", pairwise)
     if correlation:

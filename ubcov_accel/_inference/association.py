@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,24 +13,18 @@ from .._backend.checks import check_flag, check_fraction
 from .._backend.errors import InputError
 from .._backend.types import ArrayLike
 from .._estimators.summary import detected_caution
-from .._estimators.uniform import Missing
-from .._inputs.annotations import from_rows
-from .._inputs.design import covariate_basis
-from .._inputs.opening import Data, open_data
-from .._inputs.row_variables import check_length, gaps, row_variables
+from .._inputs.dataset import Missing, prepare
+from .._inputs.opening import Data
+from .._inputs.row_variables import categorize, check_length, gaps
 from .._partition.partition import Labels
+from .._results.result import Result
 from .._results.table import Findings, Table, name_column
-from .._statistics.reduction import rereader
-from .categories import categorize
 from .regression import Floats, Unusable, regress
-from .scores import block_means, is_pairwise, pool_singletons
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
+from .scores import block_means, pool_singletons
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Association:
+class Association(Result):
     """What `associate` returns. It prints as its `summary`.
 
     Attributes
@@ -107,23 +101,6 @@ class Association:
         ]
         return Findings(f"{title} relations have q ≤ 0.05", columns, notes, self._cautions)
 
-    def to_frame(self) -> "DataFrame":
-        """The `summary` as a pandas DataFrame.
-
-        Examples
-        --------
-        >>> X = np.random.default_rng(0).normal(size=(30, 4))
-        >>> ub.associate(X, [0, 0, 1, 1], np.arange(30)).to_frame().shape
-        (2, 10)
-        """
-        return self.summary().to_frame()
-
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
 
 def associate(
     X: Data,
@@ -161,24 +138,30 @@ def associate(
     """
     from scipy.stats import false_discovery_control
 
-    pairwise, robust = is_pairwise(missing), check_flag(robust, "robust")
-    source, given = open_data(
-        X, partition, 'missing="pairwise"' if pairwise else rereader(standardize)
+    robust = check_flag(robust, "robust")
+    data = prepare(
+        X,
+        partition,
+        standardize=standardize,
+        missing=missing,
+        covariates=covariates,
+        traits=traits,
+        task="associate",
+        batches=False,
     )
-    if len(source.shape) != 2:
-        raise InputError(f"associate takes no batches, but X has shape {source.shape}.")
-    partition, K, notes = pool_singletons(given)
-    variables = row_variables(from_rows(X, traits, "traits"), "traits", source)
-    covariates = from_rows(X, covariates, "covariates")
-    basis = None if covariates is None else to_host(covariate_basis(covariates, source))
-    scores = to_host(block_means(source, partition, standardize, pairwise))[:, :K].astype(float)
+    if data.traits is None:
+        raise InputError("traits is None.", "Give one value for each sample.", argument="traits")
+    given, basis = data.partition, None if data.basis is None else to_host(data.basis)
+    pooled, K, notes = pool_singletons(given)
+    unadjusted = dataclasses.replace(data, partition=pooled, basis=None)
+    scores = to_host(block_means(unadjusted))[:, :K].astype(float)
     base = np.ones((len(scores), 1))
     if basis is not None:
         check_length(len(basis), len(scores), "covariates")
         base = np.hstack([base / len(base) ** 0.5, basis])
 
     names, results, unusable = [], [], []
-    for name, values in variables.items():
+    for name, values in data.traits.items():
         check_length(len(values), len(scores), "traits")
         rows = ~gaps(values)
         try:

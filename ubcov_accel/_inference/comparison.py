@@ -2,46 +2,37 @@
 
 import dataclasses
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._backend import linalg
 from .._backend.arrays import Array, namespace, quiet, take, to_host
-from .._backend.checks import check_count, check_flag, check_fraction
+from .._backend.checks import check_count, check_fraction
 from .._backend.errors import InputError, some
 from .._backend.memory import require_memory
 from .._backend.types import ArrayLike
-from .._estimators.row_checks import row_table
 from .._estimators.sandwich import Sandwich
 from .._estimators.summary import detected_caution, parameter_names, positions
-from .._estimators.uniform import Missing
-from .._inputs.annotations import from_rows
-from .._inputs.design import covariate_basis, variance_left
-from .._inputs.opening import Data, open_data
-from .._inputs.residuals import Residuals
-from .._inputs.row_variables import Variables, row_variables
-from .._inputs.source import Source
+from .._inputs.dataset import Dataset, Missing, prepare
+from .._inputs.design import variance_left
+from .._inputs.opening import Data
 from .._inputs.validation import overflow_error
 from .._matrix.packing import n_parameters, pack
 from .._partition.partition import Labels, Partition
+from .._results.result import Result
 from .._results.table import Findings, Table, name_column
+from .._statistics.reduction import row_table
 from .._statistics.row_table import RowTable
-from .categories import categorize
 from .permutations import Floats, group_pairs, permutation_p_values
-from .scores import is_pairwise, pool_singletons
-from .subset import Subset
+from .scores import pool_singletons
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
-_SMALLEST_GROUP = 5
 _SMALL_GROUP = 20  # below which the false alarms on real rows can exceed 7%
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Result):
     """What `compare` returns. It prints as its `summary`.
 
     Attributes
@@ -119,23 +110,6 @@ class Comparison:
         ]
         return Findings(title, columns, notes + self._notes, self._cautions)
 
-    def to_frame(self) -> "DataFrame":
-        """The `summary` as a pandas DataFrame.
-
-        Examples
-        --------
-        >>> X = np.random.default_rng(0).normal(size=(30, 4))
-        >>> ub.compare(X, [0, 0, 1, 1], [0, 1, 2] * 10).to_frame().shape
-        (15, 11)
-        """
-        return self.summary().to_frame()
-
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
 
 def compare(
     X: Data,
@@ -178,22 +152,29 @@ def compare(
     0.0001
     """
     seed, permutations = check_count(seed, "seed", 0), check_count(permutations, "permutations")
-    pairwise, standardize = is_pairwise(missing), check_flag(standardize, "standardize")
-    source, given = open_data(X, partition, "compare")
-    if len(source.shape) != 2:
-        raise InputError(f"compare takes no batches, but X has shape {source.shape}.")
+    data = prepare(
+        X,
+        partition,
+        standardize=standardize,
+        missing=missing,
+        covariates=covariates,
+        groups=groups,
+        task="compare",
+        rereads=True,
+        batches=False,
+    )
+    if data.groups is None:
+        raise InputError("groups is None.", "Give one label for each sample.", argument="groups")
+    given, (names, codes, left_out) = data.partition, data.groups
     partition, K, notes = pool_singletons(given)
-    names, codes = _groups(from_rows(X, groups, "groups"), source)
-    covariates = from_rows(X, covariates, "covariates")
-    samples = source.samples or range(len(codes))
-    left_out = tuple(samples[i] for i in np.flatnonzero(codes < 0).tolist())
-    residuals, codes = _within_groups(source, codes, covariates, pairwise)
+    data = dataclasses.replace(data, partition=partition)
+    basis = _group_basis(data, adjusted=covariates is not None)
     what, sizes = f"Comparing {n_parameters(K):,} parameters", np.bincount(codes).tolist()
     n_bytes = 48 * (len(codes) + 32 * len(names) ** 2) * n_parameters(K)
-    require_memory(n_bytes, what, "Use fewer communities or groups.", residuals.basis)
+    require_memory(n_bytes, what, "Use fewer communities or groups.", basis)
 
-    rows = row_table(residuals, partition, True, standardize, pairwise)
-    free, members = variance_left(residuals.basis), (codes == g for g in range(len(names)))
+    rows = row_table(data)
+    free, members = variance_left(basis), (codes == g for g in range(len(names)))
     tables = [_contributions(rows, free, np.flatnonzero(x), partition, K) for x in members]
     xp = namespace(*tables)
     estimates, spreads = np.stack([_mean_and_spread(x) for x in tables], axis=1)
@@ -214,7 +195,7 @@ def compare(
         sizes=tuple(sizes),
         left_out=left_out,
         permutations=permutations,
-        standardize=standardize,
+        standardize=data.standardize,
         adjusted=covariates is not None,
         _names=parameter_names(given, positions(K)),
         _estimates=estimates,
@@ -225,64 +206,18 @@ def compare(
     )
 
 
-def _groups(groups: ArrayLike, source: Source) -> tuple[list[Hashable], NDArray[np.intp]]:
-    def error(cause: str, remedy: str) -> InputError:
-        return InputError("{argument} " + cause, remedy, fault="bad groups", argument="groups")
-
-    values, *others = row_variables(groups, "groups", source).values()
-    if others:
-        raise error(f"has {1 + len(others):,} columns.", "Give one label for each sample.")
-    names, codes = categorize(values)
-    if len(names) < 2:
-        raise error(f"has fewer than two groups: {some(names)}.", "Give two or more.")
-    sizes = np.bincount(codes[codes >= 0])
-    if small := [name for name, n in zip(names, sizes, strict=True) if n < _SMALLEST_GROUP]:
-        raise error(
-            f"has fewer than {_SMALLEST_GROUP} samples in the groups {some(small)}.",
-            "Merge those groups, or make their labels gaps. A number such as age is a trait.",
-        )
-    return names, codes
-
-
-class _TheGroups:
-    """Names the groups among the covariates, so that a message does not quote them as a column."""
-
-    def __repr__(self) -> str:
-        return "the groups"
-
-
-def _within_groups(
-    source: Source, codes: NDArray[np.intp], covariates: ArrayLike | None, pairwise: bool
-) -> tuple[Residuals, NDArray[np.intp]]:
-    """The residuals of the rows that have a group, and those groups."""
-    grouped = codes >= 0
-    variables = {} if covariates is None else row_variables(covariates, "covariates", source)
-    source, codes = Subset(source, grouped, "groups"), codes[grouped]
-    design: Variables = {_TheGroups(): name_column(map(str, codes))}
-    for name, values in variables.items():
-        design[name] = values[grouped]
-        if values.dtype == object:  # Categories go as text, lest numbers be read again as numbers.
-            design[name] = name_column(x if x is None else repr(x) for x in design[name])
-    basis = covariate_basis(design, source)
-    if np.bincount(codes, to_host(variance_left(basis))[:, 0]).min() < 3:
-        raise InputError(
-            "{argument} leave fewer than three degrees of freedom in a group.",
-            "Adjust for fewer covariates.",
-            fault="too many covariates",
-            argument="covariates",
-        )
+def _group_basis(data: Dataset, adjusted: bool) -> Array:
+    """Fit the groups' means, and return the basis of the design on the device of the data."""
     try:
-        return Residuals(source, basis, pairwise), codes
+        assert data.residuals is not None
+        return data.residuals.basis
     except InputError as error:
-        if error.fault != "empty feature" or variables:
+        if error.fault != "empty feature" or adjusted:
             raise
-        # The groups are no covariates to the user.
-        cause, remedy = (
-            "{argument} has too few values in {feature} in a group.",
-            "Drop that feature.",
-        )
+        # The error speaks of covariates, but the user gave only groups.
+        cause = "{argument} has too few values in {feature} in a group."
         raise InputError(
-            cause, remedy, fault=error.fault, argument="X", feature=error.feature
+            cause, "Drop that feature.", fault=error.fault, argument="X", feature=error.feature
         ) from None
 
 

@@ -7,23 +7,24 @@ import numpy as np
 
 from .._backend.arrays import Array, constant, to_host
 from .._backend.checks import check_count, check_type
-from .._backend.errors import InputError, InputTypeError
+from .._backend.errors import InputError
 from .._backend.pytree import pytree, static
 from .._estimators import row_checks
+from .._estimators.fitted import other_data
 from .._estimators.uniform import Fit
 from .._estimators.uniform_from_matrix import fit_covariance
-from .._inputs.opening import Data, open_source
-from .._inputs.square import open_square
-from .._inputs.streams import Chunks, Stream
-from .._inputs.validation import as_table, in_feature_order
+from .._inputs.dataset import Dataset
+from .._inputs.opening import Data
 from .._partition.partition import Partition
+from .._results.result import Result
 from .._results.table import Table, name_column
+from .sample_covariance import GivenCovariance, RowProducts, SampleCovariance
 from .scores import correlations, opposition
-from .spread import block_spread, off_diagonal_squares
+from .spread import block_spread
 
 
 @pytree
-class Diagnostics:
+class Diagnostics(Result):
     """What `diagnose` returns. It prints its findings.
 
     Attributes
@@ -98,9 +99,6 @@ class Diagnostics:
     def __repr__(self) -> str:
         return "\n".join(self.notes)
 
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
 
 def diagnose(fit: Fit, data: Data, *, seed: int = 0) -> Diagnostics:
     """Check the model against the sample covariance S, and the default errors against the rows.
@@ -127,19 +125,18 @@ def diagnose(fit: Fit, data: Data, *, seed: int = 0) -> Diagnostics:
     fit._require_single()
     fit._require_parameters(40, "The spread of each block")
     like, part, seed = fit.covariance.a, fit.partition, check_count(seed, "seed", 0)
-    table: Any = in_feature_order(data, part)
+    S: SampleCovariance
     if fit.mean is None:
-        table, findings = open_square(table, part, "The matrix behind this fit")[0], {}
-        _require_fitted_matrix(fit, table)
-    elif isinstance(table, Stream) or isinstance(open_source(table), Chunks):
-        raise InputTypeError("diagnose needs the data in memory, as one table.", "Join the chunks.")
+        S, findings = GivenCovariance(fit, data), {}
+        _require_fitted_matrix(fit, S.matrix)
     else:
-        findings = _check_rows(fit, table)
-        table = table.tocsc() if hasattr(table, "tocsc") else as_table(table)
+        rows = fit._prepare(data, rereads=False)
+        rows.raw = rows.raw.load("diagnose")
+        S, findings = RowProducts(fit, rows), _check_rows(fit, rows)
     # The squares of S are fourth powers of the data, which can leave the range of the dtype.
     unit = float(to_host(fit.covariance.diagonal()).max()) or 1.0
-    spread, used = block_spread(fit, table, seed, unit)
-    total, (explained, noise) = off_diagonal_squares(fit, table, unit), _model_squares(fit, unit)
+    spread, used = block_spread(S, part, seed, unit)
+    total, (explained, noise) = S.off_diagonal_squares(unit), _model_squares(fit, unit)
     if not total > 0:
         cause = "No two features covary, so there is nothing for the blocks to explain."
         raise InputError(cause, fault="no covariance")
@@ -154,20 +151,17 @@ def _require_fitted_matrix(fit: Fit, S: Array) -> None:
         raise InputError("diagnose needs a complete matrix.", "Fit the data themselves instead.")
     again = fit_covariance(S, fit.partition, fit.n).covariance
     if not (again - fit.covariance).norm() <= 1e-4 * fit.covariance.norm():
-        raise row_checks.other_data()
+        raise other_data()
 
 
-def _check_rows(fit: Fit, X: Data) -> dict[str, Any]:
+def _check_rows(fit: Fit, data: Dataset) -> dict[str, Any]:
     """The fields of `Diagnostics` that come from the rows' table."""
-    source = row_checks.open_fitted(fit, X, fit.pairwise)
-    rows = row_checks.rows_of(fit, source, fit.pairwise)
+    rows = row_checks.rows_of(fit, data)
     factor = None if fit.robust else row_checks.error_factor(fit, rows)
-    dominant = row_checks.dominant_samples(fit, rows, source.samples)
-    memberships = correlations(source, fit.partition, rows.means)
-    count, opposed = opposition(memberships, fit.partition, fit.n)
-    cautions = row_checks.narrow_caution(factor)
-    row_checks.trace_of(fit).cautions = cautions  # for a summary, after X has gone
-    listed = tuple((cautions | row_checks.dominance_caution(dominant) | opposed).items())
+    dominant = row_checks.dominant_samples(fit, rows, data.raw.samples)
+    count, opposed = opposition(correlations(data, rows.means), fit.partition, fit.n)
+    cautions = row_checks.narrow_caution(factor) | row_checks.dominance_caution(dominant) | opposed
+    listed = tuple(cautions.items())
     return {"error_factor": factor, "n_opposed": count, "dominant": dominant, "_cautions": listed}
 
 

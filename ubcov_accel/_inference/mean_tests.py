@@ -10,16 +10,18 @@ from .._backend.arrays import Array, cast, constant, namespace, to_host
 from .._backend.checks import check_type
 from .._backend.errors import InputError, MatrixError, UBError
 from .._backend.linalg import epsilon
-from .._backend.pytree import pytree, static
+from .._backend.pytree import pytree, static, untraced
 from .._backend.special import special
 from .._backend.types import ArrayLike
+from .._inputs.dataset import prepare
 from .._inputs.design import degrees_of_freedom
-from .._inputs.opening import Data, open_data
-from .._inputs.validation import in_feature_order
+from .._inputs.opening import Data
 from .._matrix.matrix import UBMatrix
 from .._partition.basis import norms, sizes
-from .._partition.labels import must_match
+from .._partition.labels import Names
 from .._partition.partition import Partition
+from .._results.result import Result
+from .._results.table import Findings, Table, name_column
 from .._statistics.moments import column_moments
 
 # The factors leave eigenvalues whose root sum of squares is below this share of the trace.
@@ -27,7 +29,7 @@ _LEFT_OVER = 0.05
 
 
 @pytree
-class MeanTests:
+class MeanTests(Result):
     """What `mean_tests` returns.
 
     Attributes
@@ -53,6 +55,7 @@ class MeanTests:
     _spread: Array  # (K,) the standard deviation of the rest
     _sizes: Array
     n_factors: int = static()
+    _features: Names | None = untraced(default=None)
 
     def _levels(self, t: ArrayLike) -> Array:
         levels = constant(t, self.z)
@@ -90,6 +93,25 @@ class MeanTests:
         false = xp.sum(self._sizes * sum(tails), axis=-1)
         found = cast(self.rejections(t), self.z.dtype)
         return xp.minimum(false, found) / xp.clip(found, 1.0, None)
+
+    def summary(self) -> Table:
+        """One row for each feature. O(p).
+
+        Examples
+        --------
+        >>> m = ub.UBMatrix([1.0], [[4.0]], [0] * 101)
+        >>> list(ub.mean_tests(m.sample(20), covariance=m).summary().columns)
+        ['feature', 'z', 'p_value', 'adjusted_p_value']
+        """
+        p = self.z.shape[-1]
+        tests = {"z": self.z, "p_value": self.p_values, "adjusted_p_value": self.adjusted_p_values}
+        columns = {"feature": name_column(self._features or range(p))}
+        columns |= {name: to_host(values) for name, values in tests.items()}
+        note = (
+            f"The adjusted p-values are those after the common factors ({self.n_factors:,}) are "
+            "taken out. Neither kind allows for multiple testing: fdp(t) does."
+        )
+        return Findings(f"tests of the means of {p:,} features", columns, [note])
 
     def __repr__(self) -> str:
         return f"MeanTests(p={self.z.shape[-1]}, n_factors={self.n_factors})"
@@ -146,19 +168,17 @@ def mean_tests(X: Data, Y: Data | None = None, *, covariance: UBMatrix) -> MeanT
     adjusted = constant((host_z - common[part.codes]) / spread[part.codes], z)
     alone, adjusted = (2 * special("ndtr", at=-xp.abs(x)) for x in (z, adjusted))
     parts = constant(common, z), constant(spread, z), sizes(part, z)
-    return MeanTests(z, alone, adjusted, *parts, n_factors=loadings.shape[1])
+    return MeanTests(
+        z, alone, adjusted, *parts, n_factors=loadings.shape[1], _features=part.features
+    )
 
 
 def _mean(
     X: Data, partition: Partition, covariance: UBMatrix
 ) -> tuple[Partition, int, Array, Array]:
-    known = partition.features
-    source, partition = open_data(in_feature_order(X, partition), partition)
-    if must_match(known, partition.features):
-        raise InputError("The chunks' columns are not in the covariance's order.", "Reorder them.")
-    if len(source.shape) != 2:
-        raise InputError(f"mean_tests takes no batches, but the data have shape {source.shape}.")
-    n, origin, offset, squares = column_moments(source, partition)
+    data = prepare(X, partition, task="mean_tests", batches=False, reorder=True)
+    partition = data.partition
+    n, origin, offset, squares = column_moments(data.raw, partition)[:4]
     namespace(origin, covariance.a)
     ratio = np.median(to_host(squares) / to_host(covariance.diagonal()))
     # By chance, the ratio leaves this range less than once in a thousand.

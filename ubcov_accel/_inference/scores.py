@@ -1,23 +1,19 @@
 """Each sample's score in each community, and how closely each feature follows that score."""
 
 import math
-import warnings
 
 import numpy as np
 
 from .._backend.arrays import Array, cast, is_traced, namespace, quiet, to_host
-from .._backend.checks import check_choice, check_flag
+from .._backend.errors import warn
 from .._backend.row_tiles import row_slices, row_tiles
 from .._backend.types import ArrayLike
-from .._estimators.uniform import Missing
+from .._inputs.dataset import Dataset, Missing, prepare
 from .._inputs.design import check_rows
 from .._inputs.opening import Data
-from .._inputs.residuals import Residuals, open_adjusted
-from .._inputs.source import Source
 from .._partition.basis import expand, to_means
 from .._partition.partition import Labels, Partition, new_partition
-from .._statistics.missing import available_rows
-from .._statistics.reduction import reduce_source, rereader
+from .._statistics.reduction import reduce_dataset, row_table
 from .._statistics.statistics import scores_of
 
 _MANY_OPPOSED = 0.03  # the share of the features that must clearly oppose, for a caution
@@ -43,10 +39,8 @@ def scores(
     array([[-1.,  2.],
            [ 1., -2.]])
     """
-    pairwise = is_pairwise(missing)
-    option = 'missing="pairwise"' if pairwise else rereader(standardize)
-    source, partition = open_adjusted(X, partition, covariates, option, skip_nan=pairwise)
-    return cast(block_means(source, partition, standardize, pairwise), source.dtype)
+    data = prepare(X, partition, standardize=standardize, missing=missing, covariates=covariates)
+    return cast(block_means(data), data.raw.dtype)
 
 
 def membership(
@@ -73,34 +67,35 @@ def membership(
     >>> ub.membership(X, [0, 0, 0]).round(2)
     array([0.99, 0.74, 0.4 ])
     """
-    pairwise = is_pairwise(missing)
-    source, partition = open_adjusted(X, partition, covariates, "membership", skip_nan=pairwise)
-    means = block_means(source, partition, standardize, pairwise)
-    result = correlations(source, partition, means)
+    data = prepare(
+        X,
+        partition,
+        standardize=standardize,
+        missing=missing,
+        covariates=covariates,
+        task="membership",
+        rereads=True,
+    )
+    means = block_means(data)
+    result = correlations(data, means)
     if result.ndim == 1 and not is_traced(result):
-        for caution in opposition(result, partition, means.shape[0])[1].values():
-            warnings.warn(caution, stacklevel=2)
-    return cast(result, source.dtype)
+        for caution in opposition(result, data.partition, means.shape[0])[1].values():
+            warn(caution)
+    return cast(result, data.raw.dtype)
 
 
-def is_pairwise(missing: Missing) -> bool:
-    """Whether the argument `missing`, which is checked, asks for gaps to be skipped."""
-    check_choice(missing, "missing", ("raise", "pairwise"))
-    return missing == "pairwise"
-
-
-def block_means(source: Source, partition: Partition, standardize: bool, pairwise: bool) -> Array:
-    """The scores (..., n, K) in the wide dtype."""
-    check_flag(standardize, "standardize")
-    if pairwise:
-        return available_rows(source, partition, True, standardize)[2].means
-    stats = reduce_source(source, partition, True, standardize, keep_scores=True).stats
+def block_means(data: Dataset) -> Array:
+    """What `scores` returns, shape (..., n, K), in the wide dtype."""
+    if data.pairwise:
+        return row_table(data).means
+    stats = reduce_dataset(data, keep_scores=True).stats
     check_rows(stats.n, True)
-    return to_means(scores_of(stats), partition)
+    return to_means(scores_of(stats), data.partition)
 
 
-def correlations(source: Source, partition: Partition, means: Array) -> Array:
+def correlations(data: Dataset, means: Array) -> Array:
     """Each column's correlation with its community's `means`, over the rows that it has."""
+    source, partition = data.source, data.partition
     xp, zeros = namespace(means), expand(0 * means[..., 0, :], partition)
     sums, origin = [zeros] * 6, zeros - xp.inf
     for first, chunk in source.numbered_chunks():
@@ -117,8 +112,8 @@ def correlations(source: Source, partition: Partition, means: Array) -> Array:
     with quiet():
         of_x, of_y = xx - x * x / n, yy - y * y / n
         varies = (of_x > 0) & (of_y > 0)
-        if isinstance(source, Residuals):  # which are rounding, where the covariates explain all
-            rounding = 2 * float(xp.finfo(source.dtype).eps) * source.magnitude()
+        if data.residuals:  # which are rounding, where the covariates explain all
+            rounding = 2 * float(xp.finfo(source.dtype).eps) * data.residuals.magnitude()
             varies = varies & (of_x > n * rounding**2)
         spread = xp.sqrt(xp.where(varies, of_x, 1.0)) * xp.sqrt(xp.where(varies, of_y, 1.0))
         return xp.clip(cast(varies, xx.dtype) * (xy - x * y / n) / spread, -1.0, 1.0)

@@ -1,13 +1,15 @@
 """Labels and variables that are named from X's own annotations, such as AnnData's var and obs."""
 
 from collections.abc import Mapping, Sequence
+from types import EllipsisType
 from typing import Any
+
+import numpy as np
 
 from .._backend.errors import InputError, some, warn
 from .._containers.adapters import annotations_of, is_container, names_of, shape_of
 from .._partition.labels import Names, feature_names
-from .._partition.partition import Labels, Partition, as_partition
-from .streams import Stream
+from .._partition.partition import Labels, Partition, as_partition, new_partition
 
 
 def from_rows(X: object, value: Any, argument: str) -> Any:
@@ -15,7 +17,7 @@ def from_rows(X: object, value: Any, argument: str) -> Any:
     if isinstance(value, str):
         return _look_up(X, [value], -2, argument)[value]
     if isinstance(value, list | tuple) and value and all(isinstance(x, str) for x in value):
-        table = annotations_of(_data(X), -2)
+        table = annotations_of(X, -2)
         # A list with a text for each row holds the values themselves.
         if table is not None and (len(value) != len(table) or set(value) <= set(table.columns)):
             return _look_up(X, list(value), -2, argument)
@@ -23,18 +25,21 @@ def from_rows(X: object, value: Any, argument: str) -> Any:
 
 
 def partition_for(
-    labels: Labels, X: object, shape: Sequence[int | None], features: Names | None
+    labels: Labels | EllipsisType, X: object, shape: Sequence[int | None], features: Names | None
 ) -> Partition:
     """The partition for the columns of X, which has this shape and these names.
 
-    `labels` may name a column of `var`.
+    `labels` may name a column of `var`. It is `...` where the communities are yet to be found. All
+    features then form one community, which serves to name a bad feature.
     """
+    if labels is ...:
+        return new_partition(np.array([shape[-1]]), features=features)
     if isinstance(labels, str):
         labels = _look_up(X, [labels], -1, "partition")[labels]
     try:
         partition = as_partition(labels, shape, features)
     except ValueError:
-        _refuse_transposed(labels, _data(X), features)
+        _refuse_transposed(labels, X, features)
         raise
     unnamed = not isinstance(features, tuple)
     if unnamed and isinstance(partition.features, tuple) and is_container(labels):
@@ -46,13 +51,9 @@ def partition_for(
     return partition
 
 
-def _data(X: object) -> object:
-    return X.data if isinstance(X, Stream) else X
-
-
 def _look_up(X: object, names: list[str], axis: int, argument: str) -> Any:
     home, each = ("var", "feature") if axis == -1 else ("obs", "sample")
-    if (table := annotations_of(_data(X), axis)) is None:
+    if (table := annotations_of(X, axis)) is None:
         raise InputError(
             f"{{argument}} is the text {names[0]!r}, but only AnnData's {home} and xarray's "
             "coordinates have columns to name.",

@@ -20,6 +20,7 @@ from .._backend.arrays import (
 from .._backend.errors import InputError, some
 from .._inputs.row_variables import Variables, check_length, gaps, row_variables
 from .._inputs.source import Source
+from .._partition.labels import Names
 
 
 def degrees_of_freedom(n: int, center: bool, n_covariates: int = 0) -> int:
@@ -61,17 +62,21 @@ def covariate_basis(covariates: Any, source: Source) -> Array:
         check_rows(columns.shape[0], True, n_covariates=columns.shape[1])
         resolution = namespace(columns).finfo(result_float(covariates)).eps
         return _orthonormal(columns, list(range(columns.shape[1])), float(resolution))
-    variables = row_variables(covariates, "covariates", source)
+    return basis_of(row_variables(covariates, "covariates", source), source.samples)
+
+
+def basis_of(variables: Variables, samples: Names | None) -> Array:
+    """`covariate_basis` for variables that are already matched with these samples."""
     floats = [np.finfo(x.dtype).eps for x in variables.values() if x.dtype != object]
-    return _orthonormal(*_numeric_columns(variables, source), float(max(floats, default=0)))
+    return _orthonormal(*_numeric_columns(variables, samples), float(max(floats, default=0)))
 
 
-def _numeric_columns(variables: Variables, source: Source) -> tuple[Array, list[Hashable]]:
+def _numeric_columns(variables: Variables, samples: Names | None) -> tuple[Array, list[Hashable]]:
     """The covariates as numbers, and the covariate behind each column."""
     categories = {}
     for name, values in variables.items():
         if (bad := gaps(values) if values.dtype == object else ~np.isfinite(values)).any():
-            samples = source.samples or range(len(values))
+            samples = samples or range(len(values))
             raise InputError(
                 f"Column {name!r} of {{argument}} has a gap or an infinite value for the samples "
                 f"{some([samples[i] for i in np.flatnonzero(bad)])}.",

@@ -1,44 +1,24 @@
-"""From whatever a user passes as X to a `Source`, with the partition aligned to its columns."""
+"""From whatever a user passes as X to a `Source`."""
 
 import functools
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
-import numpy as np
-
-from .._backend.arrays import Array, is_array, is_plain_table, is_sparse, take
+from .._backend.arrays import Array, is_array, is_plain_table, is_sparse
 from .._backend.checks import check_count
-from .._backend.errors import InputError, InputTypeError
+from .._backend.errors import InputTypeError
 from .._backend.types import Shaped
 from .._containers.adapters import is_container, shape_of, with_layer, wrapped
-from .._partition.labels import feature_names, match, must_match
-from .._partition.partition import Labels, Partition, as_partition
-from .annotations import partition_for
+from .._partition.labels import feature_names
 from .dask import open_dask
 from .source import InMemory, Source
 from .stores import Store, open_store
-from .streams import Chunks, Stream, is_chunks, refuse_one_shot
-from .tiles import Transfer, as_tile, concatenate, refuse_other_sparse
-from .validation import as_table, in_feature_order, non_finite_error, warn_if_symmetric
+from .streams import Chunks, Stream, is_chunks
+from .tiles import Transfer, refuse_other_sparse
+from .validation import as_table
 
 Data: TypeAlias = Shaped | Iterable[object] | Callable[[], Iterable[object]] | Stream
 """What may stand for X: a table in memory or on disk, or its chunks of rows."""
-
-
-def open_data(X: Data, partition: Labels, rereader: str | None = None) -> tuple[Source, Partition]:
-    """The source of the rows, and the partition aligned with its columns.
-
-    `rereader` names the option, if any, that reads X more than once. Opening an iterator takes
-    its first chunk, so an iterator is refused before that.
-    """
-    if rereader:
-        refuse_one_shot(X, rereader)
-    source = open_source(X)
-    if isinstance(source, InMemory) and source.shape[-2] == source.shape[-1]:
-        warn_if_symmetric(source.array, "fit_covariance or fit_correlation")
-    if isinstance(partition, Partition) and source.features is None:
-        return source, as_partition(partition, source.shape, None)
-    return source, partition_for(partition, X, source.shape, source.features)
 
 
 def open_source(X: Any, rows: int | None = None, to: Transfer = None) -> Source:
@@ -63,42 +43,10 @@ def open_source(X: Any, rows: int | None = None, to: Transfer = None) -> Source:
     return source
 
 
-def open_chunk(X: Any, partition: Partition) -> tuple[Array, Partition]:
-    """Rows as one tile, dense or sparse, in the partition's order; and it with any new names."""
-    X = in_feature_order(X, partition)
-    features, values = feature_names(X), wrapped(X, "X")
-    values = values.to_memory() if hasattr(values, "to_memory") else values
-    rows = as_tile(values) if is_sparse(values) else as_table(X)
-    return rows, as_partition(partition, rows.shape, features)
-
-
-def map_rows(
-    X: Any, partition: Partition, function: Callable[[Any], Array], axis: int = -1
-) -> Array:
-    """`function(X)`, where `function` gives results for each row, which run along `axis`.
-
-    Data that are sparse or on disk are handed over a few dense rows at a time.
-    """
-    if type(X) is InMemory:
-        return function(X.array)
-    if is_array(X) or not _is_read_in_pieces(X):
-        return function(X)
-    source, known, parts = open_source(X), partition.features, []
-    order = None
-    if known and source.features and must_match(known, source.features):
-        order = np.argsort(match(known, source.features))
-    for first_row, chunk in source.numbered_chunks():
-        rows = chunk if order is None else take(chunk, order)
-        try:
-            parts.append(function(rows))
-        except InputError as error:  # whose row would be counted from the top of the chunk
-            if error.argument != "X" or error.feature is None:
-                raise
-            raise non_finite_error(rows, partition, "X", first_row, error.remedy) from None
-    return concatenate(parts, axis)
-
-
-def _is_read_in_pieces(X: object) -> bool:
+def is_read_in_pieces(X: object) -> bool:
+    """Whether X is a stream, sparse or on disk, so that it must not be made one dense array."""
+    if is_array(X) or type(X) is InMemory:
+        return False
     if isinstance(X, Stream) or Source in type(X).__mro__:
         return True
     values = wrapped(X, "X")

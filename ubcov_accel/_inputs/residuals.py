@@ -26,38 +26,13 @@ from .._backend.errors import InputError
 from .._backend.linalg import matmul, outer, transpose
 from .._backend.memory import require_memory
 from .._backend.row_tiles import TILE_ELEMENTS
-from .._backend.types import ArrayLike
-from .._inputs.annotations import from_rows
-from .._inputs.opening import Data, open_data
 from .._inputs.row_variables import check_length
 from .._inputs.source import Source
 from .._inputs.validation import all_finite, non_finite_error
 from .._partition.labels import Names
-from .._partition.partition import Labels, Partition, feature_name, new_partition
-from .design import covariate_basis
+from .._partition.partition import feature_name, new_partition
 
 _TRACED_TILES = 8  # a loop is unrolled under jit, so more would be slow to compile
-
-
-def open_adjusted(
-    X: Data,
-    partition: Labels,
-    covariates: ArrayLike | None,
-    rereader: str | None = None,
-    center: bool = True,
-    skip_nan: bool = False,
-) -> tuple[Source, Partition]:
-    """`open_data`, with the residuals in place of the data if there are covariates."""
-    if covariates is None:
-        return open_data(X, partition, rereader)
-    if not center:
-        raise InputError(
-            "covariates come with an intercept, so the mean is not known to be zero.",
-            "Leave out center=False.",
-        )
-    source, partition = open_data(X, partition, "covariates=")
-    basis = covariate_basis(from_rows(X, covariates, "covariates"), source)
-    return Residuals(source, basis, skip_nan), partition
 
 
 class Residuals(Source):
@@ -73,7 +48,6 @@ class Residuals(Source):
     _grams: Array  # (..., p, (c + 1)²), the design's Gram matrix over the rows that a column has
 
     def __init__(self, source: Source, basis: Array, skip_nan: bool = False) -> None:
-        source.require_second_pass("covariates=")
         self._source, self._skip_nan, self.basis = source, skip_nan, basis
         self.features = source.features
         (n, c), p = basis.shape, source.shape[-1]

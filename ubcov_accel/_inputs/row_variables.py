@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from .._backend.arrays import is_array, is_masked_array, to_host
 from .._backend.errors import InputError, some, warn
-from .._partition.labels import Names, compact
+from .._partition.labels import Names, compact, factorize
+from .annotations import from_rows
 from .source import Source
 
 Variables = dict[Hashable, NDArray[Any]]
@@ -21,8 +22,9 @@ def row_variables(table: Any, argument: str, source: Source) -> Variables:
     """The columns of an array, a frame, a Series or a mapping, in the order of the source's rows.
 
     Where both sides name their rows they are matched by name, and the table may have more rows.
+    `table` may instead name columns of the source's own annotations, such as AnnData's `obs`.
     """
-    variables = {}
+    table, variables = from_rows(source.container, table, argument), {}
     names: tuple[Hashable, ...] = ()
     for name, column in _columns(table, argument):
         if name in variables:
@@ -57,6 +59,15 @@ def _are_text(names: Names | None) -> bool:
 def gaps(values: NDArray[Any]) -> NDArray[np.bool_]:
     """Where one of the `Variables` has no value."""
     return np.array([x is None for x in values]) if values.dtype == object else np.isnan(values)
+
+
+def categorize(values: NDArray[Any]) -> tuple[list[Hashable], NDArray[np.intp]]:
+    """The distinct values in sorted order, and each sample's index into them; -1 for a gap."""
+    present, codes = ~gaps(values), np.full(len(values), -1)
+    if not present.any():
+        return [], codes
+    names, codes[present], _ = factorize(values[present])
+    return [int(x) if isinstance(x, float) and x.is_integer() else x for x in names], codes
 
 
 def check_length(length: int, n: int | None, argument: str) -> None:

@@ -6,9 +6,14 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
-from .._backend.arrays import Array, DType, result_float
+import numpy as np
+from numpy.typing import NDArray
+
+from .._backend.arrays import Array, DType, result_float, take
+from .._backend.errors import InputTypeError
 from .._partition.labels import Names, sample_names
 from .._partition.partition import Partition
+from .tiles import stack_rows
 
 Tile = tuple[int, int, Array]  # the first row, the first column, and the entries from there
 Part = TypeVar("Part")
@@ -61,6 +66,16 @@ class Source(Protocol):
     def chunks(self) -> Iterator[Array]:
         """All rows in order, as non-empty dense arrays (..., m, p). Each call is one pass."""
 
+    def columns(self, features: NDArray[np.intp]) -> Array:
+        """These columns of all rows, as one dense array (..., n, m). Each call is one pass."""
+        # NumPy's `take` first copies an array that is not in C order, so it gets only this span.
+        span = slice(first := int(features.min()), int(features.max()) + 1)
+        return stack_rows(take(chunk[..., span], features - first) for chunk in self.chunks())
+
+    def load(self, task: str) -> "Source":
+        """The same rows in memory, sparse if they were. Chunks are refused, naming `task`."""
+        raise InputTypeError(f"{task} needs the data in memory, as one table.", "Join the chunks.")
+
     def require_second_pass(self, option: str) -> None:
         """Refuse, naming `option`, if the rows can be read only once."""
         return
@@ -99,6 +114,10 @@ class InMemory(Source):
     def chunks(self) -> Iterator[Array]:
         """The array itself."""
         yield self.array
+
+    def load(self, task: str) -> Source:
+        """The source itself."""
+        return self
 
     def run(self, job: Pass[Part, Result]) -> Result:
         """One tile, with nothing to merge."""

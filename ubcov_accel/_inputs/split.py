@@ -1,13 +1,12 @@
 """Divide the rows at random, wherever they are."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backend.arrays import Array, DType, take
+from .._backend.arrays import take
 from .._backend.checks import check_count, check_fraction
 from .._backend.errors import InputError
 from .._backend.memory import require_memory
@@ -17,31 +16,7 @@ from .._inputs.opening import Data, open_source
 from .._inputs.source import InMemory, Source
 from .._inputs.stores import MemoryMap, SparseRows
 from .._inputs.streams import Stream, refuse_one_shot
-
-
-class SomeRows(Source):
-    """The `rows` of a source, in ascending order. Each pass reads the whole source."""
-
-    def __init__(self, source: Source, rows: NDArray[np.intp]) -> None:
-        self._source, self._rows, self.features = source, rows, source.features
-        self.shape = (*source.shape[:-2], len(rows), source.shape[-1])
-        if isinstance(source.samples, tuple):
-            self.samples = tuple(source.samples[i] for i in rows)
-
-    def __repr__(self) -> str:
-        return f"<{len(self._rows):,} of {self._source.shape[-2]:,} rows, read when they are used>"
-
-    @property
-    def dtype(self) -> DType:
-        """That of the source."""
-        return self._source.dtype
-
-    def chunks(self) -> Iterator[Array]:
-        """What each of the source's chunks holds of the rows."""
-        for top, chunk in self._source.numbered_chunks():
-            start, stop = np.searchsorted(self._rows, [top, top + chunk.shape[-2]])
-            if stop > start:
-                yield take(chunk, self._rows[start:stop] - top, -2)
+from .views import RowSubset
 
 
 def split_rows(X: Data, fraction: float = 0.5, *, seed: int = 0) -> tuple[Data, Data]:
@@ -86,20 +61,20 @@ def split_rows(X: Data, fraction: float = 0.5, *, seed: int = 0) -> tuple[Data, 
             argument="fraction",
         )
     first, second = (
-        select(X, rows, -2) if is_container(X) else _subset(X, source, rows)
+        select(X, rows, -2) if is_container(X) else _subset(X, source, rows, n)
         for rows in map(np.sort, np.split(rng.permutation(n), [size]))
     )
     return first, second
 
 
-def _subset(X: Data, source: Source, rows: NDArray[np.intp]) -> Any:
+def _subset(X: Data, source: Source, rows: NDArray[np.intp], n: int) -> Any:
     if not isinstance(X, Stream):
         if isinstance(source, SparseRows):
             return source.array[rows]
         if isinstance(source, DaskArray):
             return source.array[..., rows, :]
         if isinstance(source, InMemory | MemoryMap):
-            n_bytes = 8 * math.prod(source.shape) * len(rows) / source.shape[-2]
+            n_bytes = 8 * math.prod(source.shape) * len(rows) / n
             require_memory(n_bytes, "Copying the rows", "Pass stream(X) instead.", source.array)
             return take(source.array, rows, -2)
-    return SomeRows(source, rows)
+    return RowSubset(source, np.isin(np.arange(n), rows))

@@ -8,12 +8,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._backend.arrays import Array, DType, device, is_array, is_sparse, namespace
-from .._backend.memory import free_memory
+from .._backend.memory import free_memory, require_memory
 from .._backend.progress import progress
 from .._backend.row_tiles import slices
-from .source import Source, Tile
+from .source import InMemory, Source, Tile
 from .tiles import (
     Transfer,
     as_csr,
@@ -73,6 +74,15 @@ class Store(Source):
         for rows, columns in progress(itertools.product(*grid), "Reading X", total):
             yield rows.start, columns.start, as_tile(self.read(rows, columns), self.to)
 
+    def load(self, task: str) -> Source:
+        """All the entries, in one read."""
+        n_bytes = self.array.dtype.itemsize * math.prod(self.shape) * self.density
+        require_memory(n_bytes, f"Reading X into memory for {task}", "Pass fewer rows or features.")
+        whole = as_tile(self.read(*(slice(0, length) for length in self.shape[-2:])), self.to)
+        loaded = SparseRows(whole) if is_sparse(whole) else InMemory(whole)
+        loaded.features, loaded.container = self.features, self.container
+        return loaded
+
     def _per_member(self, entries: int) -> int:
         """Each batch member's share of `entries`, or more if the rows are very long."""
         fewest = FEWEST_ROWS * self.shape[-1]
@@ -127,6 +137,10 @@ class SparseRows(Store):
     def read(self, rows: slice, columns: slice) -> Any:
         """Whole rows: with a unit of one row, a tile is never narrower."""
         return csr_rows(self.array, rows.start, rows.stop)
+
+    def columns(self, features: NDArray[np.intp]) -> Array:
+        """Only these columns are made dense."""
+        return as_dense(self.array[:, features])
 
 
 def _density(n_stored: int, shape: tuple[int, ...]) -> float:

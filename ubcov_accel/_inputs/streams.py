@@ -43,8 +43,8 @@ class Chunks(Source):
 
     dtype: DType = None
 
-    def __init__(self, given: Any, open_chunk: Callable[[Any], Source]) -> None:
-        self._given, self._open = given, open_chunk
+    def __init__(self, given: Any, open_table: Callable[[Any], Source]) -> None:
+        self._given, self._open = given, open_table
         sources = self._open_all()
         if (first := next(sources, None)) is None:
             raise InputError("X has no rows. If it is an iterator, it may have been used up.")

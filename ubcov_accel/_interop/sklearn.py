@@ -14,20 +14,20 @@ from .._backend.types import ArrayLike
 from .._containers.adapters import is_container
 from .._containers.conversion import refuse_masked
 from .._detection.detect import detect
-from .._estimators.refined.fit import fit_refined
-from .._estimators.refined.result import RefinedFit
+from .._estimators.refined.fit import RefinedFit, fit_refined
 from .._estimators.shrunk import ShrunkFit, check_shrinkage, shrink
 from .._estimators.uniform import Fit, fit_statistics
 from .._inputs.annotations import partition_for
-from .._inputs.opening import Data, map_rows, open_source
-from .._inputs.source import InMemory, Source
+from .._inputs.dataset import Dataset, prepare
+from .._inputs.opening import Data, open_source
+from .._inputs.source import Source
 from .._inputs.streams import Stream
 from .._inputs.validation import in_feature_order
 from .._matrix.matrix import UBMatrix
-from .._partition.labels import feature_names, must_match
-from .._partition.partition import Labels, Partition, as_partition
+from .._partition.labels import feature_names
+from .._partition.partition import Labels, Partition
 from .._statistics.passes import RowsPass
-from .._statistics.reduction import Reduced, reduce_source
+from .._statistics.reduction import Reduced, reduce_dataset
 from .._statistics.statistics import Statistics, compact, join
 from .._storage.pickles import publish
 from .error_norm import error_norm
@@ -108,46 +108,43 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
         tags.input_tags.sparse = True
         return tags
 
-    def _open(self, X: Any, seen: Partition | None, rows: int = 1) -> Source:
-        """The rows, held to scikit-learn's rules and to the features that were `seen` before."""
+    def _prepare(self, X: Any, seen: Partition | None, rows: int = 1) -> Dataset:
+        """The rows, held to scikit-learn's rules and to the features that were `seen` before.
+
+        At the first fit the communities are not known yet, and `_communities` then gives them.
+        """
         # scikit-learn checks pandas' names, if they are text. All others are matched here.
         if seen is not None and not (hasattr(self, "feature_names_in_") and hasattr(X, "iloc")):
             X = in_feature_order(X, seen)
         refuse_masked(X, "X")
-        X = _on_host_if_possible(X)
-        options = {"reset": seen is None, "ensure_min_samples": rows, "accept_sparse": "csr"}
-        if _is_for_sklearn(X):
+        X = given = _on_host_if_possible(X)
+        if validated := _is_for_sklearn(X):
             # The reduction finds NaN itself and names the feature, without a second read of X.
-            source = open_source(
-                validation.validate_data(self, X, ensure_all_finite=False, **options)
-            )
-            source.features = feature_names(X)
-            return source
-        source = open_source(X)
-        if len(source.shape) > 2:
-            raise InputError(f"X must be one table, but its shape is {source.shape}.")
-        if seen is None:
-            self.n_features_in_ = source.shape[-1]
+            options = {"reset": seen is None, "ensure_min_samples": rows, "accept_sparse": "csr"}
+            X = open_source(validation.validate_data(self, X, ensure_all_finite=False, **options))
+            X.features, X.container = feature_names(given), given
+        center = not self.assume_centered
+        data = prepare(
+            X, seen or ..., center=center, task="UBCovariance", batches=False, reorder=True
+        )
+        if seen is None and not validated:
+            self.n_features_in_, names = data.partition.n_features, data.partition.features
             self.__dict__.pop("feature_names_in_", None)
-            if source.features and all(isinstance(name, str) for name in source.features):
-                self.feature_names_in_ = np.array(source.features, dtype=object)
-        elif must_match(seen.features, source.features):
-            raise InputError("A stream must have its columns in the order that was fitted.")
-        else:
-            as_partition(seen, source.shape, source.features)
-        return source
+            if names and all(isinstance(name, str) for name in names):
+                self.feature_names_in_ = np.array(names, dtype=object)
+        return data
 
     def _seed(self) -> int:
         return int(validation.check_random_state(self.random_state).randint(2**31 - 1))
 
-    def _partition(self, X: Data, source: Source) -> Partition:
+    def _communities(self, source: Source) -> Partition:
+        """The partition that was given, or else the one that is detected."""
         partition = self.partition
         if partition is None:
-            table: Any = source.array if isinstance(source, InMemory) else source
-            partition = detect(table, self.n_communities, seed=self._seed())
+            partition = detect(source, self.n_communities, seed=self._seed())
         elif self.n_communities is not None:
             raise InputError("Give partition or n_communities, not both.")
-        return partition_for(partition, X, source.shape, source.features)
+        return partition_for(partition, source.container, source.shape, source.features)
 
     def _rows_needed(self) -> int:
         automatic = self.shrinkage is not None and check_shrinkage(self.shrinkage)
@@ -159,11 +156,10 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
             raise InputError(
                 'shrinkage="auto" must be set before the first rows.', "Call fit again."
             )
-        source = self._open(X, None if seen is None else seen.partition, rows)
-        partition = self._partition(X, source) if seen is None else seen.partition
-        stats = reduce_source(
-            source, partition, not self.assume_centered, keep_scores=automatic
-        ).stats
+        data = self._prepare(X, None if seen is None else seen.partition, rows)
+        if seen is None:
+            data.partition = self._communities(data.raw)
+        stats = reduce_dataset(data, keep_scores=automatic).stats
         stats = stats if seen is None else join(seen, stats)
         # Choosing the shrinkage needs each row's scores.
         stats = stats if automatic else compact(stats)
@@ -183,9 +179,9 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
                 "A refined fit chooses its shrinkage and estimates the mean.",
                 "Leave out shrinkage and assume_centered.",
             )
-        source = self._open(X, None, rows=5)
+        source = self._prepare(X, None, rows=5).raw
         given = self.partition is not None or self.n_communities is not None
-        fit = fit_refined(source, self._partition(X, source) if given else None, self._seed())
+        fit = fit_refined(source, self._communities(source) if given else None, self._seed())
         assert fit.mean is not None
         self.fit_, self.location_, self._statistics = fit, fit.mean, None
         return self
@@ -197,18 +193,18 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
 
     def _fitted(self, X: Data) -> Source:
         validation.check_is_fitted(self)
-        return self._open(X, self.fit_.partition)
+        return self._prepare(X, self.fit_.partition).raw
 
     def score(self, X: Data, y: object = None) -> float:
         """The mean normal log-density of the rows of X, shape (n, p)."""
-        source, m = self._fitted(X), self.fit_.covariance
-        densities = map_rows(source, m.partition, lambda rows: m.logpdf(rows, self.location_))
+        source = self._fitted(X)
+        densities = self.fit_.covariance.logpdf(source, self.location_)
         return float(namespace(densities).mean(densities))
 
     def mahalanobis(self, X: Data) -> Array:
         """The squared Mahalanobis distance of each row from `location_`, shape (n,)."""
-        source, m = self._fitted(X), self.fit_.covariance
-        return map_rows(source, m.partition, lambda rows: m.mahalanobis(rows, self.location_))
+        source = self._fitted(X)
+        return self.fit_.covariance.mahalanobis(source, self.location_)
 
     def transform(self, X: Data) -> Array:
         """Community scores (n, K): the sum of each community's centred features, over √size."""

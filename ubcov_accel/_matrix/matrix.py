@@ -15,7 +15,8 @@ from .._backend.pytree import assemble, pytree, static
 from .._backend.random import Random, Seed
 from .._backend.types import ArrayLike
 from .._containers.conversion import as_float
-from .._inputs.opening import Data, map_rows
+from .._inputs.dataset import map_rows
+from .._inputs.opening import Data
 from .._partition.basis import expand, sizes
 from .._partition.partition import Labels, Partition, check_same, from_either
 from . import blocks, packing

@@ -26,7 +26,8 @@ from .._backend.moving import Movable
 from .._backend.pytree import cached, pytree, static, with_dtype
 from .._backend.random import Random, Seed
 from .._backend.types import ArrayLike, DType
-from .._inputs.opening import Data, map_rows
+from .._inputs.dataset import map_rows
+from .._inputs.opening import Data
 from .._partition.basis import expand, signed, to_totals
 from .._partition.partition import Partition, derived
 from . import blocks

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """A result writes `summary`. Its data frame and its display in a notebook follow from that."""
+    """A result writes `summary`. Its data frame, its text and its display in a notebook follow."""
 
     def summary(self) -> Table:
         """The result as a table, with notes on how it was made."""
@@ -31,6 +31,9 @@ class Result:
     def _displayed(self) -> Table:
         """The table that a notebook shows, which must be quick to make."""
         return self.summary()
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
 
     def _repr_html_(self) -> str | None:
         # A batch or a traced result has no table. A notebook then falls back on the repr.

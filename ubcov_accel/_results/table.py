@@ -26,7 +26,7 @@ class Table:
         How the numbers were made, and what limits them.
     cautions : dict of str
         Those of the notes that warn, by their kind: "detected", "too narrow", "unchecked",
-        "dominated", "opposed", "left out" or "small group".
+        "dominated", "opposed", "indefinite", "left out" or "small group".
 
     Examples
     --------
@@ -50,6 +50,17 @@ class Table:
         self.title, self.columns = title[0].upper() + title[1:], dict(columns)
         self.cautions = dict(cautions or {})
         self.notes = [*notes, *self.cautions.values()]
+
+    def summary(self) -> "Table":
+        """The table itself, so that it serves wherever a result does.
+
+        Examples
+        --------
+        >>> X = np.random.default_rng(0).normal(size=(50, 9))
+        >>> list(ub.detection_curve(X).summary().columns)
+        ['communities', 'gain', 'stability', 'score']
+        """
+        return self
 
     def to_frame(self) -> "DataFrame":
         """The whole table as a pandas DataFrame.

@@ -12,7 +12,7 @@ from .._backend.loops import Record, compiled, concatenate, fold
 from .._backend.memory import require_memory
 from .._backend.random import Random, Seed
 from .._backend.types import Array, ArrayLike
-from .._estimators.result import Fitted
+from .._estimators.fitted import Fitted
 from .._estimators.uncertainty import wald_quantile
 from .._estimators.uniform import fit
 from .._inputs.design import degrees_of_freedom

@@ -1,21 +1,24 @@
-"""From users' data and options to statistics: the entry that all estimators share."""
+"""From a `Dataset` to statistics, or to the table of its rows."""
 
 import dataclasses
 import math
 from typing import NamedTuple
 
 from .._backend.arrays import Array, namespace
-from .._backend.checks import check_flag
 from .._backend.memory import require_memory
+from .._inputs.dataset import Dataset, prepare
 from .._inputs.design import check_rows
-from .._inputs.opening import Data, open_data
+from .._inputs.opening import Data
 from .._inputs.residuals import Residuals
 from .._inputs.source import InMemory, Source
 from .._inputs.validation import unit_weights
+from .._partition.basis import sizes, to_means
 from .._partition.partition import Labels, Partition
+from .missing import available_rows
 from .moments import column_moments
 from .passes import RowsPass, StatisticsPass
-from .statistics import Statistics, compact, reduce_array, require_scores
+from .row_table import RowTable
+from .statistics import Statistics, compact, reduce_array, require_scores, scores_of
 
 
 class Reduced(NamedTuple):
@@ -23,52 +26,41 @@ class Reduced(NamedTuple):
 
     stats: Statistics
     scale: Array | None = None  # (..., p)
-    within_by_row: Array | None = None  # (..., n, K)
+    rows: RowTable | None = None
     residuals: Residuals | None = None
 
 
-def rereader(standardize: bool, robust: bool = False) -> str | None:
-    """The option, if any, that makes `reduce_source` read the data twice."""
-    standardize, robust = check_flag(standardize, "standardize"), check_flag(robust, "robust")
-    return "standardize=True" if standardize else "robust=True" if robust else None
-
-
-def reduce_source(
-    source: Source,
-    partition: Partition,
-    center: bool,
-    standardize: bool = False,
-    keep_scores: bool = False,
-    by_row: bool = False,
+def reduce_dataset(
+    data: Dataset, keep_scores: bool = False, by_row: bool = False, check: bool = True
 ) -> Reduced:
     """Reduce in one pass, or in two if the columns must be scaled or the rows kept apart.
 
-    Without `keep_scores` or `by_row`, memory does not grow with the number of rows.
+    Without `keep_scores` or `by_row`, memory does not grow with the number of rows. Without
+    `check`, NaN and infinity may reach the sums, and the caller raises `data.non_finite_error()`.
     """
+    source, partition, center, residuals = data.source, data.partition, data.center, data.residuals
+    if isinstance(source, InMemory) and not (data.standardize or by_row):
+        return Reduced(reduce_array(source.array, partition, center, check))
     copies = 4 if by_row else 3 * keep_scores
     _require_room(source, partition, copies)
-    residuals = source if isinstance(source, Residuals) else None
-    if not (standardize or by_row or residuals):
-        if isinstance(source, InMemory):
-            return Reduced(reduce_array(source.array, partition, center))
+    if not (data.standardize or by_row or residuals):
         job = StatisticsPass(partition, center=center, keep_scores=keep_scores)
         return Reduced(source.run(job))
-    n_covariates = residuals.basis.shape[1] if residuals else 0
     origin = offset = shift = weight = None
-    if residuals and not standardize:  # their mean is zero already, so that pass is spared
+    if residuals and not data.standardize:  # their mean is zero already, so that pass is spared
         origin = offset = 0 * residuals.mean
     else:
-        source.require_second_pass("standardize=True" if standardize else "robust=True")
-        n, *mean, squares = column_moments(source, partition)
+        moments = column_moments(source, partition)
         _require_room(source, partition, copies)  # a stream's n is known only now
-        df = check_rows(n, center, n_covariates=n_covariates)
+        df = check_rows(moments.n, center, n_covariates=data.n_covariates)
+        mean = moments.origin + moments.offset
         if center:
-            (origin, offset), shift = mean, mean[0] + mean[1]
-        if standardize:
-            squares = squares if center else squares + n * (mean[0] + mean[1]) ** 2
-            size = residuals.magnitude() if residuals else shift
+            origin, offset, shift = moments.origin, moments.offset, mean
+        if data.standardize:
+            squares = moments.squares if center else moments.squares + moments.n * mean**2
+            size = data.rounding_size(mean) if center else None
             weight = unit_weights(squares / df, size, source.dtype, partition)
-    within = None
+    within = rows = None
     if by_row:
         scores, within = source.run(RowsPass(partition, shift, weight, by_row=True))
         total, n = namespace(within).sum(within, axis=-2), scores.shape[-2]
@@ -84,9 +76,21 @@ def reduce_source(
         _dtype=source.dtype,
         _origin=origin,
         _offset=offset,
-        _n_covariates=n_covariates,
+        _n_covariates=data.n_covariates,
     )
-    return Reduced(stats, None if weight is None else 1 / weight, within, residuals)
+    if within is not None:
+        counts = namespace(within).broadcast_to(sizes(partition, within), within.shape)
+        rows = RowTable(to_means(scores_of(stats), partition), within, counts)
+    return Reduced(stats, None if weight is None else 1 / weight, rows, residuals)
+
+
+def row_table(data: Dataset) -> RowTable:
+    """Each row's mean, squares and count in each community."""
+    if data.pairwise:
+        return available_rows(data.source, data.partition, data.center, data.standardize)[2]
+    rows = reduce_dataset(data, by_row=True).rows
+    assert rows is not None
+    return rows
 
 
 def _require_room(source: Source, partition: Partition, copies_of_scores: int) -> None:
@@ -119,5 +123,4 @@ def reduce(X: Data, partition: Labels, *, center: bool = True) -> Statistics:
     >>> ub.reduce(np.eye(3), [0, 0, 1]).update(np.ones((2, 3))).n
     5
     """
-    source, partition = open_data(X, partition)
-    return compact(reduce_source(source, partition, check_flag(center, "center")).stats)
+    return compact(reduce_dataset(prepare(X, partition, center=center)).stats)

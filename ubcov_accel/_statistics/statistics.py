@@ -12,11 +12,11 @@ from .._backend.memory import ALWAYS_FITS, require_memory
 from .._backend.moving import Movable
 from .._backend.pytree import pytree, static
 from .._backend.types import ArrayLike
+from .._inputs.dataset import prepare
 from .._inputs.design import check_rows, degrees_of_freedom
-from .._inputs.opening import open_chunk
 from .._inputs.streams import Stream
 from .._inputs.tiles import result_dtype, tile_error
-from .._inputs.validation import all_finite, has_no_rows
+from .._inputs.validation import all_finite, as_table, has_no_rows
 from .._kernels.dispatch import kernel_for
 from .._partition.labels import adds_names
 from .._partition.partition import Partition, check_same
@@ -92,14 +92,21 @@ class Statistics(Movable):
             raise InputTypeError(
                 "update takes one chunk.", "Use merge(reduce(X, partition)) for a stream."
             )
-        rows, partition = open_chunk(X, self.partition)
-        return self.merge(reduce_array(rows, partition, self.center))
+        # A list of tables is one chunk with a batch axis here, and not several chunks.
+        rows: Any = as_table(X) if isinstance(X, list | tuple) else X
+        data = prepare(rows, self.partition, reorder=True)
+        result = self
+        for row, _, tile in data.raw.load("update").tiles(self.partition.n_communities):
+            result = result.merge(reduce_array(tile, data.partition, self.center, first_row=row))
+        return result
 
     def __repr__(self) -> str:
         return f"Statistics(n={self.n}, center={self.center}, partition={self.partition})"
 
 
-def reduce_array(X: Array, partition: Partition, center: bool, check: bool = True) -> Statistics:
+def reduce_array(
+    X: Array, partition: Partition, center: bool, check: bool = True, first_row: int = 0
+) -> Statistics:
     """The statistics of one whole tile, with its scores kept. `check` refuses NaN and infinity."""
     require_scores(X, partition)
     origin = offset = None
@@ -110,7 +117,7 @@ def reduce_array(X: Array, partition: Partition, center: bool, check: bool = Tru
             scores, within = kernel_for(X).block_sums(X, partition, None, None, False)
     # A bad entry spoils its column's mean too, and the scores can be many more to check.
     if check and not all_finite(scores if offset is None else offset, within):
-        raise tile_error(X, partition)
+        raise tile_error(X, partition, first_row)
     n = X.shape[-2]
     return Statistics(partition, n, center, result_dtype(X), origin, offset, within, scores)
 

@@ -14,7 +14,7 @@ from .._backend.errors import InputError, InputTypeError, PathMissingError
 from .._backend.memory import require_memory
 from .._backend.sparse import Sparse
 from .._backend.types import Array
-from .._estimators.result import Fitted
+from .._estimators.fitted import Fitted
 from .._matrix.bordered import BorderedMatrix
 from .._matrix.matrix import UBMatrix
 from .._matrix.refined import RefinedMatrix
@@ -116,11 +116,11 @@ def load(path: str | os.PathLike[str]) -> Any:
             with zipfile.ZipFile(file) as archive:
                 size = os.fstat(file.fileno()).st_size
                 if sum(member.file_size for member in archive.infolist()) > size:
-                    raise ValueError("it claims more content than it has")
+                    raise InputError("it claims more content than it has")
                 require_memory(size, f"Loading {path}", "Use a machine with more memory.")
                 header = json.loads(archive.read(HEADER))
                 if header["format"] != FORMAT:
-                    raise ValueError("it has another format's header")
+                    raise InputError("it has another format's header")
                 if header["version"] <= VERSION:
                     return _decode(header["value"], header["version"], archive)
         except MemoryError:
@@ -167,7 +167,7 @@ def _checked(value: object) -> object:
     else:
         ok = True
     if not ok:
-        raise ValueError(f"the parts of its {KIND_OF[type(value)]} disagree")
+        raise InputError(f"the parts of its {KIND_OF[type(value)]} disagree")
     return value
 
 
@@ -176,6 +176,6 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> object:
         np.lib.format.read_magic(member)
         shape, _, dtype = np.lib.format.read_array_header_1_0(member)
         if member.tell() + math.prod(shape) * dtype.itemsize != archive.getinfo(name).file_size:
-            raise ValueError(f"{name} claims the shape {shape}, which is not its size")
+            raise InputError(f"{name} claims the shape {shape}, which is not its size")
     with archive.open(name) as member:  # reading to the end checks the CRC
         return np.lib.format.read_array(member, allow_pickle=False)[()]

@@ -20,7 +20,12 @@ def _to_version_2(kind: str, fields: Fields) -> Fields:
     return {name.removeprefix("_"): x for name, x in fields.items()} | _ADDED_IN_2.get(kind, {})
 
 
-_STEPS = (_to_version_2,)
+def _to_version_3(kind: str, fields: Fields) -> Fields:
+    """Version 2 did not store the names of a robust fit's rows."""
+    return fields | {"samples": None} if kind == "fit" else fields
+
+
+_STEPS = (_to_version_2, _to_version_3)
 VERSION = len(_STEPS) + 1
 
 

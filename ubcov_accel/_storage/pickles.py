@@ -7,6 +7,7 @@ import types
 from collections.abc import Iterable
 from typing import Any
 
+from .._results.table import Findings
 from .migrations import VERSION, Fields
 from .schema import KIND_OF, PUBLIC, put_together, take_apart
 
@@ -39,6 +40,7 @@ def _first_partition(sizes: object, codes: object, **names: object) -> object:
 _OLD_PATHS: dict[str, dict[str, object]] = {
     "_base": {},
     "_base.partition": {"new_partition": _first_partition},
+    "_estimators.table": {"Findings": Findings},
     "_reduce": {},
     "_reduce.statistics": {"Statistics": _FirstStatistics},
 }

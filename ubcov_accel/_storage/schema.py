@@ -8,11 +8,11 @@ import dataclasses
 from typing import Any, NamedTuple
 
 from .._backend.arrays import namespace
-from .._backend.errors import InputTypeError
+from .._backend.errors import InputError, InputTypeError
 from .._backend.pytree import assemble
 from .._backend.sparse import Full, Sparse
 from .._estimators.bordered import BorderedFit
-from .._estimators.refined.result import RefinedFit
+from .._estimators.refined.fit import RefinedFit
 from .._estimators.shrunk import ShrunkFit
 from .._estimators.thresholded import ThresholdedFit
 from .._estimators.uniform import Fit
@@ -73,7 +73,7 @@ PUBLIC = {
         weight="_weight",
     ),
     "refined fit": _fit(RefinedFit, "loadings"),
-    "fit": _fit(Fit, "pairwise", rows="_rows"),
+    "fit": _fit(Fit, "pairwise", rows="_rows", samples="_samples"),
     "shrunk fit": _fit(ShrunkFit, "shrinkage"),
     "thresholded fit": _fit(ThresholdedFit, "threshold thresholds risk rule"),
     "bordered fit": _fit(BorderedFit, "threshold rule"),
@@ -102,6 +102,10 @@ def take_apart(value: Any) -> Fields:
     for name in held.keys() - attributes.values():
         if held[name] is not _defaults(cls).get(name):
             raise InputTypeError(f"The file format has no place yet for {cls.__name__}.{name}.")
+    if held.get("_samples"):  # Rows may be named by dates, and those must not stop a save.
+        held["_samples"] = tuple(
+            x if isinstance(x, int | float) else str(x) for x in held["_samples"]
+        )
     if cls is Statistics:
         held["_dtype"] = f"float{namespace(value._within).finfo(value._dtype).bits}"
     return {name: held[attribute] for name, attribute in attributes.items()}
@@ -112,7 +116,7 @@ def put_together(kind: str, version: int, fields: Fields) -> Any:
     cls, attributes = KINDS[kind]
     fields = migrate(kind, version, fields)
     if fields.keys() != attributes.keys():
-        raise ValueError(f"its {kind} has the wrong fields")
+        raise InputError(f"its {kind} has the wrong fields")
     held = {attributes[name]: field for name, field in fields.items()}
     if cls is Statistics and isinstance(held["_dtype"], str):
         held["_dtype"] = getattr(namespace(held["_within"]), held["_dtype"])

@@ -1,17 +1,125 @@
-"""`fit_refined`. It lives above the estimators because it finds communities if none are given."""
+"""`fit_refined`, and the fit that it returns."""
 
-from ..._backend.arrays import cast
+import numpy as np
+
+from ..._backend import linalg
+from ..._backend.arrays import Array, cast, namespace, to_host
 from ..._backend.checks import check_count
-from ..._backend.pytree import with_dtype
+from ..._backend.memory import require_memory
+from ..._backend.pytree import pytree, with_dtype
 from ..._backend.types import ArrayLike
 from ..._detection.detect import detect
-from ..._inputs.annotations import from_rows
-from ..._inputs.opening import Data, open_source
-from ..._inputs.residuals import open_adjusted
-from ..._partition.partition import Labels, Partition, as_partition
+from ..._inputs.dataset import prepare
+from ..._inputs.opening import Data
+from ..._matrix.refined import RefinedMatrix
+from ..._partition.partition import Labels, as_partition
+from ..._results.table import Table, name_column
+from ..fitted import PAPER, BlockPicture, Fitted
 from .estimate import estimate
 from .reading import read_sample
-from .result import RefinedFit
+
+
+@pytree
+class RefinedFit(Fitted):
+    """What `fit_refined` returns. It has no intervals, because shrinking biases the estimates.
+
+    Attributes
+    ----------
+    covariance : RefinedMatrix
+        In the data's own units. It is made for new rows, so its variances exceed the sample's
+        where few rows or outliers leave them uncertain.
+    mean, n
+        As in `Fit`.
+    loadings : array of shape (p,)
+        Each feature's covariance with its community's factor, which has variance 1. It is in the
+        feature's units, and negative for a feature that opposes its community. Unless the blocks
+        are uniform, the singletons share one factor.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(5000, 1)) * [1, 2, -3] + 0.1 * rng.normal(size=(5000, 3))
+    >>> ub.fit_refined(X, ub.Partition.from_labels([0] * 3, signs=[1, 1, -1])).loadings.round(1)
+    array([ 1.,  2., -3.])
+    """
+
+    _model = "refined"
+
+    covariance: RefinedMatrix
+    loadings: Array
+
+    @property
+    def noise(self) -> Array:
+        """Each feature's variance given all the others, shape (p,)."""
+        return 1 / self.precision().diagonal()
+
+    def precision(self) -> RefinedMatrix:
+        """The inverse of `covariance`. O(n²p), once.
+
+        Examples
+        --------
+        >>> X = np.random.default_rng(0).normal(size=(9, 40))
+        >>> ub.fit_refined(X, np.arange(40) // 4).precision().shape
+        (40, 40)
+        """
+        return self.covariance.inv()
+
+    def factor_correlations(self) -> Array:
+        """The sample correlations of the communities' factor scores, without the singletons.
+
+        Examples
+        --------
+        >>> X = np.random.default_rng(0).normal(size=(9, 40))
+        >>> ub.fit_refined(X, np.arange(40) // 20).factor_correlations().diagonal().round(6)
+        array([1., 1.])
+        """
+        count = self.partition.n_communities - self.partition.n_singletons
+        what = f"The correlations of {count:,} communities"
+        require_memory(48 * count**2, what, "Use fewer communities.", self.loadings)
+        scores = self.covariance._factor_scores()[:, :count]
+        lengths = namespace(scores).linalg.vector_norm(scores, axis=0)
+        return linalg.gram(scores / linalg.unit(lengths))
+
+    def summary(self, *, max_rows: int | None = None) -> Table:
+        """The correlation of each two factors, as a table: at most the `max_rows` strongest. O(K²).
+
+        Examples
+        --------
+        >>> X = np.random.default_rng(0).normal(size=(9, 40))
+        >>> list(ub.fit_refined(X, np.arange(40) // 20).summary().columns)
+        ['parameter', 'community_1', 'community_2', 'estimate']
+        """
+        correlations = to_host(self.factor_correlations())
+        notes = ["A refined fit has no intervals."]
+        first, second = np.triu_indices(len(correlations), 1)
+        values, names = correlations[first, second], name_column(self.partition.names)
+        limit = len(values) if max_rows is None else check_count(max_rows, "max_rows")
+        kept = np.sort(np.argsort(-np.abs(values), kind="stable")[:limit])
+        if len(kept) < len(values):
+            notes.append(f"These are the {limit:,} strongest of {len(values):,} correlations.")
+        columns = {
+            "parameter": np.full(len(kept), "correlation"),
+            "community_1": names[first[kept]],
+            "community_2": names[second[kept]],
+            "estimate": values[kept],
+        }
+        return Table(self._title(), columns, notes)
+
+    @property
+    def _in_standard_units(self) -> bool:
+        return True  # although the matrix is given in the data's own units
+
+    def _between_communities(self) -> BlockPicture:
+        return BlockPicture(
+            "The factors of the communities", "correlation", self.factor_correlations()
+        )
+
+    def _estimator_text(self) -> str:
+        return (
+            "The covariance matrix was estimated by shrinkage towards a model with one factor for "
+            "each community, in which each feature has its own loading and variance. The amount "
+            f"was chosen by cross-validation. This extends the uniform-block model {PAPER}."
+        )
 
 
 def fit_refined(
@@ -49,23 +157,20 @@ def fit_refined(
     >>> fit.covariance.logpdf(X[60:], fit.mean).shape
     (20,)
     """
-    seed, labels = check_count(seed, "seed", 0), partition
-    if labels is None:  # one community stands in, to name any bad feature
-        X, covariates = open_source(X), from_rows(X, covariates, "covariates")
-        labels = Partition.from_sizes([X.shape[-1]])
-    source, part = open_adjusted(X, labels, covariates)
-    sample = read_sample(source, part)
+    seed = check_count(seed, "seed", 0)
+    labels = ... if partition is None else partition
+    data = prepare(X, labels, covariates=covariates, task="A refined fit", batches=False)
+    sample, part, residuals = read_sample(data), data.partition, data.residuals
     if partition is None:
-        part = as_partition(detect(sample.X, signed=True, seed=seed), source.shape, source.features)
+        part = as_partition(detect(sample.X, signed=True, seed=seed), sample.X.shape, part.features)
     covariance, loadings = estimate(sample, part, seed)
-    residuals = sample.residuals
     return RefinedFit(
-        with_dtype(covariance, sample.dtype),
-        mean=cast(residuals.mean if residuals else sample.centre, sample.dtype),
+        with_dtype(covariance, data.raw.dtype),
+        mean=cast(residuals.mean if residuals else sample.centre, data.raw.dtype),
         scale=None,
         n=sample.X.shape[0],
         center=True,
         standardize=False,
-        loadings=cast(loadings, sample.dtype),
+        loadings=cast(loadings, data.raw.dtype),
         _design=residuals.basis if residuals else None,
     )

@@ -7,11 +7,10 @@ import numpy as np
 from ..._backend.arrays import Array, is_traced, namespace
 from ..._backend.errors import InputError, InputTypeError
 from ..._backend.memory import require_memory
-from ..._backend.types import DType
+from ..._inputs.dataset import Dataset
 from ..._inputs.design import check_rows
-from ..._inputs.residuals import Residuals
 from ..._inputs.source import InMemory, Source
-from ..._partition.partition import Partition, feature_name
+from ..._partition.partition import feature_name
 from ..._statistics.moments import column_moments
 from .shrinkage import DistinctRows, Floats, on_host
 
@@ -27,20 +26,19 @@ class Sample(NamedTuple):
     variance: Floats  # (p,)
     design: Floats  # (n, r) orthonormal columns: the intercept, then the covariates
     df: int
-    dtype: DType  # of the results
-    residuals: Residuals | None
 
 
-def read_sample(source: Source, partition: Partition) -> Sample:
-    """Read all rows of `source`. The partition names a bad feature."""
-    X, residuals = _all_rows(source), source if isinstance(source, Residuals) else None
+def read_sample(data: Dataset) -> Sample:
+    """Read all the rows, and refuse a constant feature."""
+    source, partition, residuals = data.source, data.partition, data.residuals
+    X = _all_rows(source)
     n = X.shape[0]
     covariates = on_host(residuals.basis) if residuals else np.empty((n, 0))
     df = check_rows(n, True, _FEWEST_DF, covariates.shape[1])
-    _, origin, offset, squares = column_moments(InMemory(X), partition)
-    centre, variance = origin + offset, on_host(squares) / df
+    moments = column_moments(InMemory(X), partition)
+    centre, variance = moments.origin + moments.offset, on_host(moments.squares) / df
     rounding = float(namespace(X).finfo(source.dtype).eps)
-    size = np.abs(on_host(residuals.magnitude() if residuals else centre))
+    size = on_host(data.rounding_size(centre))
     if not (varies := np.sqrt(variance) > 2 * rounding * size).all():
         raise InputError(
             f"{{argument}} is constant in {{feature}}{' once adjusted' if residuals else ''}, and "
@@ -51,15 +49,10 @@ def read_sample(source: Source, partition: Partition) -> Sample:
             feature=feature_name(partition, int(np.argmin(varies))),
         )
     design = np.column_stack([np.full(n, n**-0.5), covariates])
-    return Sample(X, centre, variance, design, df, source.dtype, residuals)
+    return Sample(X, centre, variance, design, df)
 
 
 def _all_rows(source: Source) -> Array:
-    if len(source.shape) > 2:
-        raise InputError(
-            f"A refined fit takes one table (n, p), but X has the batch axes {source.shape[:-2]}.",
-            "Fit each table in turn.",
-        )
     chunks: list[Array] = []
     for first, chunk in source.numbered_chunks():
         if is_traced(chunk):

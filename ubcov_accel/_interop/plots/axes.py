@@ -42,8 +42,3 @@ def draw_image(ax: Any, values: Any, limit: float) -> Any:
     """A heat map from blue at -limit to red at +limit."""
     limit = limit if limit > 0 else 1.0
     return ax.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="auto")
-
-
-def scale_name(fit: Any) -> str:
-    """What the entries of this fit are."""
-    return "correlation" if fit.standardize else "covariance"

@@ -11,13 +11,12 @@ from numpy.typing import NDArray
 from ..._backend.arrays import to_host
 from ..._backend.checks import check_type
 from ..._backend.errors import InputError
-from ..._estimators.bordered import BorderedFit
-from ..._estimators.result import Estimate, Fitted
+from ..._estimators.fitted import Fitted
 from ..._estimators.thresholded import ThresholdedFit
 from ..._estimators.uniform import Fit
 from ..._inference.diagnostics import Diagnostics
 from ..._matrix.packing import pairs
-from .axes import BLUE, GREY, LABELLED, RED, draw_image, label, label_both, new_axes, scale_name
+from .axes import BLUE, GREY, LABELLED, RED, draw_image, label, label_both, new_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +25,7 @@ _ROWS = 120  # the most intervals or boxes in one picture
 
 
 def plot_blocks(
-    fit: Estimate | BorderedFit,
+    fit: Fitted,
     *,
     level: float = 0.95,
     fdr: float | None = None,
@@ -35,7 +34,8 @@ def plot_blocks(
     """B as a heat map, on `ax` (which is returned). O(K²).
 
     For a plain fit, "+" and "-" mark the significant entries, as in `Fit.summary(level, fdr=fdr)`;
-    above 30 communities the others are left grey instead.
+    above 30 communities the others are left grey instead. A refined fit has no B, so its
+    `factor_correlations` are drawn.
 
     Examples
     --------
@@ -44,12 +44,11 @@ def plot_blocks(
     'B, signed where significant (FDR 0.05)'
     """
     check_type(fit, "fit", Fitted, "the result of an estimator")
-    fit = fit._of_blocks() if isinstance(fit, BorderedFit) else fit
     fit._require_single()
-    b, names = to_host(fit.covariance.b), fit.partition.names
-    limit, title, signs = np.abs(b).max(), "B", None
-    if isinstance(fit, Fit):
-        signs = fit.summary(level, fdr=fdr).sign_table()
+    title, scale, values = fit._between_communities()
+    b, signs = to_host(values), fit._significant_signs(level, fdr)
+    names, limit = fit.partition.names[: len(b)], np.abs(b).max(initial=0)
+    if signs is not None:
         title += ", signed where significant" if len(b) <= LABELLED else ", where significant"
         title += f" (p < {1 - level:.3g})" if fdr is None else f" (FDR {fdr})"
     ax = cast("Axes", new_axes(ax, (5.6, 4.8)))
@@ -61,7 +60,7 @@ def plot_blocks(
         for k, l in [] if signs is None else np.argwhere(signs != "0"):
             color = "white" if abs(b[k, l]) > 0.6 * limit else "black"
             ax.text(l, k, "+" if b[k, l] > 0 else "−", ha="center", va="center", color=color)
-    ax.figure.colorbar(image, ax=ax, shrink=0.8, label=scale_name(fit))
+    ax.figure.colorbar(image, ax=ax, shrink=0.8, label=scale)
     return ax
 
 
@@ -104,7 +103,7 @@ def plot_intervals(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> 
     colors = np.where(lower > 0, RED, np.where(upper < 0, BLUE, GREY)).tolist()
     ax.hlines(range(len(shown)), lower, upper, colors=colors)
     ax.scatter(estimate, range(len(shown)), c=colors, s=14)
-    ax.set(title=f"Estimates with {100 * level:g}% intervals", xlabel=scale_name(fit))
+    ax.set(title=f"Estimates with {100 * level:g}% intervals", xlabel=fit._scale_name)
     return ax
 
 

@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from ..._backend.arrays import constant, to_host
 from ..._backend.checks import check_type
 from ..._backend.row_tiles import slices
-from ..._estimators.result import Fitted
-from ..._inference.sample_entries import sample_entries
+from ..._estimators.fitted import Fitted
+from ..._inference.sample_covariance import sample_covariance
 from ..._inputs.opening import Data
 from ..._matrix.matrix import UBMatrix
 from ..._partition.basis import norms
 from ..._partition.partition import Partition, order
-from .axes import draw_image, label, new_axes, scale_name
+from .axes import draw_image, label, new_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -96,8 +96,8 @@ def plot_heatmaps(fit: Fitted, data: Data, *, axes: Sequence[Axes] | None = None
     features = order(part)[np.linspace(0, p - 1, min(p, _PIXELS)).round().astype(int)].astype(
         np.intp
     )
-    signs = part.signs[features]
-    sample = sample_entries(fit, data, features) * np.outer(signs, signs)
+    # The fit and the data may be in different libraries, and any library takes the host's arrays.
+    sample = sample_covariance(fit.to(np), data).entries(features)
     fitted = _fitted_entries(fit, features)
     off = ~np.eye(len(features), dtype=bool) | (p == 1)
     limit = float(np.nanquantile(np.abs([sample[off], fitted[off]]), 0.99))
@@ -108,6 +108,6 @@ def plot_heatmaps(fit: Fitted, data: Data, *, axes: Sequence[Axes] | None = None
     for ax, values, kind in zip(both, (sample, fitted), ("Sample", "Fitted"), strict=True):
         image = draw_image(ax, values, limit)
         _mark(ax, part, features, rows=kind == "Sample")
-        ax.set(title=f"{kind} {scale_name(fit)}", xlabel="; ".join(notes))
+        ax.set(title=f"{kind} {fit._scale_name}", xlabel="; ".join(notes))
     both[1].figure.colorbar(image, ax=list(both), shrink=0.8, extend="both")
     return both

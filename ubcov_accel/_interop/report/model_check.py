@@ -1,20 +1,19 @@
 """The report's check of the model, at a cost that is bounded whatever the fit."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backend.arrays import take, to_host
+from ..._backend.arrays import to_host
 from ..._backend.errors import InputError
-from ..._estimators.result import Fitted
-from ..._estimators.uniform import Missing, fit
+from ..._estimators.fitted import Fitted
+from ..._estimators.uniform import fit
 from ..._estimators.uniform_from_matrix import fit_correlation, fit_covariance
 from ..._inference.diagnostics import Diagnostics, diagnose
-from ..._inputs.opening import Data, open_data
-from ..._inputs.source import Source
-from ..._inputs.square import open_square
-from ..._inputs.validation import in_feature_order
+from ..._inference.sample_covariance import GivenCovariance
+from ..._inputs.opening import Data
 from ..._partition.partition import Partition
 
 _COMMUNITIES = 200
@@ -22,35 +21,22 @@ _ENTRIES = 1 << 23  # of the copy of the data that is checked
 _PRODUCTS = 2e10  # about a second's work
 
 
-def open_rows(given: Fitted, X: Data) -> Source:
-    """The rows of X, with their columns in the order of the fit's."""
-    return open_data(in_feature_order(X, given.partition), given.partition, "report")[0]
-
-
-def check_model(given: Fitted, data: Data, standardize: bool, missing: Missing) -> Diagnostics:
+def check_model(given: Fitted, data: Data) -> Diagnostics:
     """`diagnose` for a plain fit of the assigned features, or of some of them if they are many.
 
     A singleton's blocks fit exactly, so counting the unassigned features would flatter the model.
     """
     part, features = given.partition, _features(given)
-    labels = [part.names[k] for k in part.codes[features]]
-    chosen = Partition.from_labels(labels, signs=part.signs[features])
+    labels, signs = [part.names[k] for k in part.codes[features]], part.signs[features]
+    chosen = Partition.from_labels(labels, signs=signs)
+    options: dict[str, Any] = {"center": given.center, "missing": given._missing}
     if given.mean is None:
-        whole = open_square(in_feature_order(data, part), part, "The matrix")[0]
-        S = to_host(take(take(whole, features, 0), features)).astype(float)
-        from_matrix = fit_correlation if standardize else fit_covariance
-        return diagnose(from_matrix(S, chosen, given.n, center=given.center, missing=missing), S)
-    chunks = open_rows(given, data).chunks()
-    X = np.concatenate([to_host(take(rows, features)) for rows in chunks], dtype=float)
+        S = GivenCovariance(given, data).entries(features) * np.outer(signs, signs)
+        from_matrix = fit_correlation if given.standardize else fit_covariance
+        return diagnose(from_matrix(S, chosen, given.n, **options), S)
+    X = to_host(given._prepare(data).raw.columns(features)).astype(np.float64)
     covariates = None if given._design is None else to_host(given._design)
-    plain = fit(
-        X,
-        chosen,
-        center=given.center,
-        standardize=standardize,
-        missing=missing,
-        covariates=covariates,
-    )
+    plain = fit(X, chosen, standardize=given._in_standard_units, covariates=covariates, **options)
     return diagnose(plain, X)
 
 

@@ -6,18 +6,13 @@ from importlib.metadata import distributions, version
 
 import numpy as np
 
-from ..._estimators.bordered import BorderedFit
-from ..._estimators.refined.result import RefinedFit
-from ..._estimators.result import Fitted
-from ..._estimators.shrunk import ShrunkFit
-from ..._estimators.thresholded import ThresholdedFit
-from ..._estimators.uniform import Fit
+from ..._estimators.fitted import Fitted
 from ..._inference.association import Association
 from ..._inference.comparison import Comparison
 from ..._inference.diagnostics import Diagnostics
 from ..._partition.partition import Partition, is_signed
 
-_PAPER = "(Yang, Chen and Chen, The American Statistician, 2024)"
+_ADJUSTED = ", adjusted for the covariates"
 
 
 def counted(count: int, one: str, several: str = "") -> str:
@@ -72,79 +67,44 @@ def on_association(association: Association) -> str:
     )
 
 
-def on_estimator(fit: Fitted) -> str:
-    """The model and its estimator."""
-    if isinstance(fit, RefinedFit):
-        return (
-            "The covariance matrix was estimated by shrinkage towards a model with one factor for "
-            "each community, in which each feature has its own loading and variance. The amount "
-            f"was chosen by cross-validation. This extends the uniform-block model {_PAPER}."
-        )
-    text = (
-        f"The {'correlation' if fit.standardize else 'covariance'} matrix was estimated under the "
-        f"uniform-block model {_PAPER}, in which the features of a community share one variance, "
-        "and one covariance with each community."
+def comparison_method(comparison: Comparison) -> str:
+    """How the groups were compared."""
+    units = ", in units of the pooled standard deviations," * comparison.standardize
+    return (
+        f"The parameters of the groups {' and '.join(map(str, comparison.groups))}{units} were "
+        f"compared by a studentised permutation test{_ADJUSTED * comparison.adjusted}, with "
+        f"{comparison.permutations:,} permutations and family-wise adjusted p-values."
     )
-    if isinstance(fit, ShrunkFit):
-        return f"{text} The links between communities were shrunk by {float(fit.shrinkage):.1%}."
-    if isinstance(fit, ThresholdedFit | BorderedFit):
-        entries = "blocks" if isinstance(fit, ThresholdedFit) else "unassigned features"
-        chosen = ", a level chosen by resampling" * (getattr(fit, "risk", None) is not None)
-        level = f"{fit.rule}-thresholded at {float(fit.threshold):.3g}{chosen}"
-        return f"{text} The covariances of the {entries} were {level}."
-    return text
 
 
-def _on_intervals(fit: Fit, level: float, fdr: float | None, corrected: bool) -> list[str]:
-    errors = "sandwich" if fit.robust else "normal-theory"
-    kind = "a small-sample correction, on a scale that keeps them in range"
-    text = [f"The {100 * level:g}% confidence intervals used {errors} standard errors."]
-    if corrected:
-        text = [f"{text[0][:-1]} and {kind}."]
-    if fit.pairwise:
-        text.append("Missing values were handled by using the available pairs.")
-    if fdr is not None:
-        text.append(
-            f"The false discovery rate of the links between communities was held to {fdr:g} by "
-            "the Benjamini–Hochberg procedure."
-        )
-    return text
+def association_method(association: Association) -> str:
+    """How the traits were tested."""
+    errors = "sandwich (HC3) standard errors and " * association.robust
+    return (
+        "Each community's score, the mean of its features, was regressed on each "
+        f"trait{_ADJUSTED * association.adjusted}, with {errors}Benjamini–Hochberg q-values over "
+        "all the tests."
+    )
 
 
 def methods(
     fit: Fitted,
     before: Sequence[str],
     intervals: tuple[float, float | None, bool],
-    results: Sequence[object],
+    after: Sequence[str],
 ) -> str:
     """What was done, for a paper. `intervals` are the level, fdr and corrected of `summary`."""
     part = fit.partition
     text = [f"We analysed {part.n_features:,} features in {fit.n:,} samples.", *before]
     if part.detected:
         text.append("Communities of correlated features were detected from the data.")
-    text += [on_partition(part), on_estimator(fit)]
+    text += [on_partition(part), fit._estimator_text()]
     if fit.n_covariates:
         text.append(
             f"The estimates are those of the least-squares residuals on an intercept and "
             f"{counted(fit.n_covariates, 'covariate term')}, with {fit.df:,} degrees of freedom."
         )
-    if isinstance(fit, Fit):
-        text += _on_intervals(fit, *intervals)
-    for result in results:
-        adjusted = ", adjusted for the covariates" * getattr(result, "adjusted", False)
-        if isinstance(result, Comparison):
-            units = ", in units of the pooled standard deviations," * result.standardize
-            text.append(
-                f"The parameters of the groups {' and '.join(map(str, result.groups))}{units} were "
-                f"compared by a studentised permutation test{adjusted}, with "
-                f"{result.permutations:,} permutations and family-wise adjusted p-values."
-            )
-        if isinstance(result, Association):
-            errors = "sandwich (HC3) standard errors and " * result.robust
-            text.append(
-                "Each community's score, the mean of its features, was regressed on each "
-                f"trait{adjusted}, with {errors}Benjamini–Hochberg q-values over all the tests."
-            )
+    text += [*fit._tests_text(*intervals), *after]
     return " ".join([*text, f"The analysis used ubcov_accel {version('ubcov-accel')}."])
 
 

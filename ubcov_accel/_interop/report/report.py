@@ -4,10 +4,9 @@ import base64
 import datetime
 import hashlib
 import os
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from importlib.resources import files
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,32 +15,28 @@ from ..._backend.arrays import quiet, to_host
 from ..._backend.checks import check_type, import_extra
 from ..._backend.errors import InputError, UBError
 from ..._detection.detection_curve import DetectionCurve
-from ..._estimators.bordered import BorderedFit
-from ..._estimators.refined.result import RefinedFit
-from ..._estimators.result import Estimate, Fitted
-from ..._estimators.row_checks import narrow_caution
-from ..._estimators.uniform import Fit, Missing
+from ..._estimators.fitted import Fitted
 from ..._inference.association import Association
 from ..._inference.comparison import Comparison
 from ..._inference.diagnostics import Diagnostics
-from ..._inference.scores import membership, opposition
+from ..._inference.scores import block_means, correlations, opposition
+from ..._inputs.dataset import Dataset
 from ..._inputs.opening import Data
 from ..._results.table import Table
 from ..._storage.drafts import draft_of
 from . import prose, sections
 from .communities import community_tables
-from .model_check import check_model, open_rows
+from .model_check import check_model
 from .parts import Code, Part, Quote
 
-Result: TypeAlias = Comparison | Association | DetectionCurve
 _MAX_ROWS = 1_000_000  # as in the command's table, so that both give the same q-values
 
 
 def report(
     path: str | os.PathLike[str],
-    fit: Estimate | BorderedFit | RefinedFit,
+    fit: Fitted,
     data: Data,
-    *results: Result,
+    *results: Comparison | Association | DetectionCurve,
     level: float = 0.95,
     fdr: float | None = None,
     corrected: bool = False,
@@ -105,42 +100,41 @@ def report(
     """
     check_type(fit, "fit", Fitted, "the result of an estimator")
     for result in results:
-        kinds = Comparison, Association, DetectionCurve
+        kinds = tuple(sections.CONTRIBUTIONS)
         check_type(result, "Each result", kinds, "from compare, associate or detection_curve")
     for name, sentences in ("read", read), ("methods", methods), ("cautions", cautions or ()):
         check_type(sentences, name, (list, tuple), "a list of sentences")
     if samples is not None and len(samples) != fit.n:
         raise InputError(f"samples must name the {fit.n:,} rows, but has {len(samples):,} names.")
-    if isinstance(fit, Fit):
-        summary: Table = fit.summary(level, fdr=fdr, corrected=corrected, max_rows=_MAX_ROWS)
-    elif fdr is not None or corrected:
-        raise InputError(
-            "Only a plain fit has tests and intervals.", "Leave out fdr and corrected."
-        )
-    else:
-        summary = fit.summary(max_rows=_MAX_ROWS)
+    summary = fit._tested_summary(level, fdr, corrected, _MAX_ROWS)
 
     with draft_of(path, overwrite) as draft:
-        part, heat_maps = fit.partition, sections.on_heat_maps(fit, data)
-        # A refined fit answers in the data's units, but finds its structure in standard ones.
-        standardize = fit.standardize or isinstance(fit, RefinedFit)
-        missing: Missing = "pairwise" if isinstance(fit, Fit) and fit.pairwise else "raise"
-        members = None if fit.mean is None else _membership(fit, data, standardize, missing)
-        check, on_check = _check(fit, data, standardize, missing, samples)
+        part, members = fit.partition, None
+        rows = None if fit.mean is None else fit.to(np)._prepare(data)
+        if rows is not None:
+            data = rows.raw
+            samples = rows.raw.samples if samples is None else samples
+            members = to_host(correlations(rows, block_means(rows))).astype(np.float64)
+        check, on_check = _check(fit, data, samples)
         size = f"The fit is of {fit.n:,} samples and {part.n_features:,} features."
         page: dict[str, list[Part]] = {
             "Data": [*sections.on_data(read, left_out or {}), size],
-            "Heat maps": heat_maps,
+            "Heat maps": sections.on_heat_maps(fit, data),
             "Communities": community_tables(part, members),
         }
-        findings = [prose.on_partition(part), *_add_results(page, results, level)]
+        findings, tests = [prose.on_partition(part)], list[str]()
+        for result in results:
+            added = sections.CONTRIBUTIONS[type(result)](result, level)
+            page.setdefault(added.heading, []).extend(added.parts)
+            findings += added.findings
+            tests += added.methods
         page["Estimates"] = sections.on_estimates(fit, summary, level, fdr)
         page["Model check"] = on_check
-        page["Methods"] = [Quote(prose.methods(fit, methods, (level, fdr, corrected), results))]
+        page["Methods"] = [Quote(prose.methods(fit, methods, (level, fdr, corrected), tests))]
         page["Versions"] = [prose.versions(), *([Code(command)] if command else [])]
         if cautions is None:
-            cautions = _cautions(fit, data, summary, members)
-            cautions += [x for result in results for x in _table_of(result).cautions.values()]
+            cautions = _cautions(fit, rows, summary, members)
+            cautions += [x for result in results for x in result.summary().cautions.values()]
         counts = {"samples": fit.n, "features": part.n_features}
         counts |= {"communities": part.n_communities - part.n_singletons}
         counts |= {"unassigned": part.n_singletons} if part.n_singletons else {}
@@ -156,56 +150,26 @@ def report(
     return check
 
 
-def _table_of(result: Result) -> Table:
-    return result if isinstance(result, Table) else result.summary()
-
-
-def _add_results(page: dict[str, list[Part]], results: Sequence[Result], level: float) -> list[str]:
-    """Give each result its place on the page, and return their main findings."""
-    findings = []
-    for result in results:
-        if isinstance(result, Comparison):
-            findings.append(prose.on_comparison(result, level))
-            page.setdefault("Comparison", []).extend(sections.on_comparison(result, level))
-        elif isinstance(result, Association):
-            findings.append(prose.on_association(result))
-            page.setdefault("Traits", []).extend(sections.on_association(result, level))
-        else:
-            page["Communities"] += sections.on_curve(result)
-    return findings
-
-
 def _check(
-    fit: Fitted, data: Data, standardize: bool, missing: Missing, samples: Sequence[Hashable] | None
+    fit: Fitted, data: Data, samples: Sequence[Hashable] | None
 ) -> tuple[Diagnostics | None, list[Part]]:
     """The model check, and its section."""
     try:
         with quiet():  # the check takes fourth powers, which overflow before the fit does
-            check = check_model(fit, data, standardize, missing)
+            check = check_model(fit, data)
     except ValueError as error:
         cause = error.cause("the table") if isinstance(error, UBError) else error
         return None, [f"The model could not be checked. {cause}"]
-    if samples is None and fit.mean is not None:
-        samples = open_rows(fit, data).samples
     return check, sections.on_check(fit, check, range(fit.n) if samples is None else list(samples))
 
 
-def _membership(fit: Fitted, X: Data, standardize: bool, missing: Missing) -> NDArray[Any]:
-    source, design = open_rows(fit, X), None if fit._design is None else to_host(fit._design)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # the page shows it as a caution
-        values = membership(
-            source, fit.partition, standardize=standardize, missing=missing, covariates=design
-        )
-    return to_host(values).astype(np.float64)
-
-
-def _cautions(fit: Fitted, data: Data, summary: Table, members: NDArray[Any] | None) -> list[str]:
-    cautions = dict(summary.cautions)
-    if members is not None:
-        cautions |= opposition(members, fit.partition, fit.n)[1]
-    if cautions.pop("unchecked", None) and isinstance(fit, Fit):
-        cautions |= narrow_caution(fit.error_factor(data))
+def _cautions(
+    fit: Fitted, rows: Dataset | None, summary: Table, members: NDArray[Any] | None
+) -> list[str]:
+    """The summary's cautions, with what the rows show in place of the advice to check them."""
+    cautions = {kind: text for kind, text in summary.cautions.items() if kind != "unchecked"}
+    if rows is not None and members is not None:
+        cautions |= opposition(members, fit.partition, fit.n)[1] | fit._measured_cautions(rows)
     return list(cautions.values())
 
 

@@ -1,13 +1,13 @@
 """The report's sections on the data and on each result. Each is a list of parts."""
 
 import functools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._detection.detection_curve import DetectionCurve
-from ..._estimators.result import Fitted
-from ..._estimators.uniform import Fit
+from ..._estimators.fitted import Fitted
 from ..._inference.association import Association
 from ..._inference.comparison import Comparison
 from ..._inference.diagnostics import Diagnostics
@@ -23,6 +23,15 @@ from .parts import Folded, Part, picture, table
 
 _LISTED = 2000  # names of what was left out for one reason
 _BOXES = 12  # with more communities than this, the box plots fill more than a screen
+
+
+class Contribution(NamedTuple):
+    """What a result adds to the page: parts under a heading, main findings, and its methods."""
+
+    heading: str
+    parts: list[Part]
+    findings: Sequence[str] = ()
+    methods: Sequence[str] = ()
 
 
 def _remarks(summary: Table) -> list[str]:
@@ -47,13 +56,15 @@ def on_heat_maps(fit: Fitted, data: Data) -> list[Part]:
     return [picture("The sample matrix and its fit", caption, (12, 6), draw, panels=2)]
 
 
-def on_curve(curve: DetectionCurve) -> list[Part]:
+def _on_curve(curve: DetectionCurve, level: float) -> Contribution:
     """Why there are this many communities."""
     if not len(curve.columns["communities"]):
-        return []
+        return Contribution("Communities", [])
     caption = "It was chosen by the fit to held-out samples, and by stability."
     draw = functools.partial(plot_detection, curve)
-    return [picture("The number of communities", caption, (6.4, 3.6), draw)]
+    return Contribution(
+        "Communities", [picture("The number of communities", caption, (6.4, 3.6), draw)]
+    )
 
 
 def on_estimates(fit: Fitted, summary: Table, level: float, fdr: float | None) -> list[Part]:
@@ -61,13 +72,12 @@ def on_estimates(fit: Fitted, summary: Table, level: float, fdr: float | None) -
     part, columns, parts = fit.partition, dict(summary.columns), list[Part]()
     is_a = columns["parameter"] == "a"
     if is_a.any():
-        unit = "correlation" if fit.standardize else "covariance"
         parts.append(
-            f"b is the {unit} of two features, within one community or between two. a is the "
-            f"{'share of' if fit.standardize else 'part of'} a feature's variance that it does not "
-            "share with its community."
+            f"b is the {fit._scale_name} of two features, within one community or between two. "
+            f"a is the {'share of' if fit.standardize else 'part of'} a feature's variance that it "
+            "does not share with its community."
         )
-    if isinstance(fit, Fit) and 1 < part.n_communities <= LABELLED:
+    if fit._has_tests and 1 < part.n_communities <= LABELLED:
         side = max(3.6, 2 + 0.2 * part.n_communities)
         draw = functools.partial(plot_blocks, fit, level=level, fdr=fdr)
         caption = "The diagonal holds the b within each community."
@@ -106,7 +116,7 @@ def _findings_table(summary: Table, column: str) -> Part:
     return table(columns, notes, kept=kept, example=f"{column}<0.05")
 
 
-def on_comparison(comparison: Comparison, level: float) -> list[Part]:
+def _on_comparison(comparison: Comparison, level: float) -> Contribution:
     """The differences between groups."""
     summary = comparison.summary(level)
     side = max(3.8, 2 + 0.22 * min(40, len(set(summary.columns["community_1"]))))
@@ -115,24 +125,34 @@ def on_comparison(comparison: Comparison, level: float) -> list[Part]:
     caption += " This is the pair of groups that differs most clearly." * (
         len(comparison.groups) > 2
     )
-    return [
-        prose.on_comparison(comparison, level),
+    parts: list[Part] = [
+        finding := prose.on_comparison(comparison, level),
         picture("The differences between the groups", caption, (side + 1.4, side), draw),
         _findings_table(summary, "adjusted_p_value"),
     ]
+    return Contribution("Comparison", parts, [finding], [prose.comparison_method(comparison)])
 
 
-def on_association(association: Association, level: float) -> list[Part]:
+def _on_association(association: Association, level: float) -> Contribution:
     """The communities against the traits."""
     rows, columns = (min(40, size) for size in association.p_values.shape)
     size = max(5.6, 2.4 + 0.33 * columns), 2.2 + 0.24 * rows
     caption = "The correlation of each community's score with each trait."
     draw = functools.partial(plot_traits, association)
-    return [
-        prose.on_association(association),
+    parts: list[Part] = [
+        finding := prose.on_association(association),
         picture("Communities and traits", caption, size, draw),
         _findings_table(association.summary(level), "q_value"),
     ]
+    return Contribution("Traits", parts, [finding], [prose.association_method(association)])
+
+
+CONTRIBUTIONS: dict[type, Callable[[Any, float], Contribution]] = {
+    Comparison: _on_comparison,
+    Association: _on_association,
+    DetectionCurve: _on_curve,
+}
+"""For each kind of result that the report takes, what it adds at a given level."""
 
 
 def on_check(fit: Fitted, check: Diagnostics, samples: Sequence[Hashable]) -> list[Part]:
@@ -141,7 +161,7 @@ def on_check(fit: Fitted, check: Diagnostics, samples: Sequence[Hashable]) -> li
     text = f"{prose.on_check(check)} The share is of the sum of squares off the diagonal."
     if checked.n_features < part.n_features - part.n_singletons:
         text += f" It rests on {checked.n_features:,} features of the largest communities."
-    if not isinstance(fit, Fit):
+    if not fit._has_tests:
         text += " This checks the plain block averages, from which the estimator starts."
     parts: list[Part] = [text]
     spread = check.summary().columns

@@ -1,0 +1,75 @@
+"""Groups of samples that are to be compared. Each group has its own mean."""
+
+import itertools
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._backend.arrays import Array, to_host
+from .._backend.errors import InputError, some
+from .._backend.types import ArrayLike
+from .design import basis_of, variance_left
+from .row_variables import Variables, categorize, check_length, row_variables
+from .source import Source
+from .views import RowSubset
+
+_SMALLEST_GROUP = 5
+
+
+class SampleGroups(NamedTuple):
+    """The groups in sorted order, and the samples that have none."""
+
+    names: list[Hashable]
+    codes: NDArray[np.intp]  # for each row that has a group, its index into `names`
+    left_out: tuple[Hashable, ...]
+
+
+class _GroupsColumn:
+    """Names the groups among the covariates, so that a message does not quote them as a column."""
+
+    def __repr__(self) -> str:
+        return "the groups"
+
+
+def within_groups(
+    source: Source, groups: ArrayLike, covariates: ArrayLike | None
+) -> tuple[Source, SampleGroups, Array]:
+    """The rows that have a group, their groups, and a basis for the groups and the covariates."""
+    names, codes = _group_codes(groups, source)
+    grouped, samples = codes >= 0, source.samples or range(len(codes))
+    variables = {} if covariates is None else row_variables(covariates, "covariates", source)
+    design: Variables = {_GroupsColumn(): codes[grouped].astype(object)}
+    for name, values in variables.items():
+        check_length(len(values), len(codes), "covariates")
+        design[name] = values[grouped]
+    basis = basis_of(design, tuple(itertools.compress(samples, grouped)))
+    if np.bincount(codes[grouped], to_host(variance_left(basis))[:, 0]).min() < 3:
+        raise InputError(
+            "{argument} leave fewer than three degrees of freedom in a group.",
+            "Adjust for fewer covariates.",
+            fault="too many covariates",
+            argument="covariates",
+        )
+    left_out = tuple(itertools.compress(samples, ~grouped))
+    return RowSubset(source, grouped), SampleGroups(names, codes[grouped], left_out), basis
+
+
+def _group_codes(groups: ArrayLike, source: Source) -> tuple[list[Hashable], NDArray[np.intp]]:
+    def error(cause: str, remedy: str) -> InputError:
+        return InputError("{argument} " + cause, remedy, fault="bad groups", argument="groups")
+
+    values, *others = row_variables(groups, "groups", source).values()
+    if others:
+        raise error(f"has {1 + len(others):,} columns.", "Give one label for each sample.")
+    names, codes = categorize(values)
+    if len(names) < 2:
+        raise error(f"has fewer than two groups: {some(names)}.", "Give two or more.")
+    sizes = np.bincount(codes[codes >= 0])
+    if small := [name for name, n in zip(names, sizes, strict=True) if n < _SMALLEST_GROUP]:
+        raise error(
+            f"has fewer than {_SMALLEST_GROUP} samples in the groups {some(small)}.",
+            "Merge those groups, or make their labels gaps. A number such as age is a trait.",
+        )
+    return names, codes
