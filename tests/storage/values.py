@@ -36,7 +36,29 @@ ADDED_IN_2 = {
     "refined": lambda X: ub.fit_refined(X, _signed()),
 }
 
+
+def results():
+    """What has no file format, so that users can keep it only by pickling it."""
+    codes = PART.codes
+    fit, association = ub.fit(X, codes), ub.associate(X, codes, AGE)
+    return {
+        "association": association,
+        "table": association.summary(),
+        "comparison": ub.compare(X, codes, np.arange(12) % 2, permutations=19),
+        "diagnostics": ub.diagnose(fit, X),
+        "summary": fit.summary(),
+        "curve": ub.detection_curve(X),
+        "means": ub.mean_tests(X, covariance=fit.covariance),
+        "study": ub.simulate(fit.covariance, 12, 5, keep_replicates=True),
+        "errors": fit.stderr(),
+        "contrast": fit.contrast(np.ones(20)),
+    }
+
+
 if __name__ == "__main__":
+    pickled = Path(__file__).parent / "stored" / f"v{sys.argv[1]}-results.pickle"
+    if sys.argv[1] != "1" and not pickled.exists():
+        pickled.write_bytes(pickle.dumps(results()))
     for name, make in (VALUES | (ADDED_IN_2 if sys.argv[1] != "1" else {})).items():
         path = Path(__file__).parent / "stored" / f"v{sys.argv[1]}-{name}.npz"
         if not path.exists():

@@ -14,12 +14,13 @@ from .estimates import Estimates, as_matrix, estimate
 from .samples import AnalysedRows
 from .tables.data import Data
 
-_MOST_SCORES = 1_000_000  # beyond this, they are written only for someone who asks about samples
+# More scores than this are written only with --samples or --parquet.
+_MOST_SCORES = 1_000_000
 _OPTIMISTIC = "from the same samples, so intervals and p-values are optimistic."
 
 
 @dataclass
-class Sentences:
+class Commentary:
     """How the data were taken, what a methods section should add, and what limits the results."""
 
     remarks: list[str] = field(default_factory=list)
@@ -33,7 +34,7 @@ class Analysis:
 
     rows: AnalysedRows  # those that were fitted
     estimates: Estimates
-    said: Sentences
+    said: Commentary
     curve: ub.DetectionCurve | None = None
     membership: NDArray[Any] | None = None
     scores: NDArray[Any] | None = None
@@ -43,7 +44,7 @@ class Analysis:
 
 def analyse(data: Data, rows: AnalysedRows, args: Namespace) -> Analysis:
     """Find the communities, fit them, and answer the questions about the samples."""
-    said, correlation, curve = Sentences(), args.standardize, None
+    said, correlation, curve = Commentary(), args.standardize, None
     if args.n is not None:
         matrix, correlation, remark = as_matrix(rows.values, data.features, args.standardize)
         rows = replace(rows, values=matrix)
@@ -73,7 +74,7 @@ def _listed(names: list[str]) -> str:
 
 
 def _split(
-    rows: AnalysedRows, args: Namespace, said: Sentences
+    rows: AnalysedRows, args: Namespace, said: Commentary
 ) -> tuple[AnalysedRows, AnalysedRows]:
     """The rows to detect on, and those to fit."""
     if not args.split:
@@ -88,7 +89,7 @@ def _split(
     return first, second
 
 
-def _given(data: Data, rows: AnalysedRows, args: Namespace, said: Sentences) -> ub.Partition:
+def _given(data: Data, rows: AnalysedRows, args: Namespace, said: Commentary) -> ub.Partition:
     """The partition of the labels, with signs if they are asked for."""
     labels = data.communities or []
     partition = communities.labelled(data.features, labels, data.signs if args.signed else None)

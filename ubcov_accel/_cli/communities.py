@@ -51,7 +51,7 @@ def detect(
         else:
             found = ub.detect(rows.values, args.communities, **options)
     found = found.rename(range(1, len(assigned(found)) + 1), features)
-    # After a split the fit's rows are new to the communities, which then count as given.
+    # After a split the fitted rows played no part in detection, so the communities count as given.
     return labelled(features, labels_of(found), found.signs) if args.split else found, curve
 
 

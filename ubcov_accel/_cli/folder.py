@@ -21,7 +21,7 @@ _KEY = "sha256 of the files that ubcov wrote"
 
 
 @dataclass
-class Stage:
+class StagingFolder:
     """A `folder` to write in and, once its files have moved, the name that each was given."""
 
     folder: Path
@@ -31,7 +31,7 @@ class Stage:
 @contextmanager
 def staged(
     out: Path, reserved: Sequence[str], inputs: Sequence[Path], force: bool
-) -> Iterator[Stage]:
+) -> Iterator[StagingFolder]:
     """A stage whose files move to `out` if the block ends without an error.
 
     Whatever would stop that is refused on entry, before the work is done.
@@ -47,7 +47,7 @@ def staged(
     new, old = scratch / "new", scratch / "old"
     try:
         new.mkdir()
-        yield (stage := Stage(new))
+        yield (stage := StagingFolder(new))
         _check(out, reserved, inputs, force)  # another run may have finished meanwhile
         leaving = {*reserved, *(_earlier_results(target, inputs) if force else ())}
         stage.names = _name_files(new, target, leaving)

@@ -53,7 +53,8 @@ def screen(
 def _lines(table: ub.Table, rows: slice | NDArray[np.intp], names: Iterable[str]) -> list[str]:
     """The title, and these rows and columns as the library prints them."""
     columns = {name: table.columns[name][rows] for name in names}
-    if "sign" in columns:  # a = 0 is nobody's hypothesis
+    # The tests of a are left blank, because a variance of 0 is not a useful hypothesis.
+    if "sign" in columns:
         for name in columns.keys() & {"p_value", "q_value"}:
             columns[name] = np.where(columns["parameter"] == "a", np.nan, columns[name])
         columns["sign"] = np.where(columns["parameter"] == "a", "", columns["sign"])

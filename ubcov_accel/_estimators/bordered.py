@@ -19,7 +19,7 @@ from .._backend.types import ArrayLike
 from .._inputs.dataset import Dataset, prepare
 from .._inputs.opening import Data
 from .._inputs.source import InMemory
-from .._inputs.square import open_square
+from .._inputs.square_matrix import prepare_matrix
 from .._inputs.tiles import stack_rows
 from .._inputs.validation import overflow_error
 from .._matrix.border import Border, sides
@@ -28,13 +28,13 @@ from .._matrix.core import Core, DenseCore
 from .._matrix.matrix import UBMatrix, from_core
 from .._matrix.sparse import SparseCore
 from .._partition.partition import Labels, Partition, new_partition
-from .._statistics.reduction import Reduced, reduce_dataset
-from .._statistics.square import square_sums
+from .._statistics.block_averages import square_sums
+from .._statistics.reduction import Reduction, reduce_dataset
 from .._statistics.statistics import scores_of
 from . import thresholding
-from .fitted import BlockPicture, Estimate, Fitted, common_fields, estimates_table
-from .selection import Links
+from .fitted import BlockFit, BlockPicture, Fitted, common_fields, estimates_table
 from .summary import Summary
+from .table_rows import Links
 from .thresholded import threshold_remarks
 from .thresholding import Rule, kept_entries, thresholded
 from .uniform import plain_covariance
@@ -79,7 +79,7 @@ class BorderedFit(Fitted):
         'Soft threshold at 0.2. The matrix is positive definite.'
         """
         self._require_single()
-        blocks = Estimate(self.covariance.blocks, None, None, self.n, self.center, self.standardize)
+        blocks = BlockFit(self.covariance.blocks, None, None, self.n, self.center, self.standardize)
         border = (
             f"The table leaves out the border of {self.partition.n_singletons:,} singletons. "
             "Its estimates are those of a plain fit, which has their standard errors."
@@ -185,7 +185,7 @@ def _check_sides(partition: Partition) -> None:
         raise InputError("The partition has only singletons.", "Use fit_thresholded.")
 
 
-def _panels(data: Dataset, reduced: Reduced) -> Iterator[tuple[int, Array]]:
+def _panels(data: Dataset, reduced: Reduction) -> Iterator[tuple[int, Array]]:
     """The centred and scaled columns of the communities, some at a time, with the first's index."""
     stats, part = reduced.stats, data.partition
     grouped, mean = sides(part).grouped, stats.mean
@@ -250,9 +250,9 @@ def fit_bordered_from_matrix(
     check_flag(keep_diagonal, "keep_diagonal")
     center = check_flag(center, "center")
     n = check_count(n, "n", 1 + center)
-    S, partition = open_square(S, partition, "S")
+    S, partition = prepare_matrix(S, partition, "S")
     _check_sides(partition)
-    blocks = _block_averages(S, partition)
+    blocks = _community_blocks(S, partition)
     level = thresholding.given_level(threshold, constant, partition.n_features, n, blocks.a)
     variances = cast(take(linalg.diagonal(S), sides(partition).alone), blocks.dtype)
     cross, links = _border_of_matrix(S, partition, level, rule, 0 * variances)
@@ -260,7 +260,7 @@ def fit_bordered_from_matrix(
     return BorderedFit(covariance, None, None, n, center, False, level, rule)
 
 
-def _block_averages(S: Array, partition: Partition) -> UBMatrix:
+def _community_blocks(S: Array, partition: Partition) -> UBMatrix:
     """The singletons count as one more community, so that S is checked whole and not copied."""
     inner = sides(partition).communities
     K, dtype = inner.n_communities, result_float(S)

@@ -21,9 +21,9 @@ from .._matrix.refined import RefinedMatrix
 from .._partition.partition import Partition
 from .._results.result import Result
 from .._results.table import Table
-from .._statistics.reduction import Reduced
-from .selection import Links, select
+from .._statistics.reduction import Reduction
 from .summary import Summary, positions
+from .table_rows import Links, choose_entries
 
 Remarks: TypeAlias = tuple[list[str], dict[str, str]]
 
@@ -170,7 +170,7 @@ class Fitted(Movable, Result):
 
 
 @pytree
-class Estimate(Fitted):
+class BlockFit(Fitted):
     """A fit whose whole matrix has uniform blocks."""
 
     _has_zeros: ClassVar[bool] = False  # whether most links are exactly 0
@@ -222,11 +222,11 @@ class Estimate(Fitted):
 
 
 def estimates_table(
-    fit: Estimate, links: Links | None, max_rows: int | None, remarks: Remarks
+    fit: BlockFit, links: Links | None, max_rows: int | None, remarks: Remarks
 ) -> Summary:
     """The summary of a fit that has no standard errors."""
     m, (notes, cautions) = fit.covariance, remarks
-    at, omitted = select(m, links, max_rows, zeros=fit._has_zeros)
+    at, omitted = choose_entries(m, links, max_rows, zeros=fit._has_zeros)
     columns = {"estimate": namespace(m.a).concat([m.a, at.of_b(m)])}
     rows = positions(fit.partition.n_communities, at)
     return Summary(fit.partition, fit._title(), columns, notes + omitted, rows, cautions)
@@ -237,7 +237,7 @@ def other_data(cause: str = "These data are not those that were fitted.") -> Inp
     return InputError(cause, "Pass what the fit was given.", fault="other data")
 
 
-def common_fields(reduced: Reduced) -> dict[str, Any]:
+def common_fields(reduced: Reduction) -> dict[str, Any]:
     """The fields of a `Fitted`, other than its covariance."""
     stats, scale, _, residuals = reduced
     return {

@@ -1,4 +1,4 @@
-"""What the rows say of a fit's errors: whether they are too small, and which rows decide them.
+"""Checks of a fit's standard errors against its rows, and the rows that dominate an estimate.
 
 The checks look at each community's a and own b, so they cost O(nK) once the rows' table is there.
 """
@@ -17,14 +17,15 @@ from .._results.table import Table, name_column
 from .._statistics.reduction import row_table
 from .._statistics.row_table import RowTable
 from .entries import ChosenEntries
-from .fitted import Estimate, other_data
-from .standard_errors import SamplingVariance
+from .fitted import BlockFit, other_data
+from .sampling_variance import SamplingVariance
 from .summary import parameter_names, positions
 
-_FALSE_ALARMS = 0.05  # the most that normal rows risk of having a sample named
+# The largest probability that a table of normal rows has any sample named as dominant.
+_FALSE_ALARMS = 0.05
 
 
-def rows_of(fit: Estimate, data: Dataset) -> RowTable:
+def rows_of(fit: BlockFit, data: Dataset) -> RowTable:
     """The rows' table of `data`, which must give the fit's own estimates."""
     rows = row_table(data)
     errors = _own_errors(fit, rows)
@@ -37,34 +38,35 @@ def rows_of(fit: Estimate, data: Dataset) -> RowTable:
     return rows
 
 
-def _own(fit: Estimate) -> ChosenEntries:
+def _own(fit: BlockFit) -> ChosenEntries:
     each = np.arange(fit.partition.n_communities)
     return ChosenEntries(each, each)
 
 
-def _own_errors(fit: Estimate, rows: RowTable | None) -> SamplingVariance:
-    """On the host: these are many small steps, each of which a device would have to launch."""
+def _own_errors(fit: BlockFit, rows: RowTable | None) -> SamplingVariance:
+    """The errors of each a and own b. They take many small steps, so they run on the host."""
     rows = rows and RowTable(*map(to_host, rows))
     m, design = fit.covariance.to(np), None if fit._design is None else to_host(fit._design)
     return SamplingVariance(m, fit.df, fit.center, fit.standardize, rows, _own(fit), design)
 
 
-def _free(fit: Estimate) -> Array:
+def _free(fit: BlockFit) -> Array:
     """The share (n, 1) of each row's variance that the model of the mean leaves, on the host."""
     if fit._design is None:
         return np.full((fit.n, 1), fit.df / fit.n)
     return variance_left(to_host(fit._design))
 
 
-def error_factor(fit: Estimate, rows: RowTable) -> float | None:
+def error_factor(fit: BlockFit, rows: RowTable) -> float | None:
     """The median ratio of sandwich to default errors among those where it is clearly above 1."""
-    # The second term is the room that chance needs, if the model holds.
+    # The second term allows for the sampling noise of the ratios when the model holds.
     limit, found = 1.25 + 3 / math.sqrt(fit.n), []
     sandwiches, defaults = (map(to_host, _own_errors(fit, x).stderr()) for x in (rows, None))
     for sandwich, default in zip(sandwiches, defaults, strict=True):
-        # The errors of a community of one are 0, but for that of its b on the covariance scale.
+        # A community of one has no a, so some of its standard errors are 0 and have no ratio.
         ratios = sandwich[default > 0] / default[default > 0]
-        if 8 * np.sum(ratios > limit) >= len(ratios):  # A few among many would be chance again.
+        # Among many communities a few ratios are large by chance, so an eighth of them must be.
+        if 8 * np.sum(ratios > limit) >= len(ratios):
             found += ratios[ratios > limit].tolist()
     return float(np.median(found)) if found else None
 
@@ -80,7 +82,7 @@ def narrow_caution(factor: float | None) -> dict[str, str]:
     }
 
 
-def dominant_samples(fit: Estimate, rows: RowTable, samples: Names | None) -> Table:
+def dominant_samples(fit: BlockFit, rows: RowTable, samples: Names | None) -> Table:
     """The outlying rows that give more than half of the sandwich variance of an a or an own b."""
     part, influences = fit.partition, to_host(_own_errors(fit, rows).influences())
     top = np.abs(influences).argmax(axis=0)
@@ -103,9 +105,9 @@ def dominant_samples(fit: Estimate, rows: RowTable, samples: Names | None) -> Ta
 
 
 def _is_outlying(
-    fit: Estimate, rows: RowTable, samples: NDArray[np.intp], communities: NDArray[np.intp]
+    fit: BlockFit, rows: RowTable, samples: NDArray[np.intp], communities: NDArray[np.intp]
 ) -> NDArray[np.bool_]:
-    """Whether each sample's mean or spread in its community is beyond all of a normal table's.
+    """Whether each sample's mean or spread in its community is too extreme for a normal table.
 
     A normal row's share of a sum of squares has a beta distribution. Bonferroni's rule covers the
     rows, the communities and three tails: a large mean, a large spread and a small one.
@@ -118,7 +120,8 @@ def _is_outlying(
 
     def below(squares: NDArray[np.float64], df: NDArray[np.float64]) -> NDArray[np.float64]:
         own, total = df[samples, each], df.sum(axis=0) * (fit.df / fit.n)
-        with quiet():  # NaN, where there is no spread or no df to judge by, is no outlier.
+        # Without spread or degrees of freedom the result is NaN, which counts as no outlier.
+        with quiet():
             share = np.minimum(squares[samples, each] / free / squares.sum(axis=0), 1)
             return np.asarray(betainc(own / 2, (total - own) / 2, share))
 

@@ -17,9 +17,9 @@ from .._matrix.blocks import where_grouped
 from .._matrix.matrix import UBMatrix, from_core
 from .._partition.basis import sizes
 from .._partition.partition import Labels
-from .._statistics.reduction import Reduced, reduce_dataset
+from .._statistics.reduction import Reduction, reduce_dataset
 from .._statistics.statistics import require_df, scores_of
-from .fitted import Estimate, Remarks, common_fields
+from .fitted import BlockFit, Remarks, common_fields
 from .summary import REGULARISED_NOTE
 from .uniform import means_vary, plain_covariance
 
@@ -27,7 +27,7 @@ _TINY_A = 0.01  # as a share of the community's b: its features correlate above 
 
 
 @pytree
-class ShrunkFit(Estimate):
+class ShrunkFit(BlockFit):
     """What `fit_shrunk` returns. It has no intervals, because shrinking biases the estimates.
 
     Attributes
@@ -98,7 +98,7 @@ def check_shrinkage(shrinkage: object) -> bool:
     return bool(shrinkage == "auto")
 
 
-def shrink(reduced: Reduced, shrinkage: float | str) -> ShrunkFit:
+def shrink(reduced: Reduction, shrinkage: float | str) -> ShrunkFit:
     """The shrunk fit of statistics, which must have their scores if `shrinkage` is "auto"."""
     stats, plain = reduced.stats, plain_covariance(reduced.stats)
     xp = namespace(plain.a)

@@ -17,7 +17,7 @@ from .._partition.basis import norms_beside, sizes, to_means
 from .._partition.partition import Labels
 from .._statistics.reduction import reduce_dataset
 from .._statistics.statistics import Statistics, require_df, scores_of
-from .fitted import Estimate, Remarks, common_fields
+from .fitted import BlockFit, Remarks, common_fields
 from .summary import REGULARISED_NOTE
 from .threshold_choice import risk_curve, thresholded_diagonal
 from .thresholding import Rule, check_level, given_level, thresholded_links
@@ -25,7 +25,7 @@ from .uniform import estimate_a, means_vary
 
 
 @pytree
-class ThresholdedFit(Estimate):
+class ThresholdedFit(BlockFit):
     """What `fit_thresholded` returns. It has no intervals: thresholding biases the estimates.
 
     Attributes
@@ -137,7 +137,8 @@ def fit_thresholded(
     levels = risk = None
     if choose:
         check_rows(stats.n, stats.center, df=4 - stats.center)  # two rows in each half
-        # The splits know nothing of covariates, so the means make up for the df that they took.
+        # The splits ignore the covariates, so the means are inflated for the degrees of freedom
+        # that those took.
         means = to_means(scores, partition) * (1 + stats._n_covariates / df) ** 0.5
         fixed = stop_gradient(means), stop_gradient(a), sizes(partition, a)
         with quiet():

@@ -28,11 +28,11 @@ from .._results.table import Table
 from .._statistics.row_table import RowTable
 from . import intervals, likelihood, row_checks
 from .entries import ALL, Entries
-from .fitted import Estimate
+from .fitted import BlockFit
 from .normal_theory import exact_limits, exact_p_values
-from .selection import Links, select
-from .standard_errors import SamplingVariance, representable
+from .sampling_variance import SamplingVariance, representable
 from .summary import Summary, detected_caution, positions
+from .table_rows import Links, choose_entries
 
 _PAIRWISE_NOTE = "Missing values: the available pairs were used."
 _UNCHECKED = (
@@ -60,8 +60,8 @@ class Contrast(NamedTuple):
 
 
 @pytree
-class Uncertainty(Estimate):
-    """What `Fit` can say of its own errors: intervals, tests and the likelihood."""
+class FitWithErrors(BlockFit):
+    """The methods of `Fit` that give standard errors, intervals, tests and the likelihood."""
 
     _has_tests = True
 
@@ -300,9 +300,10 @@ class Uncertainty(Estimate):
         ['+', '+']
         """
         self._require_single()
-        host = self.to(np)  # The table ends there, and a device would launch each small step.
+        # The table ends on the host anyway, and a device would have to launch each small step.
+        host = self.to(np)
         m = host.covariance
-        at, notes = select(m, links, max_rows, zeros=False)
+        at, notes = choose_entries(m, links, max_rows, zeros=False)
         parts = (m.a, at.of_b(m)), host._errors(at).stderr()
         theta, stderr = (np.concatenate([to_host(a), to_host(b)]) for a, b in parts)
         limits = to_host(host._limits(theta, stderr, at, level, exact, corrected))

@@ -35,15 +35,15 @@ from .._partition.basis import placed
 from .._partition.labels import sample_names
 from .._partition.partition import Labels
 from .._statistics.missing import available_rows
-from .._statistics.reduction import Reduced, reduce_dataset
+from .._statistics.reduction import Reduction, reduce_dataset
 from .._statistics.statistics import Statistics, require_df, scatter
 from .fitted import common_fields
 from .sandwich import Sandwich
-from .uncertainty import Uncertainty
+from .uncertainty import FitWithErrors
 
 
 @pytree
-class Fit(Uncertainty):
+class Fit(FitWithErrors):
     """The paper's estimator, with standard errors, intervals and tests.
 
     `fit`, `fit_covariance`, `fit_correlation` and `fit_statistics` return one. Vectors of length
@@ -157,7 +157,7 @@ def fit(
     )
     if data.pairwise:
         return _fit_pairwise(data)
-    # A bad entry spoils the estimates too, so one look at those serves for both.
+    # NaN or infinity in X also reaches the estimates, so only those are checked.
     reduced = reduce_dataset(data, by_row=robust, check=False)
     covariance = plain_covariance(reduced.stats, data.non_finite_error)
     if not robust:
@@ -201,7 +201,7 @@ def fit_statistics(statistics: Statistics) -> Fit:
     Fit(uniform-block covariance, n = 20, p = 3, K = 2)
     """
     check_type(statistics, "statistics", Statistics, "the result of reduce")
-    return Fit(plain_covariance(statistics), **common_fields(Reduced(statistics)))
+    return Fit(plain_covariance(statistics), **common_fields(Reduction(statistics)))
 
 
 def estimate_a(stats: Statistics) -> Array:
@@ -249,7 +249,8 @@ def plain_covariance(
 
 def _is_sound(a: Array, squares: Array, divisor: int) -> bool:
     """Whether all is finite and every block mean varies. It is a plain fit's one wait for a GPU."""
-    if is_on_gpu(a):  # where the test itself would take seven launches
+    # On a GPU the test would take seven launches, so its few numbers go to the host.
+    if is_on_gpu(a):
         a, squares = to_host(namespace(a).stack([a, squares]))
     variances = squares / divisor
     return not fails(means_vary(variances, a) & namespace(a).isfinite(a + variances))

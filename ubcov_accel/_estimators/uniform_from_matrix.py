@@ -1,20 +1,18 @@
 """The paper's estimator, from a sample covariance or correlation matrix."""
 
-import warnings
-
 from .._backend import linalg
 from .._backend.arrays import Array, cast, fails, guard, is_traced, namespace, result_float
 from .._backend.checks import check_count, check_flag
-from .._backend.errors import InputError
+from .._backend.errors import InputError, warn
 from .._backend.types import ArrayLike
 from .._inputs.dataset import Missing, is_pairwise
-from .._inputs.square import open_square
+from .._inputs.square_matrix import prepare_matrix
 from .._matrix.blocks import guard_communities, variances
 from .._matrix.core import DenseCore
 from .._matrix.matrix import from_core
 from .._partition.basis import sizes
 from .._partition.partition import Labels, Partition
-from .._statistics.square import square_sums
+from .._statistics.block_averages import square_sums
 from .uniform import Fit
 
 
@@ -45,14 +43,13 @@ def fit_covariance(
     >>> ub.fit_covariance([[3.0, 2.0], [2.0, 5.0]], [0, 0], n=50).theta
     array([2., 2.])
     """
-    S, partition = open_square(S, partition, "S")
+    S, partition = prepare_matrix(S, partition, "S")
     result = _fit_square(S, partition, n, center, missing, correlation=False)
     unit = _has_unit_diagonal(S)
     if not is_traced(unit) and not fails(unit):
-        warnings.warn(
+        warn(
             "S has a unit diagonal. If it is a correlation matrix, use fit_correlation: the "
-            "estimates are the same, but the standard errors of a covariance do not hold for it.",
-            stacklevel=2,
+            "estimates are the same, but the standard errors of a covariance do not hold for it."
         )
     return result
 
@@ -69,7 +66,7 @@ def fit_correlation(
     >>> ub.fit_correlation([[1.0, 0.25], [0.25, 1.0]], [0, 0], n=50).theta
     array([0.75, 0.25])
     """
-    R, partition = open_square(R, partition, "R")
+    R, partition = prepare_matrix(R, partition, "R")
     return _fit_square(R, partition, n, center, missing, correlation=True)
 
 

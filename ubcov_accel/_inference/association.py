@@ -1,7 +1,6 @@
 """How each community's score goes with each trait of the samples."""
 
 import dataclasses
-import warnings
 from collections.abc import Hashable
 from typing import Any
 
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 
 from .._backend.arrays import to_host
 from .._backend.checks import check_flag, check_fraction
-from .._backend.errors import InputError
+from .._backend.errors import InputError, warn
 from .._backend.types import ArrayLike
 from .._estimators.summary import detected_caution
 from .._inputs.dataset import Missing, prepare
@@ -19,7 +18,7 @@ from .._inputs.row_variables import categorize, check_length, gaps
 from .._partition.partition import Labels
 from .._results.result import Result
 from .._results.table import Findings, Table, name_column
-from .regression import Floats, Unusable, regress
+from .regression import Floats, UntestableTraitError, regress
 from .scores import block_means, pool_singletons
 
 
@@ -168,7 +167,7 @@ def associate(
             terms, columns = _terms(name, values[rows])
             results.append(regress(scores[rows], columns, base[rows], robust))
             names += terms
-        except Unusable as reason:
+        except UntestableTraitError as reason:
             unusable.append(f"{name!r} {reason}")
     if not results:
         cause = f"None of {{argument}} can be tested: {'; '.join(unusable)}."
@@ -176,7 +175,7 @@ def associate(
     cautions = detected_caution(given)
     if unusable:
         cautions["left out"] = f"Some traits were left out: {'; '.join(unusable)}."
-        warnings.warn(cautions["left out"], stacklevel=2)
+        warn(cautions["left out"])
     joined = (np.concatenate(x, axis=-1) for x in zip(*results, strict=True))
     r, p, checked, slopes, errors, n, df = joined
     q = false_discovery_control(checked.ravel()).reshape(p.shape)
@@ -193,11 +192,11 @@ def _terms(name: Hashable, values: NDArray[Any]) -> tuple[list[Hashable], Floats
     """The names of a trait's tests, and its columns (n, t) in the regression."""
     if values.dtype != object:
         if np.isinf(values).any():
-            raise Unusable("has infinite values")
+            raise UntestableTraitError("has infinite values")
         return [name], values[:, None].astype(np.float64)
     categories, codes = categorize(values)
     if 2 * len(categories) > len(values):
-        raise Unusable("has too few samples for its categories")
+        raise UntestableTraitError("has too few samples for its categories")
     terms: list[Hashable] = [f"{name}: {x} vs {categories[0]}" for x in categories[1:]]
     columns = (codes[:, None] == np.arange(1, len(categories))).astype(np.float64)
     return terms + [name] * (len(terms) > 1), columns

@@ -19,7 +19,7 @@ from .._partition.partition import Partition
 from .._results.result import Result
 from .._results.table import Table, name_column
 from .sample_covariance import GivenCovariance, RowProducts, SampleCovariance
-from .scores import correlations, opposition
+from .scores import opposition, score_correlations
 from .spread import block_spread
 
 
@@ -159,7 +159,7 @@ def _check_rows(fit: Fit, data: Dataset) -> dict[str, Any]:
     rows = row_checks.rows_of(fit, data)
     factor = None if fit.robust else row_checks.error_factor(fit, rows)
     dominant = row_checks.dominant_samples(fit, rows, data.raw.samples)
-    count, opposed = opposition(correlations(data, rows.means), fit.partition, fit.n)
+    count, opposed = opposition(score_correlations(data, rows.means), fit.partition, fit.n)
     cautions = row_checks.narrow_caution(factor) | row_checks.dominance_caution(dominant) | opposed
     listed = tuple(cautions.items())
     return {"error_factor": factor, "n_opposed": count, "dominant": dominant, "_cautions": listed}

@@ -1,14 +1,13 @@
 """Multiple testing of means under dependence, by principal factor approximation."""
 
 import math
-import warnings
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._backend.arrays import Array, cast, constant, namespace, to_host
 from .._backend.checks import check_type
-from .._backend.errors import InputError, MatrixError, UBError
+from .._backend.errors import InputError, MatrixError, UBError, warn
 from .._backend.linalg import epsilon
 from .._backend.pytree import pytree, static, untraced
 from .._backend.special import special
@@ -151,7 +150,8 @@ def mean_tests(X: Data, Y: Data | None = None, *, covariance: UBMatrix) -> MeanT
     if Y is not None:
         try:
             _, m, other_origin, other_offset = _mean(Y, part, covariance)
-        except UBError as error:  # The readers call all data X.
+        # Errors about data name the argument X, so they are relabelled.
+        except UBError as error:
             error.argument = "Y" if error.argument == "X" else error.argument
             raise
         difference, variance = (origin - other_origin) + (offset - other_offset), variance + 1 / m
@@ -183,10 +183,9 @@ def _mean(
     ratio = np.median(to_host(squares) / to_host(covariance.diagonal()))
     # By chance, the ratio leaves this range less than once in a thousand.
     if n > 20 and not 1 / 4 < (ratio := ratio / degrees_of_freedom(n, True)) < 4:
-        warnings.warn(
+        warn(
             f"The data's variances are about {ratio:.3g} times those of covariance, so the tests "
-            "do not hold. Pass a covariance in the units of the data, not a standardised fit.",
-            stacklevel=3,
+            "do not hold. Pass a covariance in the units of the data, not a standardised fit."
         )
     return partition, n, origin, offset
 
@@ -198,7 +197,7 @@ def _loadings(correlation: UBMatrix) -> NDArray[np.float64]:
     count, apart = 16, 1 + epsilon(correlation.a) ** 0.5
     while True:
         values, vectors = correlation._core.leading_eigenpairs(count)
-        # The eigenvectors of an a are any contrasts within its community: not common factors.
+        # The eigenvalue a_k belongs to contrasts within community k, which are no common factors.
         usable = int((values > apart * largest_a).sum())
         left = total - np.append(0, np.cumsum(values[:usable] ** 2))
         k = min(usable, int((left >= goal).sum()))
@@ -208,10 +207,9 @@ def _loadings(correlation: UBMatrix) -> NDArray[np.float64]:
             break
         count *= 4
     if left[-1] >= goal:
-        warnings.warn(
+        warn(
             f"The communities give {usable} common factors, too few to leave only weak dependence. "
-            "With so few features, FDP(t) is a rough estimate.",
-            stacklevel=3,
+            "With so few features, FDP(t) is a rough estimate."
         )
     return np.asarray(vectors[:, :k] * np.sqrt(values[:k]) / norms(part)[:, None])
 
@@ -227,7 +225,7 @@ def _least_absolute_deviations(
     w, size = np.zeros(loadings.shape[1]), np.abs(z).mean()
     if w.size == 0 or size == 0:
         return w
-    # The residuals are parts[0] - parts[1], and their signs d have room 1 - d and 1 + d.
+    # The residuals are parts[0] - parts[1]. With d the dual variables, `room` is 1 - d and 1 + d.
     sign = np.array([[1.0], [-1.0]])
     parts, room = np.maximum(sign * z, 0) + size, np.ones((2, len(z)))
     for _ in range(500):

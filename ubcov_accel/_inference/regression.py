@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 
 
-class Unusable(Exception):
+class UntestableTraitError(Exception):
     """The reason why a trait cannot be tested, as the end of a sentence."""
 
 
-class Tests(NamedTuple):
+class TraitTests(NamedTuple):
     """One column for each term of the trait, and a last for them all if there are several."""
 
     correlations: Floats  # (K, tests), as are the next four
@@ -24,7 +24,7 @@ class Tests(NamedTuple):
     df: NDArray[np.int64]
 
 
-def regress(responses: Floats, terms: Floats, base: Floats, robust: bool) -> Tests:
+def regress(responses: Floats, terms: Floats, base: Floats, robust: bool) -> TraitTests:
     """Regress `responses` (n, K) on `terms` (n, t) and on `base`, whose columns hold the intercept.
 
     `base` may have lost rank, because the samples that have a trait can lack a whole category.
@@ -34,16 +34,16 @@ def regress(responses: Floats, terms: Floats, base: Floats, robust: bool) -> Tes
 
     n, t = terms.shape
     if n < 3:
-        raise Unusable("has fewer than three values")
+        raise UntestableTraitError("has fewer than three values")
     if t == 0 or not np.ptp(terms, axis=0).all():
-        raise Unusable("is constant")
+        raise UntestableTraitError("is constant")
     base, terms = orth(base, 1e-9), terms - terms.mean(axis=0)
     if (df := n - t - base.shape[1]) < 1:
-        raise Unusable("has too few values for the covariates")
+        raise UntestableTraitError("has too few values for the covariates")
     Y, T = (x - base @ (base.T @ x) for x in (responses, terms))
     Q, R = np.linalg.qr(T)
     if (np.abs(np.diag(R)) < 1e-7 * np.linalg.norm(terms, axis=0)).any():
-        raise Unusable("follows from the covariates")
+        raise UntestableTraitError("follows from the covariates")
     weights, fitted = np.linalg.solve(R, Q.T), Q.T @ Y
     slopes, residuals = (weights @ Y).T, Y - Q @ fitted
     left, explained = np.sum(residuals**2, axis=0), np.sum(fitted**2, axis=0)
@@ -68,7 +68,9 @@ def regress(responses: Floats, terms: Floats, base: Floats, robust: bool) -> Tes
     # the usual one fails where one sample makes the slope, and HC3 where a few happen to agree.
     p = sandwich_p if robust else usual_p
     checked = np.where((p <= 0.05) & (dominated | robust), np.maximum(usual_p, sandwich_p), p)
-    return Tests(r, p, checked, slopes, errors, np.full(r.shape[1], n), np.full(r.shape[1], df))
+    return TraitTests(
+        r, p, checked, slopes, errors, np.full(r.shape[1], n), np.full(r.shape[1], df)
+    )
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:

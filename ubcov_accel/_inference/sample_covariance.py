@@ -16,7 +16,7 @@ from .._backend.row_tiles import TILE_ELEMENTS, row_tiles, slices
 from .._estimators.fitted import Fitted
 from .._inputs.dataset import Dataset
 from .._inputs.opening import Data
-from .._inputs.square import open_square
+from .._inputs.square_matrix import prepare_matrix
 from .._inputs.validation import in_feature_order
 
 Bands: TypeAlias = Callable[[int, int], Array]
@@ -28,7 +28,7 @@ class GivenCovariance:
 
     def __init__(self, fit: Fitted, S: object) -> None:
         self._signs, S = fit.partition.signs, in_feature_order(S, fit.partition)
-        self.matrix = open_square(S, fit.partition, "The matrix behind this fit")[0]
+        self.matrix = prepare_matrix(S, fit.partition, "The matrix behind this fit")[0]
 
     def entries(self, features: NDArray[np.intp]) -> NDArray[np.float64]:
         """These rows and columns of S, on the host."""

@@ -77,7 +77,7 @@ def membership(
         rereads=True,
     )
     means = block_means(data)
-    result = correlations(data, means)
+    result = score_correlations(data, means)
     if result.ndim == 1 and not is_traced(result):
         for caution in opposition(result, data.partition, means.shape[0])[1].values():
             warn(caution)
@@ -93,7 +93,7 @@ def block_means(data: Dataset) -> Array:
     return to_means(scores_of(stats), data.partition)
 
 
-def correlations(data: Dataset, means: Array) -> Array:
+def score_correlations(data: Dataset, means: Array) -> Array:
     """Each column's correlation with its community's `means`, over the rows that it has."""
     source, partition = data.source, data.partition
     xp, zeros = namespace(means), expand(0 * means[..., 0, :], partition)
@@ -101,7 +101,8 @@ def correlations(data: Dataset, means: Array) -> Array:
     for first, chunk in source.numbered_chunks():
         for rows, tile in zip(row_slices(chunk), row_tiles(chunk), strict=True):
             present = ~xp.isnan(tile)
-            # Sums about a value of each column keep their digits, and are 0 if it is constant.
+            # Summing about one of each column's own values avoids cancellation, and gives exactly 0
+            # for a constant column.
             top = xp.max(xp.where(present, tile, -xp.inf), axis=-2)
             origin = xp.where(xp.isfinite(origin), origin, top)
             x, mask = xp.where(present, tile - origin[..., None, :], 0.0), cast(present, tile.dtype)
@@ -112,7 +113,8 @@ def correlations(data: Dataset, means: Array) -> Array:
     with quiet():
         of_x, of_y = xx - x * x / n, yy - y * y / n
         varies = (of_x > 0) & (of_y > 0)
-        if data.residuals:  # which are rounding, where the covariates explain all
+        # Where the covariates explain a feature wholly, its residuals are only rounding error.
+        if data.residuals:
             rounding = 2 * float(xp.finfo(source.dtype).eps) * data.residuals.magnitude()
             varies = varies & (of_x > n * rounding**2)
         spread = xp.sqrt(xp.where(varies, of_x, 1.0)) * xp.sqrt(xp.where(varies, of_y, 1.0))

@@ -11,7 +11,7 @@ from .._backend.checks import import_extra
 from .._backend.errors import InputError, InputTypeError
 from .._backend.progress import progress
 from .._backend.row_tiles import slices
-from .source import Part, Pass, Result
+from .source import Partial, Pass, Total
 from .stores import TILE, Store
 from .tiles import Transfer, as_dense, as_tile, check_table, concatenate, csr_rows
 
@@ -29,7 +29,7 @@ class DaskArray(Store):
         check_table(X.shape, X.dtype)
         super().__init__(X, X.chunksize[-2:])
 
-    def run(self, job: Pass[Part, Result]) -> Result:
+    def run(self, job: Pass[Partial, Total]) -> Total:
         """One pass, on Dask's current scheduler. No block leaves its worker."""
         # As one key of the graph, the partition and the shifts go to each worker once.
         shared = import_extra("dask", "dask").delayed(job, traverse=False)
@@ -40,7 +40,7 @@ class DaskArray(Store):
                 bands.append(_task(_whole_rows, shared, blocks[0][1], self.to, row))
             else:
                 bands.append(_task(_band, shared, _tree(_across, shared, parts)))
-        result: Result = self._compute(_tree(_down, shared, bands))[0]
+        result: Total = self._compute(_tree(_down, shared, bands))[0]
         return result
 
     def _compute(self, *tasks: Any) -> Any:

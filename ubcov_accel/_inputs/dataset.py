@@ -173,7 +173,8 @@ def map_rows(
     for first_row, rows in prepare(X, partition, reorder=True).raw.numbered_chunks():
         try:
             parts.append(function(rows))
-        except InputError as error:  # whose row would be counted from the top of the chunk
+        # The error counts its row from the top of the chunk, so it is made again for the whole.
+        except InputError as error:
             if error.argument != "X" or error.feature is None:
                 raise
             raise non_finite_error(rows, partition, "X", first_row, error.remedy) from None

@@ -24,7 +24,8 @@ Data: TypeAlias = Shaped | Iterable[object] | Callable[[], Iterable[object]] | S
 def open_source(X: Any, rows: int | None = None, to: Transfer = None) -> Source:
     """The source that reads `X`. `rows` and `to` are those of `stream`."""
     if is_plain_table(X) and not (rows or to):
-        return InMemory(X)  # the usual case, in which a small fit would feel each further question
+        # This is the usual case, and the checks below would slow a small fit.
+        return InMemory(X)
     if isinstance(X, Stream):
         return open_source(X.data, rows or X.rows, to or X.to)
     if Source in type(X).__mro__:

@@ -74,7 +74,7 @@ class Residuals(Source):
         return self._origin + self._effects[..., 0, :] / math.sqrt(self.shape[-2])
 
     def magnitude(self) -> Array:
-        """About the size (..., p) of what was subtracted, whose rounding the residuals hold."""
+        """About the size (..., p) of the fitted values, which sets the residuals' rounding."""
         xp, slopes, n = namespace(self._effects), self._effects[..., 1:, :], self.basis.shape[0]
         return xp.abs(self.mean) + xp.max(xp.abs(slopes), axis=-2) * (16 / math.sqrt(n))
 
@@ -98,7 +98,8 @@ class Residuals(Source):
         (n, c), width = self.basis.shape, math.prod(self.shape[:-2]) * self.shape[-1]
         stop = 0
         for first, chunk in self._source.numbered_chunks():
-            # With fewer rows than covariates, a tile would cost more in effects than in data.
+            # A tile with fewer rows than covariates would spend more time on the effects than on
+            # the data.
             height = max(TILE_ELEMENTS // width, c + 1, is_traced(chunk) * n // _TRACED_TILES)
             stop = first + chunk.shape[-2]
             for top in range(first, stop, height) if stop <= n else ():

@@ -136,7 +136,8 @@ def _positions(known: Names, samples: Names | None, argument: str) -> Any:
         return slice(None)
     place = {name: i for i, name in enumerate(known)}
     absent = [name for name in samples if name not in place]
-    # pandas numbers the rows that have no names. Such numbers are names only against each other.
+    # pandas numbers rows that have no names. Those numbers are matched only if both sides have the
+    # same ones; otherwise the rows are paired by position.
     if isinstance(known, range) and absent:
         return slice(None)
     if isinstance(samples, range) and (absent or len(known) != len(samples)):

@@ -16,11 +16,11 @@ from .._partition.partition import Partition
 from .tiles import stack_rows
 
 Tile = tuple[int, int, Array]  # the first row, the first column, and the entries from there
-Part = TypeVar("Part")
-Result = TypeVar("Result")
+Partial = TypeVar("Partial")
+Total = TypeVar("Total")
 
 
-class Pass(Protocol[Part, Result]):
+class Pass(Protocol[Partial, Total]):
     """One read of the data: what a tile gives, and how those parts merge into the result.
 
     Tiles that share their rows form a band. A source may run the steps on any thread or machine,
@@ -29,16 +29,16 @@ class Pass(Protocol[Part, Result]):
 
     partition: Partition
 
-    def tile(self, X: Array, row: int, column: int) -> Part:
+    def tile(self, X: Array, row: int, column: int) -> Partial:
         """Reduce the tile that begins here. Nothing reads X once this has returned."""
 
-    def across(self, parts: Iterable[Part]) -> Part:
+    def across(self, parts: Iterable[Partial]) -> Partial:
         """Merge the parts of tiles that lie side by side."""
 
-    def band(self, part: Part) -> Result:
+    def band(self, part: Partial) -> Total:
         """The result for the rows of a part that covers all the columns."""
 
-    def down(self, bands: Iterable[Result]) -> Result:
+    def down(self, bands: Iterable[Total]) -> Total:
         """Merge the results of consecutive bands."""
 
 
@@ -94,7 +94,7 @@ class Source(Protocol):
         """
         return ((row, 0, chunk) for row, chunk in self.numbered_chunks())
 
-    def run(self, job: Pass[Part, Result]) -> Result:
+    def run(self, job: Pass[Partial, Total]) -> Total:
         """The result of one pass."""
         bands = itertools.groupby(self.tiles(job.partition.n_communities), operator.itemgetter(0))
         return job.down(
@@ -119,6 +119,6 @@ class InMemory(Source):
         """The source itself."""
         return self
 
-    def run(self, job: Pass[Part, Result]) -> Result:
+    def run(self, job: Pass[Partial, Total]) -> Total:
         """One tile, with nothing to merge."""
         return job.band(job.tile(self.array, 0, 0))

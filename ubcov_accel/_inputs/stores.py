@@ -27,7 +27,8 @@ from .tiles import (
 
 TILE = 1 << 22  # entries that are read at a time, and scores that they may give
 VIEW = 1 << 25  # entries of a memory map for one tile, which is only a view
-FEWEST_ROWS = 8  # in a tile, because merging it costs O(p) however few rows it has
+# A tile has at least this many rows, because merging it costs O(p) however few it has.
+FEWEST_ROWS = 8
 COLUMN_RUN = 1 << 14  # entries that make a read from one column worth its seek
 
 
@@ -62,7 +63,7 @@ class Store(Source):
         return self.array[(slice(None),) * (len(self.shape) - 2) + (rows, columns)]
 
     def chunks(self) -> Iterator[Array]:
-        """Whole rows, even if that means reading a tall unit many times."""
+        """Whole rows, even if a storage chunk with more rows must then be read several times."""
         height = self._height(self._per_member(TILE) // self.shape[-1])
         for rows in progress(parts := slices(self.shape[-2], height), "Reading X", len(parts)):
             yield as_dense(as_tile(self.read(rows, slice(0, self.shape[-1])), self.to))
@@ -100,7 +101,8 @@ class Store(Source):
         most = min(area // p, self._per_member(TILE) // K)
         if self.rows or height <= most:
             return self._height(most), p
-        # A band's scores are held anyway, and a smaller tile would cost less than its merge.
+        # The scores of a band are held whatever its tiles, and a smaller tile would take less time
+        # to reduce than to merge.
         width = max(area // height, int(K / self.density), unit_width)
         return height, width - width % unit_width
 
@@ -117,7 +119,8 @@ class MemoryMap(Store):
 
     def read(self, rows: slice, columns: slice) -> Any:
         """A view. Of a file too large to stay cached, the pages read so far are handed back."""
-        if self._releases:  # or they count as resident, and monitors end a process for that
+        # Otherwise the pages count as resident memory, and a job scheduler may kill the process.
+        if self._releases:
             self.array._mmap.madvise(mmap.MADV_DONTNEED)
         return super().read(rows, columns)
 

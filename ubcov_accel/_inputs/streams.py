@@ -50,7 +50,8 @@ class Chunks(Source):
             raise InputError("X has no rows. If it is an iterator, it may have been used up.")
         self.shape = (*first.shape[:-2], None, first.shape[-1])
         self.dtype, self.features = first.dtype, first.features
-        # The first pass goes on from here. An iterator over the list lets go of it when done.
+        # The first pass continues with this iterator. Going through iter() frees the first chunk
+        # once it has been read.
         self._started: Iterator[Source] | None = itertools.chain(iter([first]), sources)
         self._like: Array | None = None
         self._named_rows = isinstance(first.samples, tuple)
@@ -69,7 +70,7 @@ class Chunks(Source):
         refuse_one_shot(self._given, option)
 
     def chunks(self) -> Iterator[Array]:
-        """Copies, which outlast a buffer that the reader refills."""
+        """The chunks, copied if they come from a reader, because it may refill the same buffer."""
         for _, source in self._numbered(copy=not isinstance(self._given, list | tuple)):
             yield from map(self._noted, source.chunks())
 
@@ -130,7 +131,7 @@ class Chunks(Source):
         self.shape = (*self.shape[:-2], n, self.shape[-1])
 
     def _noted(self, X: Array) -> Array:
-        """Hold the chunks to one library, and widen the dtype of the results to suit them all."""
+        """Check that X is in the first chunk's library, and widen the results' dtype to suit it."""
         entries = stored(X)
         if self._like is None:
             self._like = namespace(entries).zeros(0, device=device(entries))

@@ -27,7 +27,7 @@ from .._matrix.matrix import UBMatrix
 from .._partition.labels import feature_names
 from .._partition.partition import Labels, Partition
 from .._statistics.passes import RowsPass
-from .._statistics.reduction import Reduced, reduce_dataset
+from .._statistics.reduction import Reduction, reduce_dataset
 from .._statistics.statistics import Statistics, compact, join
 from .._storage.pickles import publish
 from .error_norm import error_norm
@@ -165,7 +165,7 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
         stats = stats if automatic else compact(stats)
         if stats.n >= self._rows_needed() or rows > 1:  # with too few rows, `fit` gets an error
             share = self.shrinkage
-            self.fit_ = fit_statistics(stats) if share is None else shrink(Reduced(stats), share)
+            self.fit_ = fit_statistics(stats) if share is None else shrink(Reduction(stats), share)
             self.location_ = cast(stats.mean, stats._dtype)
         self._statistics = stats
         return self

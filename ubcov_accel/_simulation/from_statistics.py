@@ -9,7 +9,7 @@ from .._backend.arrays import Array, constant, is_on_gpu, namespace, take
 from .._backend.loops import compiled
 from .._backend.random import Random, Seed
 from .._estimators.normal_theory import NormalTheory
-from .._estimators.standard_errors import SamplingVariance
+from .._estimators.sampling_variance import SamplingVariance
 from .._matrix.core import DenseCore
 from .._matrix.matrix import UBMatrix, from_core
 from .outcome import Truth, outcome

@@ -16,7 +16,7 @@ from .._matrix.core import DenseCore
 from .._matrix.matrix import UBMatrix, from_core
 from .._partition.basis import sizes
 from .._partition.partition import Partition, same_blocks
-from .._statistics.square import square_sums
+from .._statistics.block_averages import square_sums
 from .triangle import triangle
 
 

@@ -16,7 +16,7 @@ from .._estimators.fitted import Fitted
 from .._estimators.uncertainty import wald_quantile
 from .._estimators.uniform import fit
 from .._inputs.design import degrees_of_freedom
-from .._inputs.square import open_square
+from .._inputs.square_matrix import prepare_matrix
 from .._matrix.matrix import UBMatrix
 from .._matrix.packing import require_parameters
 from .._partition.partition import Labels, Partition, as_partition
@@ -120,7 +120,7 @@ def _open_truth(m: UBMatrix | ArrayLike, partition: Labels | None) -> tuple[UBMa
         raise InputTypeError("m is not a UBMatrix, so partition= must name the communities to fit.")
     if isinstance(m, UBMatrix):
         return m, as_partition(partition, m.shape[-1:], m.partition.features)
-    S, partition = open_square(m, partition, "m")
+    S, partition = prepare_matrix(m, partition, "m")
     return from_dense(S), partition
 
 

@@ -34,7 +34,7 @@ def restrict(partition: Partition, start: int, stop: int) -> tuple[NDArray[Any],
 
 
 def join_panels(panels: Iterable[Panel]) -> Panel:
-    """Merge from left to right, pairing panels of like size, so scores are copied log times."""
+    """Merge from left to right. Like sizes are paired, so a score is copied O(log K) times."""
     stack: list[Panel] = []
     for panel in panels:
         while stack and len(stack[-1].blocks) < 2 * len(panel.blocks):
@@ -50,7 +50,8 @@ def _join(left: Panel, right: Panel) -> Panel:
     (m1, z1, w1), (m2, z2, w2) = _widen(left, blocks), _widen(right, blocks)
     cos, sin = (constant(np.sqrt(m / (m1 + m2)), z1) for m in (m1, m2))
     with quiet():
-        # A rotation of the two halves' scores gives the whole block's, and what lies between them.
+        # Rotating the two halves' scores gives the whole block's score and the contrast between the
+        # halves, whose square joins the within-block sum.
         scores, between = cos * z1 + sin * z2, (sin * z1 - cos * z2) ** 2
         within = w1 + w2 + (between if w1.ndim == z1.ndim else xp.sum(between, axis=-2))
     dtype = xp.result_type(left.dtype, right.dtype)

@@ -21,7 +21,7 @@ from .row_table import RowTable
 from .statistics import Statistics, compact, reduce_array, require_scores, scores_of
 
 
-class Reduced(NamedTuple):
+class Reduction(NamedTuple):
     """Statistics of the data, or of their residuals, standardised if there is a `scale`."""
 
     stats: Statistics
@@ -32,7 +32,7 @@ class Reduced(NamedTuple):
 
 def reduce_dataset(
     data: Dataset, keep_scores: bool = False, by_row: bool = False, check: bool = True
-) -> Reduced:
+) -> Reduction:
     """Reduce in one pass, or in two if the columns must be scaled or the rows kept apart.
 
     Without `keep_scores` or `by_row`, memory does not grow with the number of rows. Without
@@ -40,12 +40,12 @@ def reduce_dataset(
     """
     source, partition, center, residuals = data.source, data.partition, data.center, data.residuals
     if isinstance(source, InMemory) and not (data.standardize or by_row):
-        return Reduced(reduce_array(source.array, partition, center, check))
+        return Reduction(reduce_array(source.array, partition, center, check))
     copies = 4 if by_row else 3 * keep_scores
     _require_room(source, partition, copies)
     if not (data.standardize or by_row or residuals):
         job = StatisticsPass(partition, center=center, keep_scores=keep_scores)
-        return Reduced(source.run(job))
+        return Reduction(source.run(job))
     origin = offset = shift = weight = None
     if residuals and not data.standardize:  # their mean is zero already, so that pass is spared
         origin = offset = 0 * residuals.mean
@@ -67,7 +67,8 @@ def reduce_dataset(
         stats = Statistics(partition, n, center, source.dtype, origin, offset, total, scores)
     else:
         stats = source.run(StatisticsPass(partition, shift, weight, keep_scores=keep_scores))
-    if (kept := stats._scores) is not None and center:  # the shift was a rounded mean
+    # The shift was the mean only up to rounding, so the scores are centred again.
+    if (kept := stats._scores) is not None and center:
         kept = kept - namespace(kept).mean(kept, axis=-2, keepdims=True)
     stats = dataclasses.replace(
         stats,
@@ -81,7 +82,7 @@ def reduce_dataset(
     if within is not None:
         counts = namespace(within).broadcast_to(sizes(partition, within), within.shape)
         rows = RowTable(to_means(scores_of(stats), partition), within, counts)
-    return Reduced(stats, None if weight is None else 1 / weight, rows, residuals)
+    return Reduction(stats, None if weight is None else 1 / weight, rows, residuals)
 
 
 def row_table(data: Dataset) -> RowTable:

@@ -57,7 +57,8 @@ class Statistics(Movable):
     # Either the scores (..., n, K) are kept, or their (..., K, K) Gram matrix is.
     _scores: Array | None
     _scatter: Array | None = None
-    _n_covariates: int = static(default=0)  # only inside an estimator, for these do not merge
+    # This is nonzero only inside an estimator, because statistics of residuals cannot be merged.
+    _n_covariates: int = static(default=0)
 
     @property
     def mean(self) -> Array:
@@ -115,7 +116,7 @@ def reduce_array(
             origin, offset, scores, within = kernel_for(X).centered_sums(X, partition)
         else:
             scores, within = kernel_for(X).block_sums(X, partition, None, None, False)
-    # A bad entry spoils its column's mean too, and the scores can be many more to check.
+    # NaN or infinity also reaches its column's mean, and the means are often fewer than the scores.
     if check and not all_finite(scores if offset is None else offset, within):
         raise tile_error(X, partition, first_row)
     n = X.shape[-2]
@@ -125,7 +126,8 @@ def reduce_array(
 def require_scores(X: Any, partition: Partition, copies: int = 1) -> None:
     """Refuse data whose n×K scores would not fit in memory."""
     if (n_bytes := 8 * copies * math.prod(X.shape[:-1]) * partition.n_communities) < ALWAYS_FITS:
-        return  # before the message is formatted, which a small fit would feel
+        # Returning here spares a small fit the formatting of the message.
+        return
     require_memory(
         n_bytes,
         f"Scoring {X.shape[-2]:,} rows on {partition.n_communities:,} communities",
@@ -193,7 +195,7 @@ def join(first: Statistics, second: Statistics) -> Statistics:
         moved = [first._scores - share * step, second._scores + (1 - share) * step]
         scores = xp.concat(moved, axis=-2)
     dtype = xp.result_type(first._dtype, second._dtype)
-    # Names that only the second has are kept, so that later rows are held to them.
+    # If only the second has feature names, they are kept, so that later rows must match them.
     named = second if adds_names(first.partition.features, second.partition.features) else first
     return Statistics(
         named.partition, n, first.center, dtype, first._origin, offset, within, scores, total
@@ -215,7 +217,7 @@ def _check_compatible(first: Statistics, second: Statistics) -> None:
 
 
 def join_all(parts: Iterable[Statistics], keep_scores: bool) -> Statistics:
-    """Merge in order, pairing equals like a binary counter, so scores are copied log times."""
+    """Merge in order. Parts of like size are paired, so each score is copied O(log n) times."""
     merge = join if keep_scores else Statistics.merge
     stack: list[Statistics] = []
     for part in parts if keep_scores else map(compact, parts):

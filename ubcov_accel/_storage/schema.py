@@ -29,18 +29,18 @@ from .._statistics.statistics import Statistics
 from .migrations import Fields, migrate
 
 
-class Kind(NamedTuple):
+class StoredKind(NamedTuple):
     """A class, and for each stored name the attribute that holds its value."""
 
     cls: type[Any]
     attributes: dict[str, str]
 
 
-def _kind(cls: type, same: str, **renamed: str) -> Kind:
-    return Kind(cls, {name: name for name in same.split()} | renamed)
+def _kind(cls: type, same: str, **renamed: str) -> StoredKind:
+    return StoredKind(cls, {name: name for name in same.split()} | renamed)
 
 
-def _fit(cls: type, same: str, **renamed: str) -> Kind:
+def _fit(cls: type, same: str, **renamed: str) -> StoredKind:
     common = "covariance mean scale n center standardize"
     return _kind(cls, f"{common} {same}", design="_design", **renamed)
 

@@ -19,7 +19,7 @@ from ..._partition.partition import Partition, unsigned
 from .loadings import InNoiseUnits, Target, fit_targets
 from .noise import doubt_of_blocks, estimate_noise, pooled_noise
 from .pairs import Pairs
-from .reading import Sample, require_distinct
+from .reading import LoadedRows, require_distinct
 from .repeats import merged, repeat_groups
 from .scaling import Scaling, choose_scaling
 from .shrinkage import RATIOS, DistinctRows, Floats, Gram, LeaveOneOut, likeliest, on_host
@@ -39,7 +39,7 @@ class _Uniform(NamedTuple):
     doubt: float  # from 0 to 1, that those blocks are all there is
 
 
-def estimate(sample: Sample, partition: Partition, seed: int) -> tuple[RefinedMatrix, Array]:
+def estimate(sample: LoadedRows, partition: Partition, seed: int) -> tuple[RefinedMatrix, Array]:
     """The covariance, and each feature's covariance with its standardised factor."""
     scaling = choose_scaling(sample.X, sample.centre, sample.variance, sample.df, partition)
     part = unsigned(partition)
@@ -79,7 +79,7 @@ def estimate(sample: Sample, partition: Partition, seed: int) -> tuple[RefinedMa
     return matrix, constant(target.loadings * unit * spreads, Y)
 
 
-def _uniform(sample: Sample, scaling: Scaling, part: Partition, signs: Floats) -> _Uniform:
+def _uniform(sample: LoadedRows, scaling: Scaling, part: Partition, signs: Floats) -> _Uniform:
     X, df, unit = sample.X, sample.df, signs * np.sqrt(scaling.variance)
     weight = constant(1 / unit, sample.centre)
     scores, within = kernel_for(X).block_sums(X, part, sample.centre, weight, False)

@@ -18,7 +18,7 @@ _FEWEST_DF = 4
 _BYTES_AN_ENTRY = 48  # six arrays in float64 at the peak
 
 
-class Sample(NamedTuple):
+class LoadedRows(NamedTuple):
     """The data, or their residuals on covariates."""
 
     X: Array  # (n, p)
@@ -28,7 +28,7 @@ class Sample(NamedTuple):
     df: int
 
 
-def read_sample(data: Dataset) -> Sample:
+def read_sample(data: Dataset) -> LoadedRows:
     """Read all the rows, and refuse a constant feature."""
     source, partition, residuals = data.source, data.partition, data.residuals
     X = _all_rows(source)
@@ -49,7 +49,7 @@ def read_sample(data: Dataset) -> Sample:
             feature=feature_name(partition, int(np.argmin(varies))),
         )
     design = np.column_stack([np.full(n, n**-0.5), covariates])
-    return Sample(X, centre, variance, design, df)
+    return LoadedRows(X, centre, variance, design, df)
 
 
 def _all_rows(source: Source) -> Array:

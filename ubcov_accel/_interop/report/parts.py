@@ -25,7 +25,7 @@ class _Part:
 
 
 @dataclass
-class Table(_Part):
+class SortableTable(_Part):
     """Rows of text that the reader can sort and filter, shown a page at a time."""
 
     titles: list[str]
@@ -66,7 +66,7 @@ class Code(Quote):
     """A command."""
 
 
-Part: TypeAlias = str | Table | Picture | Folded | Quote
+Part: TypeAlias = str | SortableTable | Picture | Folded | Quote
 
 
 def table(
@@ -78,7 +78,7 @@ def table(
     example: str = "",
     page_rows: int = 15,
     most_bytes: int = 500_000,
-) -> Table:
+) -> SortableTable:
     """These columns as a table. Past `most_bytes`, the rows that are last in `priority` go.
 
     `kept` says which rows stay, and `example` is a filter to suggest.
@@ -91,7 +91,7 @@ def table(
         if size > most_bytes:
             break
     cut = [f"Of {total:,} rows, this page holds {len(rows):,}: {kept}."] * (len(rows) < total)
-    return Table(
+    return SortableTable(
         titles=list(columns),
         is_number=[column.dtype.kind in "iuf" for column in columns.values()],
         rows=[rows[i] for i in sorted(rows)],

@@ -19,7 +19,7 @@ from ..._estimators.fitted import Fitted
 from ..._inference.association import Association
 from ..._inference.comparison import Comparison
 from ..._inference.diagnostics import Diagnostics
-from ..._inference.scores import block_means, correlations, opposition
+from ..._inference.scores import block_means, opposition, score_correlations
 from ..._inputs.dataset import Dataset
 from ..._inputs.opening import Data
 from ..._results.table import Table
@@ -114,7 +114,7 @@ def report(
         if rows is not None:
             data = rows.raw
             samples = rows.raw.samples if samples is None else samples
-            members = to_host(correlations(rows, block_means(rows))).astype(np.float64)
+            members = to_host(score_correlations(rows, block_means(rows))).astype(np.float64)
         check, on_check = _check(fit, data, samples)
         size = f"The fit is of {fit.n:,} samples and {part.n_features:,} features."
         page: dict[str, list[Part]] = {

@@ -83,7 +83,8 @@ def on_estimates(fit: Fitted, summary: Table, level: float, fdr: float | None) -
         caption = "The diagonal holds the b within each community."
         parts.append(picture("The links between communities", caption, (side + 1, side), draw))
     columns.pop("sign", None)
-    for name in columns.keys() & {"p_value", "q_value"}:  # a = 0 is nobody's hypothesis
+    # The tests of a are left blank, because a variance of 0 is not a useful hypothesis.
+    for name in columns.keys() & {"p_value", "q_value"}:
         columns[name] = np.where(is_a, np.nan, columns[name])
     # Each community's own parameters come first, then the links, and last those of singletons.
     position, K = (

@@ -1,5 +1,7 @@
 """A p×p covariance or correlation matrix that a user passes in place of the data."""
 
+from types import EllipsisType
+
 from .._backend.arrays import Array
 from .._backend.errors import InputError, InputTypeError
 from .._containers.conversion import as_real
@@ -8,7 +10,9 @@ from .._partition.partition import Labels, Partition
 from .annotations import partition_for
 
 
-def open_square(S: object, partition: Labels, name: str) -> tuple[Array, Partition]:
+def prepare_matrix(
+    S: object, partition: Labels | EllipsisType, name: str
+) -> tuple[Array, Partition]:
     """`S` as a real array (..., p, p), and the partition aligned with it."""
     given, features = square_by_name(S)
     if hasattr(given, "nnz"):

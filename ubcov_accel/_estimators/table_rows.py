@@ -19,7 +19,7 @@ Links: TypeAlias = Iterable[tuple[Hashable, Hashable]]
 _Pairs: TypeAlias = tuple[NDArray[np.intp], NDArray[np.intp]]
 
 
-def select(
+def choose_entries(
     m: UBMatrix, links: Links | None, max_rows: int | None, zeros: bool
 ) -> tuple[ChosenEntries, list[str]]:
     """The entries of B to show, and a note if some are left out. `zeros`: most links are 0."""

@@ -70,8 +70,8 @@ def square_sums(S: Array, partition: Partition, name: str, skip_nan: bool) -> tu
     if skip_nan:
         traces, core = _complete(S, partition, name, traces, core)
     a = (traces - linalg.diagonal(core)) / xp.where(counts > 1, counts - 1, xp.inf)
-    # Only the rounding of S is left in a if a community's features are identical, and in its C_kk
-    # if they have a constant sum.
+    # If a community's features are identical, its a is only rounding error. If they have a constant
+    # sum, its C_kk is. Both are then set to exactly 0.
     a = without_rounding(a, 4 * eps * traces / counts)
     own = without_rounding(linalg.diagonal(core), 8 * eps * a)
     if is_traced(own) or fails(own == linalg.diagonal(core)):
