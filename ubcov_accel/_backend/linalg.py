@@ -24,6 +24,8 @@ from .types import DType
 _SYMMETRIC_PRODUCT_LIMIT = 4096
 _PRODUCTS_A_CALL = 1 << 35  # about a second, because Ctrl-C is not heard inside BLAS
 _TILE = 128  # three squares of this side fit in the second-level cache
+_BELOW_DIAGONAL = np.tri(_TILE, k=-1, dtype=bool)
+_STRIP = 768  # rows of a large Gram product in one call; a multiple of BLAS's register tiles
 # Gram products of this many multiplications wake BLAS's threads, and end sooner than those would
 # stop spinning.
 _MODEST_PRODUCTS = range(1 << 18, 1 << 31)
@@ -60,23 +62,52 @@ def symmetrize(matrix: Array, overwrite: bool = False) -> Array:
 
 
 def gram(rows: Array) -> Array:
-    """The (..., K, K) product rowsᵀ rows of (..., m, K) rows."""
+    """The (..., K, K) product rowsᵀ rows of (..., m, K) rows. It is exactly symmetric."""
     if not isinstance(rows, np.ndarray):
         return symmetrize(matmul(transpose(rows), rows))
+    result = _upper_gram(rows)
+    # For contiguous matrices, NumPy asks BLAS for one triangle and has mirrored it already. Other
+    # layouts may get the general product, which can round (i, j) and (j, i) differently.
+    contiguous = rows.flags.c_contiguous or rows.mT.flags.c_contiguous
+    if not (contiguous and rows.flags.aligned and rows.shape[-1] <= _SYMMETRIC_PRODUCT_LIMIT):
+        _mirror_upper(result)
+    return result
+
+
+def _mirror_upper(matrix: NDArray[Any]) -> None:
+    """Copy the upper triangle onto the lower one, in place and a tile at a time."""
+    if (K := matrix.shape[-1]) <= _TILE:
+        np.copyto(matrix, matrix.mT, where=_BELOW_DIAGONAL[:K, :K])
+        return
+    for rows, columns in upper_tiles(K, _TILE):
+        if rows == columns:
+            _mirror_upper(matrix[..., rows, rows])
+        else:
+            matrix[..., columns, rows] = matrix[..., rows, columns].mT
+
+
+def _upper_gram(rows: NDArray[Any]) -> NDArray[Any]:
+    """A matrix that holds rowsᵀ rows on and above its diagonal."""
     n, K = rows.shape[-2:]
     if rows.size * K in _MODEST_PRODUCTS and K <= _MODEST_SIDE:
         with one_thread():
-            return rows.mT @ rows if rows.size * K < _SHARED_PRODUCTS else _banded_gram(rows)
+            return rows.mT @ rows if rows.size * K < _SHARED_PRODUCTS else _threaded_gram(rows)
     if n > (band := max(512, _PRODUCTS_A_CALL // max(1, K * K))):
-        total = gram(rows[..., :band, :])
+        total = _upper_gram(rows[..., :band, :])
         for start in range(band, n, band):
-            total += gram(rows[..., start : start + band, :])
+            total += _upper_gram(rows[..., start : start + band, :])
         return total
-    return rows.mT @ (rows if K <= _SYMMETRIC_PRODUCT_LIMIT else rows.copy())
+    if K <= _SYMMETRIC_PRODUCT_LIMIT:
+        return rows.mT @ rows
+    result, copy = np.zeros((*rows.shape[:-2], K, K), rows.dtype), rows.copy()
+    for strip in slices(K, _STRIP):
+        right = slice(strip.start, K)
+        np.matmul(rows[..., strip].mT, copy[..., right], out=result[..., strip, right])
+    return result
 
 
-def _banded_gram(rows: NDArray[Any]) -> Array:
-    """`gram` over bands of rows, on threads of our own that end with it."""
+def _threaded_gram(rows: NDArray[Any]) -> NDArray[Any]:
+    """The sum of the products of bands of rows, on our own threads, which do not spin after it."""
     n, K = rows.shape[-2:]
     count = 2 * min(4, max(1, n // (2 * K)))  # few, unless adding them up costs little
     parts: NDArray[Any] = np.empty((count, *rows.shape[:-2], K, K), rows.dtype)
@@ -87,7 +118,7 @@ def _banded_gram(rows: NDArray[Any]) -> Array:
         yield
 
     run(steps, range(count), rows.size * K)
-    total: Array = functools.reduce(np.add, parts)
+    total: NDArray[Any] = functools.reduce(np.add, parts)
     return total
 
 
