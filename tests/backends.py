@@ -58,7 +58,7 @@ def _gpu_backends():
 
 
 NUMPY = Backend("numpy", _read_only, np.asarray)
-# Arrays on this device refuse to become NumPy arrays, which catches a stray transfer to the host.
+# Arrays on this device refuse `np.asarray`, and `host_transfers` watches the package's `to_host`.
 STRICT = Backend(
     "strict",
     lambda values: strict.asarray(values, device=strict.Device("device1")),

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests import host_transfers
 from tests.backends import BACKENDS, JAX
 
 settings.register_profile(
@@ -15,6 +16,16 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+host_transfers.watch()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """Fail a test in which an undeclared function brought an array to the host."""
+    try:
+        return (yield)
+    finally:
+        host_transfers.fail_on_strays()
 
 
 @pytest.fixture(params=BACKENDS, ids=lambda backend: backend.name, scope="session")

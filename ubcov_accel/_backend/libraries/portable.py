@@ -48,9 +48,12 @@ class Library:
 
     def to_host(self, x: Any) -> NDArray[Any]:
         """`x` as a NumPy array."""
-        if self.name == "array_api_strict":
-            x = x.to_device(self.namespace(x).Device("CPU_DEVICE"))
-        return np.asarray(x)
+        try:
+            return np.asarray(x)
+        except (RuntimeError, TypeError):  # an array on a device refuses an implicit copy
+            if not (hasattr(x, "__array_namespace__") and hasattr(x, "__dlpack__")):
+                raise
+        return np.from_dlpack(x, device="cpu")
 
     def placement(self, like: Array) -> Hashable:
         """A key under which arrays made beside `like` may be cached, or None if they may not."""
