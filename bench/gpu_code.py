@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from cupy_backends.cuda.libs import nvrtc
 
-from ubcov_accel._kernels.cuda.launch import SOURCE, options
+from ubcov_accel._kernels.cuda.launch import SOURCE, compiler_options
 
 
 class Resources(NamedTuple):
@@ -24,7 +24,7 @@ class Resources(NamedTuple):
 def compile_kernels(dtype, mode, architecture):
     """The machine code, as CuPy would compile it, and each kernel's `Resources`."""
     program = nvrtc.createProgram(SOURCE, "kernel.cu", [], [])
-    flags = [*options(dtype, mode), f"-arch=sm_{architecture}", "-ftz=true", "-lineinfo"]
+    flags = [*compiler_options(dtype, mode), f"-arch=sm_{architecture}", "-ftz=true", "-lineinfo"]
     try:
         nvrtc.compileProgram(program, [*flags, "--ptxas-options=-v", "--no-cache"])
         log, cubin = nvrtc.getProgramLog(program), nvrtc.getCUBIN(program)

@@ -154,7 +154,7 @@ def merge_pieces(plan, n, shares, dtype, pivots, sums_pitch):
 
 
 def sweep(partition, n, dtype, row_major, centred):
-    """The launches of `Sweep`, for a contiguous X."""
+    """The launches of `DeviceSweep`, for a contiguous X."""
     p, K, size = partition.n_features, partition.n_communities, np.dtype(dtype).itemsize
     route = cuda_plan.route((n, p), row_major, size, partition)
     plan, slab, every = route.plan(partition), route.slab or n, np.arange(K)

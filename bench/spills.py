@@ -73,7 +73,7 @@ def report(target, show):
         if show not in (None, loop.__name__) or loop.__name__ == "center":  # it never reads X
             continue
         for dtype in "float64", "float32":
-            loops = inner_loops(assembly(compiler.compiled(loop, dtype), target))
+            loops = inner_loops(assembly(compiler.compiled_for_dtype(loop, dtype), target))
             spills = [[x for x in lines if re.search("Spill|Reload", x)] for lines in loops]
             vector = [sum(bool(VECTOR_REGISTER.search(x)) for x in lines) for lines in spills]
             integer = [len(lines) - count for lines, count in zip(spills, vector, strict=True)]

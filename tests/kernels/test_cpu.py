@@ -7,7 +7,7 @@ import ubcov_accel as ub
 from tests.oracle import shuffled_codes
 from ubcov_accel._backend import threads
 from ubcov_accel._kernels import portable
-from ubcov_accel._kernels.cpu import large, pieces, small
+from ubcov_accel._kernels.cpu import large, small, tasks
 
 SIZES = [1, 2, 7, 8, 9, 1, 33, 16, 3]
 LABELS = {
@@ -23,8 +23,8 @@ def kernel(request, monkeypatch):
     """The last cuts small arrays as it would huge ones: into strips, panels and pieces."""
     monkeypatch.setattr(large, "SHORT_RUN", 0)
     if request.param == "large in pieces":
-        monkeypatch.setattr(pieces, "PIECE", 200)
-        monkeypatch.setattr(pieces, "PANEL", 16)
+        monkeypatch.setattr(tasks, "PIECE", 200)
+        monkeypatch.setattr(tasks, "PANEL", 16)
         monkeypatch.setattr(large, "PIECE", 200)
         monkeypatch.setattr(large, "PANEL", 16)
         monkeypatch.setattr(large, "COLUMN_HEIGHT", 16)

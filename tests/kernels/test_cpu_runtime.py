@@ -80,7 +80,7 @@ threads.thread_limit, meeting, before = lambda: 3, threading.Barrier(3), _thread
 def steps(task):
     yield meeting.wait(60)
 for pause in np.linspace(0, 2 * threads.IDLE_SECONDS, 20):
-    threads.run(steps, range(3), 1 << 30)
+    threads.run_tasks(steps, range(3), 1 << 30)
     time.sleep(pause)
 while _thread._count() > before:
     time.sleep(0.01)
@@ -113,7 +113,7 @@ def test_ctrl_c_stops_every_thread(monkeypatch):
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            threads.run(steps, range(3), 1 << 30)
+            threads.run_tasks(steps, range(3), 1 << 30)
     finally:
         signal.signal(signal.SIGINT, previous)
     count = len(steps_taken)
@@ -201,7 +201,7 @@ X = np.random.default_rng(0).normal(size=(77, 9001))
 fit = ub.fit(X, ub.Partition.from_sizes([9001]))
 Y = X - X.mean(axis=0)
 np.testing.assert_allclose(fit.covariance.a, Y.var(axis=1, ddof=1).sum() / 76, rtol=1e-12)
-print(len(compiler.compiled(block_loops.row_runs, "float64").stats.cache_hits))
+print(len(compiler.compiled_for_dtype(block_loops.row_runs, "float64").stats.cache_hits))
 """
 
 

@@ -14,7 +14,7 @@ from tests.oracle import shuffled_codes
 from ubcov_accel._kernels import dispatch, portable
 from ubcov_accel._kernels.dispatch import kernel_for
 from ubcov_accel._kernels.xla import kernel as xla
-from ubcov_accel._kernels.xla import rows as xla_rows
+from ubcov_accel._kernels.xla import row_loop
 
 CPUS = jax.devices("cpu")
 RAGGED = [1, 2, 3, 70, 300]  # the last two are cut into pieces
@@ -48,8 +48,8 @@ def every_sum(kernel, X, part, shift, weight):
 def _short_tiles():
     """Small arrays then take several steps on either form, and the last one overlaps."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(xla_rows, "CPU_TILE_ELEMENTS", 1600)
-        patch.setattr(xla_rows, "GPU_TILE_ELEMENTS", 1)
+        patch.setattr(row_loop, "CPU_TILE_ELEMENTS", 1600)
+        patch.setattr(row_loop, "GPU_TILE_ELEMENTS", 1)
         jax.clear_caches()
         yield
     jax.clear_caches()

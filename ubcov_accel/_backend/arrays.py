@@ -129,7 +129,7 @@ def take(x: Array, positions: object, axis: int = -1) -> Array:
 
 
 def to_host(x: object) -> NDArray[Any]:
-    """`x` as a NumPy array. For small results and messages, never for the data."""
+    """`x` as a NumPy array. From a device this waits and copies, so avoid it for the data."""
     return library_of(x).to_host(x)
 
 

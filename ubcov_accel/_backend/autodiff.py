@@ -14,7 +14,7 @@ def stop_gradient(x: Array) -> Array:
 
 
 def without_rounding(x: Array, floor: Array) -> Array:
-    """`x` with 0 where it is no larger in size than `floor`, and with its own derivative."""
+    """`x` with 0 wherever |x| ≤ |floor|. The derivative stays that of the unchanged `x`."""
     xp = namespace(x)
     return x - stop_gradient(xp.where(xp.abs(x) <= xp.abs(floor), x, 0.0))
 
@@ -23,7 +23,7 @@ def differentiable_root(matrix: Array, root: Array, values: Array, vectors: Arra
     """Give `root`, the square root of `matrix` with that eigendecomposition, its derivatives.
 
     Differentiating `eigh` divides by gaps between eigenvalues, which vanish at the identity. The
-    root R instead satisfies R dR + dR R = dC, whose solution divides by their sums.
+    root R instead satisfies R dR + dR R = dC, whose solution divides by sums of R's eigenvalues.
     """
     return _root_rule()(matrix, root, values, vectors) if is_traced(matrix) else root
 

@@ -17,7 +17,7 @@ from .arrays import Array, device, fails, is_traced, namespace, quiet
 from .blas import one_thread
 from .libraries import library_of
 from .row_tiles import slices
-from .threads import run
+from .threads import run_tasks
 from .types import DType
 
 # NumPy sends F.T @ F to BLAS's symmetric product, which has crashed at 20,000 columns.
@@ -26,8 +26,8 @@ _PRODUCTS_A_CALL = 1 << 35  # about a second, because Ctrl-C is not heard inside
 _TILE = 128  # three squares of this side fit in the second-level cache
 _BELOW_DIAGONAL = np.tri(_TILE, k=-1, dtype=bool)
 _STRIP = 768  # rows of a large Gram product in one call; a multiple of BLAS's register tiles
-# Gram products of this many multiplications wake BLAS's threads, and end sooner than those would
-# stop spinning.
+# A Gram product of this many multiplications would wake BLAS's threads, which then spin for longer
+# than the product took. So BLAS is held to one thread for it.
 _MODEST_PRODUCTS = range(1 << 18, 1 << 31)
 _MODEST_SIDE = 1200
 _SHARED_PRODUCTS = 1 << 24  # enough to repay starting a second thread
@@ -52,7 +52,7 @@ def symmetrize(matrix: Array, overwrite: bool = False) -> Array:
     """The symmetric part of `matrix`, whose memory may be reused if `overwrite`."""
     if not isinstance(matrix, np.ndarray) or (K := matrix.shape[-1]) <= 4 * _TILE:
         return (matrix + transpose(matrix)) * 0.5
-    # NumPy reads a transpose an entry a cache line. In tiles, the rest of each line is used too.
+    # Reading a large transpose uses one entry of each cache line. Small tiles use the whole line.
     result = matrix if overwrite else np.empty_like(matrix)
     for rows, columns in upper_tiles(K, _TILE):
         tile = matrix[..., rows, columns] + matrix[..., columns, rows].mT
@@ -117,7 +117,7 @@ def _threaded_gram(rows: NDArray[Any]) -> NDArray[Any]:
         np.matmul(band.mT, band, out=parts[i])
         yield
 
-    run(steps, range(count), rows.size * K)
+    run_tasks(steps, range(count), rows.size * K)
     total: NDArray[Any] = functools.reduce(np.add, parts)
     return total
 
@@ -229,8 +229,8 @@ def rounding_floor(eigenvalues: Array) -> Array:
 def symmetric_power(matrix: Array, exponent: float, graded: bool = False) -> tuple[Array, Array]:
     """A positive power of a symmetric matrix, and whether the matrix is semidefinite.
 
-    If `graded`, rows may be in different units, and the flag also says that none of them drowned
-    in the rounding of the others.
+    If `graded`, rows may be in different units, and the flag also says that no small diagonal
+    entry was lost in the rounding error of the large ones.
     """
     xp = namespace(matrix)
     root = exponent == 0.5 and is_traced(matrix)
@@ -241,7 +241,9 @@ def symmetric_power(matrix: Array, exponent: float, graded: bool = False) -> tup
         error = xp.abs(xp.sum(shares * values[..., None, :], axis=-1) - own)
         ok &= xp.all((own == 0) | (error <= epsilon(matrix) ** (1 / 3) * own), axis=-1)
     noise: Array | float = 0.0
-    if exponent < 0.5:  # which would blow the rounding of a zero up; less, for rows in small units
+    # A small power would magnify the rounding error of a zero eigenvalue, so such eigenvalues are
+    # set to 0. The cut-off is lower for eigenvectors that lie along rows in small units.
+    if exponent < 0.5:
         units = matmul((own / unit(xp.max(own, axis=-1, keepdims=True)))[..., None, :], shares)
         noise = 4 * epsilon(matrix) * xp.abs(values[..., -1:]) * units[..., 0, :]
     powers = xp.where(values > noise, values, xp.zeros_like(values)) ** exponent

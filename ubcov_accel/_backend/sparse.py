@@ -63,7 +63,7 @@ class Sparse:
 
 @pytree
 class Full:
-    """The interface of `Sparse` on a dense array, for results whose size must be known ahead."""
+    """The interface of `Sparse` on a dense array, for batches and jit, which need fixed shapes."""
 
     values: Array
 
@@ -98,7 +98,7 @@ def is_concrete(*arrays: Array) -> bool:
 
 
 def large_entries(tile: Array, level: float) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
-    """The rows, columns and values, on the host, of a matrix's entries above `level` in size."""
+    """The rows, columns and values, on the host, of the entries with |value| > `level`."""
     tile = library_of(tile).for_search(tile)
     xp = namespace(tile)
     flat = xp.reshape(tile, (-1,))
@@ -108,7 +108,7 @@ def large_entries(tile: Array, level: float) -> tuple[NDArray[Any], NDArray[Any]
 
 
 def bin_sums(bins: Array, weights: list[Array], count: int) -> Array:
-    """Each of `weights` (..., m) summed by its bin, a whole float below `count`.
+    """Weighted histograms: each of `weights` (..., m) summed by `bins`, integers held as floats.
 
     The result has shape (len(weights), ..., count).
     """

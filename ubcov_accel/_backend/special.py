@@ -19,7 +19,7 @@ def special(name: str, *parameters: object, at: Array) -> Array:
     def evaluate(values: Any) -> Any:
         values = np.asarray(values)
         result, function = np.empty(values.shape, values.dtype), getattr(scipy.special, name)
-        # The iterator hands over pieces, between which Ctrl-C is heard.
+        # The iterator yields short pieces, so that Ctrl-C can interrupt between them.
         operands = [*parameters, values, result]
         modes = [["readonly"]] * (len(operands) - 1) + [["writeonly"]]
         flags, wide = ["external_loop", "buffered", "zerosize_ok"], [np.float64] * len(operands)

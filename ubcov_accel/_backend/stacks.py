@@ -1,7 +1,7 @@
 """Inverses and spectral norms of many small symmetric matrices.
 
-NumPy calls LAPACK once for each matrix, which takes microseconds however small that is. Here each
-step runs along the whole stack instead, and only the matrices that it cannot vouch for go there.
+NumPy calls LAPACK once for each matrix, which takes microseconds however small the matrix is. Here
+each step is vectorised over the whole stack, and only ill-conditioned matrices go to LAPACK.
 """
 
 import math
@@ -17,7 +17,7 @@ _LARGEST, _FEWEST = 8, 100  # beyond this size, or with fewer matrices, LAPACK i
 
 
 def _side_by_side(matrices: Array) -> NDArray[Any] | None:
-    """The stack as (K, K, count), if it is one that gains."""
+    """The stack as (K, K, count), or None if LAPACK would be faster."""
     K = matrices.shape[-1]
     if isinstance(matrices, np.ndarray) and K <= _LARGEST and matrices.size >= _FEWEST * K * K:
         return np.ascontiguousarray(matrices.transpose(-2, -1, *range(matrices.ndim - 2))).reshape(
@@ -48,7 +48,7 @@ def inverses(matrices: Array) -> tuple[Array, Array]:
 
 
 def spectral_norms(matrices: Array) -> Array:
-    """The largest size of an eigenvalue of each finite, symmetric matrix. Shape (...,)."""
+    """The largest absolute eigenvalue of each finite, symmetric matrix. Shape (...,)."""
     xp = namespace(matrices)
     if (stack := _side_by_side(matrices)) is None:
         return xp.max(xp.abs(xp.linalg.eigvalsh(matrices)), axis=-1)
@@ -69,7 +69,7 @@ def _product(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
 
 
 def _largest_eigenvalues(stack: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Those of semidefinite matrices (K, K, count), and whether each has about 13 digits."""
+    """The largest eigenvalue of each semidefinite matrix, and whether it has about 13 digits."""
     K, powers = len(stack), [stack]
     while len(powers) < math.ceil(K / 2):
         powers.append(_product(powers[-1], stack))

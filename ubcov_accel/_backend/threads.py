@@ -47,7 +47,7 @@ def thread_limit() -> int:
     return limit
 
 
-def run(steps: Callable[[T], Iterator[None]], tasks: Iterable[T], elements: int) -> None:
+def run_tasks(steps: Callable[[T], Iterator[None]], tasks: Iterable[T], elements: int) -> None:
     """Exhaust `steps(task)` for each task. Ctrl-C or an error stops all threads after one step."""
     waiting = deque(map(steps, tasks))
     errors: list[BaseException] = []
@@ -100,7 +100,7 @@ def _serve(inbox: queue.SimpleQueue[Job]) -> None:
         try:
             inbox.put(inbox.get(timeout=IDLE_SECONDS))
         except queue.Empty:
-            with contextlib.suppress(ValueError):  # it was taken meanwhile, so a job is coming
+            with contextlib.suppress(ValueError):  # `_start` has just taken this inbox for a job
                 return _IDLE.remove(inbox)
 
 
@@ -112,7 +112,7 @@ def _pop(waiting: deque[T]) -> T | None:
 
 
 def in_slices(function: Callable[[slice], object], length: int, elements: int) -> None:
-    """Call `function` on slices of `length` items that have `elements` between them all."""
+    """Call `function` on slices of range(length), on threads if the work of `elements` is large."""
 
     def steps(part: slice) -> Iterator[None]:
         function(part)
@@ -121,4 +121,4 @@ def in_slices(function: Callable[[slice], object], length: int, elements: int) -
     if elements <= ELEMENTS_PER_THREAD:
         function(slice(0, length))
     else:
-        run(steps, slices(length, length * ELEMENTS_PER_THREAD // elements), elements)
+        run_tasks(steps, slices(length, length * ELEMENTS_PER_THREAD // elements), elements)

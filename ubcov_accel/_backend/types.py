@@ -74,17 +74,17 @@ class SparseEntries(Protocol):
     def on_host(self) -> Any: ...
 
 
-class Generator(Protocol):
+class RandomGenerator(Protocol):
     """A random generator of NumPy or CuPy."""
 
     def standard_normal(self, size: Any, /) -> Any: ...
 
 
-Seed: TypeAlias = int | Generator | Array
+Seed: TypeAlias = int | RandomGenerator | Array
 """A non-negative integer, the array library's own Generator, or a JAX key."""
 
 
-class _Function(Protocol):
+class _ArrayFunction(Protocol):
     def __call__(self, *arguments: object, **options: object) -> Array: ...
 
 
@@ -102,4 +102,4 @@ class Namespace(Protocol):
 
     def finfo(self, dtype: DType, /) -> Any: ...
     def result_type(self, *dtypes: object) -> DType: ...
-    def __getattr__(self, name: str) -> _Function: ...
+    def __getattr__(self, name: str) -> _ArrayFunction: ...

@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 from .._backend.errors import InputError, InputTypeError, some
 from .._backend.memory import require_memory
 
-Positions = NDArray[np.integer[Any]]
+AxisPositions = NDArray[np.integer[Any]]
 
 
-class _Pandas:
-    """A data frame or a Series. The other containers answer the same questions."""
+class _PandasAdapter:
+    """A data frame or a Series. The adapters for other containers override these methods."""
 
-    wraps = False  # whether `values` hands over an array that is already there
+    wraps = False  # whether `values` returns an array that the container holds, without a copy
 
     def shape(self, x: Any) -> tuple[int, ...]:
         return tuple(x.shape)
@@ -31,7 +31,7 @@ class _Pandas:
     def annotations(self, x: Any, axis: int) -> Any:
         return None
 
-    def select(self, x: Any, positions: Positions, axis: int) -> Any:
+    def select(self, x: Any, positions: AxisPositions, axis: int) -> Any:
         return x.take(positions, axis=x.ndim + axis)
 
     def values(self, x: Any, name: str) -> Any:
@@ -46,7 +46,7 @@ class _Pandas:
         return x.to_numpy(dtype=float, na_value=np.nan) if values.dtype == object else values
 
 
-class _Polars(_Pandas):
+class _PolarsAdapter(_PandasAdapter):
     """A DataFrame or a LazyFrame. Its rows have no names."""
 
     def shape(self, x: Any) -> tuple[int, ...]:
@@ -56,7 +56,7 @@ class _Polars(_Pandas):
     def names(self, x: Any, axis: int) -> Any:
         return x.collect_schema().names() if axis == -1 else None
 
-    def select(self, x: Any, positions: Positions, axis: int) -> Any:
+    def select(self, x: Any, positions: AxisPositions, axis: int) -> Any:
         if axis == -2:
             return x.lazy().collect()[positions]
         names = self.names(x, axis)
@@ -72,7 +72,7 @@ class _Polars(_Pandas):
         return x.lazy().cast(odd).collect().to_numpy()
 
 
-class _Xarray(_Pandas):
+class _XarrayAdapter(_PandasAdapter):
     """A DataArray, whose last two dimensions are the samples and the features."""
 
     wraps = True
@@ -83,7 +83,7 @@ class _Xarray(_Pandas):
     def annotations(self, x: Any, axis: int) -> Any:
         return x.coords[x.dims[axis]].coords.to_dataset().to_dataframe()
 
-    def select(self, x: Any, positions: Positions, axis: int) -> Any:
+    def select(self, x: Any, positions: AxisPositions, axis: int) -> Any:
         return x.isel({x.dims[axis]: positions})
 
     def values(self, x: Any, name: str) -> Any:
@@ -92,7 +92,7 @@ class _Xarray(_Pandas):
         return x.variable if in_file else x.data
 
 
-class _AnnData(_Pandas):
+class _AnnDataAdapter(_PandasAdapter):
     """An AnnData object or a view of one, in memory or backed by a file."""
 
     wraps = True
@@ -103,7 +103,7 @@ class _AnnData(_Pandas):
     def annotations(self, x: Any, axis: int) -> Any:
         return x.var if axis == -1 else x.obs
 
-    def select(self, x: Any, positions: Positions, axis: int) -> Any:
+    def select(self, x: Any, positions: AxisPositions, axis: int) -> Any:
         if axis == -1:
             return x[:, positions]
         return x[positions].to_memory() if x.isbacked else x[positions].copy()
@@ -125,59 +125,59 @@ def _not_numbers(column: object, name: str, dtype: object, remedy: str) -> TypeE
 
 
 @functools.cache
-def _container(cls: type) -> _Pandas | None:
+def _adapter_for_type(cls: type) -> _PandasAdapter | None:
     kinds = {f"{base.__module__.partition('.')[0]}.{base.__name__}" for base in cls.__mro__}
     if "anndata.AnnData" in kinds:
-        return _AnnData()
+        return _AnnDataAdapter()
     if "xarray.DataArray" in kinds:
-        return _Xarray()
+        return _XarrayAdapter()
     if "xarray.Dataset" in kinds:
         raise InputTypeError(
             "An xarray Dataset holds many arrays.", 'Pass one of them, as dataset["name"].'
         )
     if kinds & {"polars.DataFrame", "polars.LazyFrame"}:
-        return _Polars()
-    return _Pandas() if hasattr(cls, "iloc") or hasattr(cls, "columns") else None
+        return _PolarsAdapter()
+    return _PandasAdapter() if hasattr(cls, "iloc") or hasattr(cls, "columns") else None
 
 
-def _of(x: object) -> Any:
+def _adapter(x: object) -> Any:
     cls: type = type(x)
-    return _container(cls)
+    return _adapter_for_type(cls)
 
 
 def is_container(x: object) -> bool:
     """Whether `x` is one of these containers, unlike a bare array or a list."""
-    return _of(x) is not None
+    return _adapter(x) is not None
 
 
 def shape_of(x: object) -> tuple[int, ...]:
     """The shape of a container or an array; () for anything else."""
-    return tuple(kind.shape(x) if (kind := _of(x)) else getattr(x, "shape", None) or ())
+    return tuple(adapter.shape(x) if (adapter := _adapter(x)) else getattr(x, "shape", None) or ())
 
 
 def names_of(x: object, axis: int = -1) -> Any:
     """The names along an axis, as a pandas index or a list, or None."""
-    return kind.names(x, axis) if (kind := _of(x)) else None
+    return adapter.names(x, axis) if (adapter := _adapter(x)) else None
 
 
 def annotations_of(x: object, axis: int) -> Any:
     """What is known of each feature or sample, as a pandas data frame, or None."""
-    return kind.annotations(x, axis) if (kind := _of(x)) else None
+    return adapter.annotations(x, axis) if (adapter := _adapter(x)) else None
 
 
-def select(x: Any, positions: Positions, axis: int) -> Any:
+def select(x: Any, positions: AxisPositions, axis: int) -> Any:
     """A container of the same kind with these features or samples."""
-    return _of(x).select(x, positions, axis)
+    return _adapter(x).select(x, positions, axis)
 
 
 def wrapped(x: object, name: str) -> Any:
     """The array inside AnnData or xarray, which may be sparse or on disk; else `x` itself."""
-    return kind.values(x, name) if (kind := _of(x)) and kind.wraps else x
+    return adapter.values(x, name) if (adapter := _adapter(x)) and adapter.wraps else x
 
 
 def dense_values(x: object, name: str) -> Any:
     """The values of a container as a dense array in memory."""
-    values = _of(x).values(x, name)
+    values = _adapter(x).values(x, name)
     readers: tuple[str, ...] = ("to_memory", "compute", "toarray", "__array__")
     if hasattr(values, "__array_namespace__") or hasattr(values, "__cuda_array_interface__"):
         readers = ("compute",)
@@ -191,7 +191,7 @@ def dense_values(x: object, name: str) -> Any:
 
 def with_layer(x: Any, layer: str) -> Any:
     """An AnnData object whose X is a layer of `x`. The layer is not copied."""
-    if not isinstance(_of(x), _AnnData):
+    if not isinstance(_adapter(x), _AnnDataAdapter):
         raise InputTypeError(f"layer is for an AnnData object, but X is a {type(x).__name__}.")
     if layer not in x.layers:
         raise InputError(f"X has no layer {layer!r}. It has: {some(list(x.layers)) or 'none'}.")

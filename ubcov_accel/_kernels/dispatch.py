@@ -26,9 +26,9 @@ def kernel_for(X: Array) -> Kernel:
         from .xla import callback, host, kernel
 
         if host.is_on_host(X):
-            return host.OnHost(numpy_kernel(X.size))
+            return host.HostKernel(numpy_kernel(X.size))
         if X.size >= LARGE and callback.may_reach_host(X) and _can_compile():
-            return callback.Callback(numpy_kernel)
+            return callback.CallbackKernel(numpy_kernel)
         return kernel
     if name == "cupy":
         from .cuda import kernel as cuda

@@ -96,6 +96,6 @@ def _class_sums(tile: Array, partition: Partition, i: int, group: SizeClass) -> 
         return xp.where(placed(partition, ("real", i), lambda: group.real, x), x, 0.0)
 
     sums = xp.sum(unpadded(values), axis=-1)
-    # Squares about the block mean, because "all squares less the score's" cancels when b ≫ a.
+    # Squares about the block mean, because Σy² - score² cancels when b ≫ a.
     deviations = unpadded(values - (sums / counts)[..., None])
     return sums, xp.sum(deviations * deviations, axis=-1)

@@ -19,7 +19,8 @@ class Kernel(Protocol):
         """Each column's mean and its sum of squares about that mean.
 
         Returns `origin`, `offset` and `squares`, each (..., p). The mean is origin + offset, where
-        the origin is any point near the data. Kept apart, large means merge without rounding.
+        the origin is any point near the data. Keeping the two apart lets chunks with large means
+        merge without losing digits.
         """
 
     def block_sums(
@@ -35,7 +36,7 @@ class Kernel(Protocol):
 
         `scores` (..., n, K) is Y U, for the partition's basis U. `within` is the squares of
         Y - Y U Uᵀ in each community: (..., n, K) if `by_row`, else summed over rows to (..., K).
-        Take them as deviations, because "all squares less the score's" cancels when b ≫ a.
+        Square the deviations themselves: Σy² - score² cancels when b ≫ a.
         """
 
     def centered_sums(self, X: Array, partition: Partition, /) -> tuple[Array, ...]:

@@ -1,8 +1,9 @@
 """The data functions of `portable` for a `csr_array` with no duplicate entry, in O(nnz + nK + p).
 
-A row's implicit zeros enter as each block's total less its stored part. That difference would
-cancel in a column with a large offset, but such a column is mostly stored. So the columns that are
-more than half stored are `heavy`: their zeros are visited one by one, at less than twice the cost.
+The implicit zeros of a row contribute what a row of zeros would, minus the terms of the columns
+that the row stores. That difference would cancel in a column with a large mean, but such a column
+has few zeros. So a column that is more than half stored is `heavy`: its zeros are visited one by
+one, which at most doubles its cost. The other columns are `light`.
 """
 
 from __future__ import annotations
@@ -26,14 +27,14 @@ MAX_CANCELLATION = 1024
 
 def column_moments(X: csr_array) -> tuple[Floats, Floats, Floats]:
     """As `portable.column_moments`."""
-    return _moments(_Entries(X))[1:]
+    return _moments(_CsrBuffers(X))[1:]
 
 
 def block_sums(
     X: csr_array, partition: Partition, shift: Floats | None, weight: Floats | None, by_row: bool
 ) -> tuple[Floats, Floats]:
     """As `portable.block_sums`."""
-    entries = _Entries(X)
+    entries = _CsrBuffers(X)
     counts = entries.column_sums(np.zeros(entries.p))[0]
     vectors = 0 if shift is None else shift, 0, 1 if weight is None else weight
     scores, within = _row_sums(entries, partition, counts, *vectors)
@@ -42,13 +43,13 @@ def block_sums(
 
 def centered_sums(X: csr_array, partition: Partition) -> tuple[Floats, ...]:
     """As `portable.centered_sums`."""
-    entries = _Entries(X)
+    entries = _CsrBuffers(X)
     counts, origin, offset, _ = _moments(entries)
     scores, within = _row_sums(entries, partition, counts, origin, offset, 1)
     return origin, offset, scores, within.sum(axis=0)
 
 
-class _Entries:
+class _CsrBuffers:
     """The table's buffers, in the types for which the loops are compiled."""
 
     def __init__(self, X: csr_array) -> None:
@@ -81,14 +82,14 @@ class _Entries:
         return total
 
 
-def _moments(entries: _Entries) -> tuple[Floats, Floats, Floats, Floats]:
+def _moments(entries: _CsrBuffers) -> tuple[Floats, Floats, Floats, Floats]:
     _, origin, offset, squares = moments = _moments_about(entries, entries.first_row())
     if (entries.n * offset * offset > MAX_CANCELLATION * squares).any():
         return _moments_about(entries, origin + offset)
     return moments
 
 
-def _moments_about(entries: _Entries, origin: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+def _moments_about(entries: _CsrBuffers, origin: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     counts, sums, powers = entries.column_sums(origin)
     zeros = entries.n - counts
     offset = (sums - zeros * origin) / entries.n
@@ -97,9 +98,9 @@ def _moments_about(entries: _Entries, origin: Floats) -> tuple[Floats, Floats, F
 
 
 def _row_sums(
-    entries: _Entries, partition: Partition, counts: Floats, *vectors: Floats | float
+    entries: _CsrBuffers, partition: Partition, counts: Floats, *vectors: Floats | float
 ) -> tuple[Floats, Floats]:
-    """Scores and squares, both (n, K), of (X - origin - offset) * weight, for those `vectors`."""
+    """Scores and squares (n, K) of (X - origin - offset) * weight. `vectors` are those three."""
     origin, offset, weight = (np.broadcast_to(vector, entries.p) for vector in vectors)
     n, p, K, codes = entries.n, entries.p, partition.n_communities, partition.codes
     light, weight = 2 * counts <= n, weight * partition.signs

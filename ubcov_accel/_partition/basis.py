@@ -1,4 +1,4 @@
-"""The basis U, whose column k is ±1/√p_k on community k, and moving values across it.
+"""The basis U, whose column k is ±1/√p_k on community k, and maps between features and scores.
 
 A row's *scores* are the row times U. No other folder knows the weights of U.
 """
@@ -101,7 +101,7 @@ def to_features(scores: Array, partition: Partition) -> Array:
 
 
 def size_products(partition: Partition, like: Array) -> Array:
-    """What takes the covariance of the block means to that of the scores. Shape (K, K)."""
+    """The (K, K) factors √(p_k p_l) that turn the block means' covariance into the scores'."""
     root = norms_beside(partition, like)
     return root[:, None] * root[None, :]
 

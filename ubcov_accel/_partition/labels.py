@@ -55,9 +55,10 @@ def _are_positions(names: Names) -> bool:
 
 
 def must_match(first: Names | None, second: Names | None) -> bool:
-    """Whether two lists of features differ by name, so that their positions cannot be paired.
+    """Whether two lists of features must be matched by name, because their names differ.
 
-    pandas numbers what has no names. Such numbers are names only against the same numbers.
+    pandas numbers unnamed columns 0, 1, 2, ... Those numbers count as names only if the other list
+    holds the same numbers in another order.
     """
     if first is None or second is None or first == second:
         return False
@@ -67,15 +68,10 @@ def must_match(first: Names | None, second: Names | None) -> bool:
 
 
 def adds_names(first: Names | None, second: Names | None) -> bool:
-    """Whether `second` says more than `first`: names for numbers, or either for nothing."""
+    """Whether `second` has names where `first` has only numbers, or `first` alone is None."""
     if first is None:
         return second is not None
     return isinstance(first, range) and isinstance(second, tuple)
-
-
-def describe(features: Names | None, j: int) -> str:
-    """Feature `j`, for a message."""
-    return f"feature {features[j]!r}" if features else f"feature {j}"
 
 
 def match(known: Sequence[Hashable], wanted: Sequence[Hashable]) -> NDArray[np.intp]:
@@ -97,7 +93,7 @@ def match(known: Sequence[Hashable], wanted: Sequence[Hashable]) -> NDArray[np.i
 
 
 def in_order(x: Any, known: Names | None, axis: int = -1) -> Any:
-    """A container with this axis, or its only one, in the order of `known`; an array as it is."""
+    """A container reordered to the names `known`, along `axis` if it is 2-D. Arrays pass as is."""
     if known is None or not is_container(x):
         return x
     axis = axis if axis == -1 or len(shape_of(x)) > 1 else -1
@@ -107,7 +103,7 @@ def in_order(x: Any, known: Names | None, axis: int = -1) -> Any:
 
 
 def square_by_name(S: Any) -> tuple[Any, Names | None]:
-    """A square container with its rows in the order of its columns, and the names of either."""
+    """A square container with its rows in the order of its columns, and its features' names."""
     columns, rows = feature_names(S), feature_names(S, -2)
     if columns and rows and rows != columns and set(rows) == set(columns):
         return select(S, match(rows, columns), -2), columns

@@ -387,7 +387,8 @@ def as_partition(
     if not adds_names(part.features, features):
         return part
     rename = partial(_renamed, part, features=features)
-    return rename() if named else derived(part, "numbered", rename)  # which keeps its plans
+    # The numbered copy is cached, so that the kernels' plans for it are built only once.
+    return rename() if named else derived(part, "numbered", rename)
 
 
 def _reordered(partition: Partition, positions: NDArray[np.intp], features: Names) -> Partition:

@@ -81,7 +81,8 @@ class CuPy(Library):
 
     def bin_sums(self, bins: Any, weights: Any, count: int) -> Array:
         # `bincount` adds floats atomically, in an order that changes from run to run. Sums of
-        # integers do not depend on the order, so each term is counted in 2⁻⁶² of its row's size.
+        # integers do not depend on the order, so the terms are rounded to integer multiples of
+        # 2⁻⁶² times their row's absolute sum.
         size = cupy.abs(weights).sum(axis=-1, keepdims=True, dtype=np.float64)
         size = cupy.where(size == 0, 1.0, size)
         terms = cupy.rint(weights / size * 2.0**62).astype(np.int64)

@@ -60,7 +60,7 @@ class Jax(Library):
         return _sparse_to_dense(matrix.shape)(matrix.rows, matrix.columns, matrix.values)
 
     def for_search(self, x: Array) -> Array:
-        return self.to_host(x)  # or each step would be compiled anew for every count
+        return self.to_host(x)  # JAX would compile anew for every number of entries found
 
     def bin_sums(self, bins: Array, weights: Array, count: int) -> Array:
         return _bin_sums(count)(bins, weights)

@@ -90,11 +90,11 @@ class Library:
         return self.constant(matrix.on_host().toarray(), matrix.values, matrix.values.dtype)
 
     def for_search(self, x: Array) -> Array:
-        """`x`, where its entries are best searched when their number is not known ahead."""
+        """`x` in the library that should run `nonzero` on it, whose result has no fixed shape."""
         return x
 
     def bin_sums(self, bins: Array, weights: Array, count: int) -> Array:
-        """Each row of `weights` (..., w, m) summed by the whole floats `bins` (..., m).
+        """Each row of `weights` (..., w, m) summed by `bins` (..., m), integers held as floats.
 
         The result is (..., w, count).
         """
@@ -110,7 +110,7 @@ class Library:
         return seed if given else np.random.default_rng(check_count(seed, "seed", 0))
 
     def fork(self, source: Any) -> tuple[Any, Any]:
-        """The source to go on with, and one for the next draws."""
+        """Two sources: one to keep for later, and one for the next draws."""
         return source, source
 
     def normal(self, source: Any, shape: tuple[int, ...], like: Array) -> Array:

@@ -1,11 +1,11 @@
 """The compiled loops for block sums. Each reduces one piece on one thread, without the GIL.
 
-`row_runs`, `row_scatter` and `columns` take the same arguments, but for their tables of the
-partition. `X` is a piece of the data, (members, rows, columns), and the vectors over the features
-are whole, (members, p). For the blocks `first` to `last` of Y = (X - shift) * weight they write
-`scores` (members, K, rows), and they add the column sums of X - shift to `totals`. `within` is like
-`scores` if `by_row`; otherwise it is (members, K, 1) and is added to. Every array has unit stride
-along its last axis.
+`row_runs`, `row_scatter` and `column_major_sums` take the same arguments, except for the tables
+that describe the partition. `X` is a piece of the data, (members, rows, columns), where a member is
+one data set of a batch. The vectors over the features are whole, (members, p). For the blocks
+`first` to `last` of Y = (X - shift) * weight, the loops write `scores` (members, K, rows), and add
+the column sums of X - shift to `totals`. `within` is like `scores` if `by_row`; otherwise it is
+(members, K, 1) and is added to. Every array has unit stride along its last axis.
 
 They work in tiles that fit the target's registers. As plain loops they were up to 1.6 times slower,
 because LLVM vectorises neither a transpose nor a loop that prefetches, and short loops badly. Where
@@ -24,16 +24,16 @@ from .simd import (
     accumulate,
     add_rows,
     keep_first,
-    load,
+    load_indices,
+    load_tile,
     pointer,
     prefetch,
     row,
     row_pointers,
     row_sums,
-    store,
     store_first,
-    take,
-    transpose,
+    store_tile,
+    transpose_tile,
     with_row,
     zeros,
 )
@@ -58,7 +58,7 @@ def _record(within, b, k, i, n, by_row, squares):
 
 @njit(inline="always")
 def _remove_repeats(totals, last_row, shift, start, stop, repeats):
-    """Take from the totals what the last row added by standing in for missing ones."""
+    """Subtract from the totals the extra copies of the last row, which padded the last tile."""
     if repeats:
         for j in range(start, stop):
             totals[j] -= repeats * (last_row[j] - shift[j])
@@ -67,7 +67,7 @@ def _remove_repeats(totals, last_row, shift, start, stop, repeats):
 def row_runs(
     X, first, last, edges, index, norms, shift, weight, totals, scores, within, by_row, state
 ):
-    """Data in which run r, from column `edges[r]`, is the whole block `index[r]`."""
+    """Row-major data with unbroken blocks: block `index[r]` starts at column `edges[r]`."""
     n, left, right = X.shape[1], edges[first], edges[last]
     bounds, blocks, roots = pointer(edges, (0,)), pointer(index, (0,)), pointer(norms, (0,))
     for b in range(X.shape[0]):
@@ -82,20 +82,20 @@ def row_runs(
                 while j < stop:
                     begin, end = j, min(j + SPAN, stop)
                     # The pivot is each row's first entry, negated so that it can be added.
-                    pivot = (load(rows, j, 1) - origin[j]) * -factor[j]
+                    pivot = (load_tile(rows, j, 1) - origin[j]) * -factor[j]
                     sums = powers = zeros(RUN_ROWS, LANES)
                     whole = end - (end - begin) % LANES
                     while j < whole:
                         prefetch(rows, j + AHEAD)
-                        y = load(rows, j, LANES) - load(origin, j, LANES)
+                        y = load_tile(rows, j, LANES) - load_tile(origin, j, LANES)
                         add_rows(total, j, y)
-                        y = y * load(factor, j, LANES) + pivot
+                        y = y * load_tile(factor, j, LANES) + pivot
                         sums, powers = sums + y, powers + y * y
                         j += LANES
                     # From here on, the rows lie side by side in one vector.
-                    base, excess, own = transpose(pivot), row_sums(sums), row_sums(powers)
+                    base, excess, own = transpose_tile(pivot), row_sums(sums), row_sums(powers)
                     while j < end:
-                        z = transpose(load(rows, j, 1)) - origin[j]
+                        z = transpose_tile(load_tile(rows, j, 1)) - origin[j]
                         add_rows(total, j, row_sums(z))
                         z = z * factor[j] + base
                         excess, own = excess + z, own + z * z
@@ -115,18 +115,18 @@ def row_runs(
 
 @njit(inline="always")
 def _scatter(rows, j, width, given):
-    """Give `width` columns to their blocks by Welford's update, for all the rows at once."""
+    """Add `width` columns to their blocks by Welford's update, for all the rows at once."""
     (origin, factor, total), gaps, blocks, shares, means, squares, by_row = given
     # Some machines hold every load back until the addresses of all earlier stores are known, so
     # the places are read before the first store.
-    places = take(blocks, j, width)
-    y = load(rows, j, width) - load(origin, j, width)
+    places = load_indices(blocks, j, width)
+    y = load_tile(rows, j, width) - load_tile(origin, j, width)
     add_rows(total, j, y)
-    y = transpose(y)
+    y = transpose_tile(y)
     for c in range(width):
-        mean = load(means, places[c], LINE)
+        mean = load_tile(means, places[c], LINE)
         gap = row(y, c) * factor[j + c] - mean
-        store(means, places[c], mean + gap * shares[j + c])
+        store_tile(means, places[c], mean + gap * shares[j + c])
         y = with_row(y, c, gap)
     if by_row:
         for c in range(width):
@@ -152,16 +152,18 @@ def row_scatter(
     by_row,
     state,
 ):
-    """Data in which column j belongs to block `index[j]` / 8, and is number 1 / `shares[j]` of it.
+    """Row-major data with labels in any order.
 
-    It goes through panels as long as a row of `state`. Each row but the last holds the means, and
-    then the squares, of all blocks for one tile of rows; with a single panel, one row serves all.
-    Squares that are not wanted by row are summed by column instead, in the last row, which halves
-    the memory that is visited in random order.
+    Column j is in block `index[j]` / 8, and `shares[j]` is 1 / m if it is the block's m-th column.
+    The columns are read in panels as wide as `state`. Each row of `state` but the last holds the
+    means, and then the squares, of all blocks for one tile of data rows; with a single panel, all
+    tiles reuse one such row. Unless `by_row`, the squares are summed by column in the last row of
+    `state`, which halves the memory that is visited in random order.
     """
     n, start, stop, slots = X.shape[1], edges[first], edges[last], state.shape[0] - 1
     blocks, parts = pointer(index, (0,)), pointer(shares, (0,))
-    # Random visits to many blocks miss the cache, and they blind the processor's own prefetching.
+    # Random visits to many blocks miss the cache and defeat the hardware prefetcher, so up to
+    # column `far` the loop prefetches by itself.
     far = stop - AHEAD // 4 - LANES if last - first > CACHED_BLOCKS else 0
     for b in range(X.shape[0]):
         vectors = pointer(shift, (b,)), pointer(weight, (b,)), pointer(totals, (b,))
@@ -194,11 +196,11 @@ def row_scatter(
                 for k in range(first, last if right == stop else first):
                     at, score = LINE * k, pointer(scores, (b, k, i))
                     prefetch(pointer(scores, (b, k + 16, i)), 0)
-                    store_first(score, n - i, load(means, at, LINE) * norms[k])
-                    store(means, at, zeros(1, LINE))
+                    store_first(score, n - i, load_tile(means, at, LINE) * norms[k])
+                    store_tile(means, at, zeros(1, LINE))
                     if apart:
-                        _record(within, b, k, i, n, by_row, load(squares, at, LINE))
-                        store(squares, at, zeros(1, LINE))
+                        _record(within, b, k, i, n, by_row, load_tile(squares, at, LINE))
+                        store_tile(squares, at, zeros(1, LINE))
             for j in range(left, left if by_row else right):
                 pointer(within, (b, blocks[j] // LINE))[0] += gaps[j] * (1 - parts[j])
                 gaps[j] = 0.0
@@ -210,15 +212,15 @@ def row_scatter(
 def _update(x, i, count, given):
     """Welford's update for `count` rows of one column. Returns them shifted, and their gaps."""
     origin, factor, share, means, squares, by_row = given
-    y, mean = load(x, i, count) - origin, load(means, i, count)
+    y, mean = load_tile(x, i, count) - origin, load_tile(means, i, count)
     gap = y * factor - mean
-    store(means, i, mean + gap * share)
+    store_tile(means, i, mean + gap * share)
     if by_row:
         add_rows(squares, i, gap * (gap * (1 - share)))
     return y, gap
 
 
-def columns(
+def column_major_sums(
     XT, first, last, edges, index, norms, shift, weight, totals, scores, within, by_row, state
 ):
     """Column-major data, transposed. Block k has the features `index[edges[k]:edges[k + 1]]`.

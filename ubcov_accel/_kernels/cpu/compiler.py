@@ -30,20 +30,21 @@ _MATRIX = _INDEX, _GIVEN, _TABLE, _TABLE, _OUT3, _OUT2, _OUT2, _STATE
 ARGUMENTS: dict[Loop, tuple[types.Type, ...]] = {
     block_loops.row_runs: (*_RANGE, *_BLOCKS),
     block_loops.row_scatter: (*_RANGE, _TABLE, *_BLOCKS),
-    block_loops.columns: (*_RANGE, *_BLOCKS),
+    block_loops.column_major_sums: (*_RANGE, *_BLOCKS),
     block_loops.center: (*_RANGE, _TABLE, _SIGNS, _GIVEN, _GIVEN, _OUT2),
-    moment_loops.row_moments: (_GIVEN, _OUT2, _OUT2),
-    moment_loops.column_moments: (_GIVEN, _OUT2, _OUT2),
+    moment_loops.row_major_moments: (_GIVEN, _OUT2, _OUT2),
+    moment_loops.column_major_moments: (_GIVEN, _OUT2, _OUT2),
     matrix_loops.matrix_rows: (*_RANGE, *_MATRIX),
 }
 
 
 @functools.cache
-def compiled(loop: Loop, dtype: str = "float64") -> Loop:
+def compiled_for_dtype(loop: Loop, dtype: str = "float64") -> Loop:
     """The loop for "float32" or "float64" data. One signature serves all strides and flags."""
     data = _OUT3 if loop is block_loops.center else _array(getattr(types, dtype), 3, readonly=True)
     signature = types.none(data, *ARGUMENTS[loop])
-    # numba's cache watches the loop's own file only, and takes its file names from this.
+    # numba's cache notices changes to the loop's own file only. It names its files by __qualname__,
+    # so a checksum there makes a change to `simd` invalidate them too.
     loop.__qualname__ = f"{loop.__name__}_{zlib.crc32(inspect.getsource(simd).encode()):x}"
     return compile_loop(loop, signature, fastmath={"contract"})  # only fuses products with sums
 

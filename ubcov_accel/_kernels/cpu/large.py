@@ -7,25 +7,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._backend.row_tiles import slices
-from ..._backend.threads import in_slices, run
+from ..._backend.threads import in_slices, run_tasks
 from ..._partition.basis import norms
 from ..._partition.partition import Partition, derived, is_contiguous, is_signed, order, starts
 from . import block_loops, matrix_loops, moment_loops
-from .compiler import Loop, compiled
-from .pieces import (
+from .compiler import Loop, compiled_for_dtype
+from .small import Floats
+from .tasks import (
     PANEL,
     PIECE,
     ROWS,
     TASKS,
-    Data,
-    Layout,
+    ArrayLayout,
+    PieceReader,
     Task,
     add_strips,
-    aligned,
+    cache_aligned,
     per_strip,
-    plan,
+    plan_tasks,
 )
-from .small import Floats
 
 # One pass takes squares about the first row and corrects them for the mean. If that row is so far
 # out that the correction cancels more than this factor (which is at most n), a second pass is made.
@@ -37,7 +37,7 @@ _ROUNDING = float(np.finfo(np.float64).eps) ** 2 / 4  # of a product, squared
 
 def column_moments(X: NDArray[Any]) -> tuple[Floats, ...]:
     """See `Kernel.column_moments`."""
-    data = Data(X)
+    data = PieceReader(X)
     origin = data.first_row()
     offset, squares, accurate = _moments_about(data, origin)
     if not accurate:
@@ -50,7 +50,7 @@ def block_sums(
     X: NDArray[Any], partition: Partition, shift: Floats | None, weight: Floats | None, by_row: bool
 ) -> tuple[Floats, Floats]:
     """See `Kernel.block_sums`."""
-    data, weights = Data(X), _signs(partition)
+    data, weights = PieceReader(X), _signs(partition)
     if weight is not None:
         weights = weight * weights if is_signed(partition) else weight
     shifts = data.vector(np.zeros(data.p) if shift is None else shift)
@@ -65,7 +65,7 @@ def block_sums(
 
 def centered_sums(X: NDArray[Any], partition: Partition) -> tuple[Floats, ...]:
     """See `Kernel.centered_sums`."""
-    data = Data(X)
+    data = PieceReader(X)
     origin = data.first_row()
     offset, scores, within, accurate = _centered_about(data, partition, origin)
     if not accurate:
@@ -75,12 +75,17 @@ def centered_sums(X: NDArray[Any], partition: Partition) -> tuple[Floats, ...]:
     return tuple(map(data.unbatched, (origin, offset, scores.mT, within)))
 
 
-def _moments_about(data: Data, origin: Floats) -> tuple[Floats, Floats, bool]:
-    """The offsets and the squares about the mean, and whether those kept enough digits."""
+def _moments_about(data: PieceReader, origin: Floats) -> tuple[Floats, Floats, bool]:
+    """The offsets, the squares about the mean, and whether the squares kept enough digits."""
     layout, n = data.layout, data.n
-    loop = moment_loops.column_moments if layout.column_major else moment_loops.row_moments
-    kernel, edges = compiled(loop, data.dtype), np.append(np.arange(0, data.p, ROWS), data.p)
-    strips, tasks = plan(layout, edges, layout.panel_width)
+    loop = (
+        moment_loops.column_major_moments if layout.column_major else moment_loops.row_major_moments
+    )
+    kernel, edges = (
+        compiled_for_dtype(loop, data.dtype),
+        np.append(np.arange(0, data.p, ROWS), data.p),
+    )
+    strips, tasks = plan_tasks(layout, edges, layout.panel_width)
     sums, powers = (per_strip(strips, data.members, data.p) for _ in range(2))
 
     def steps(task: Task) -> Iterator[None]:
@@ -89,7 +94,7 @@ def _moments_about(data: Data, origin: Floats) -> tuple[Floats, Floats, bool]:
             piece = data.piece(task.members, rows, task.columns)
             yield kernel(piece, origin[at], sums[task.strip][at], powers[task.strip][at])
 
-    run(steps, tasks, data.size)
+    run_tasks(steps, tasks, data.size)
     offset, squares = add_strips(sums, n), add_strips(powers)
     cancelled = []
 
@@ -105,11 +110,15 @@ def _moments_about(data: Data, origin: Floats) -> tuple[Floats, Floats, bool]:
 
 
 def _centered_about(
-    data: Data, partition: Partition, origin: Floats
+    data: PieceReader, partition: Partition, origin: Floats
 ) -> tuple[Floats, Floats, Floats, bool]:
-    """The offsets, the centred scores and squares, and whether those kept enough digits."""
+    """The offsets, the centred scores and squares, and whether the squares kept enough digits."""
     scores, raw, totals = _block_pass(data, partition, origin, _signs(partition), False)
-    offset, raw, center = add_strips(totals, data.n), add_strips(raw), compiled(block_loops.center)
+    offset, raw, center = (
+        add_strips(totals, data.n),
+        add_strips(raw),
+        compiled_for_dtype(block_loops.center),
+    )
     given = starts(partition), order(partition), norms(partition), partition.signs, offset, raw
     within = np.empty(raw.shape)
     work = scores.size + 2 * offset.size
@@ -122,8 +131,8 @@ def _signs(partition: Partition) -> Floats:
     return derived(partition, "float signs", lambda: partition.signs.astype(np.float64))
 
 
-class _Route(NamedTuple):
-    """How one layout is reduced over one partition."""
+class _LoopPlan(NamedTuple):
+    """The loop and the tasks that reduce arrays of one layout over one partition."""
 
     loop: Loop
     tables: tuple[NDArray[Any], ...]  # what the loop must know of the partition
@@ -131,12 +140,12 @@ class _Route(NamedTuple):
     tasks: list[Task]
 
 
-def _route(layout: Layout, partition: Partition) -> _Route:
+def _plan_loop(layout: ArrayLayout, partition: Partition) -> _LoopPlan:
     K, width, edges = partition.n_communities, layout.panel_width, starts(partition)
     loop: Loop
     tables: tuple[NDArray[Any], ...]
     if layout.column_major:
-        loop, tables = block_loops.columns, (order(partition),)
+        loop, tables = block_loops.column_major_sums, (order(partition),)
     elif layout.p >= SHORT_RUN * K and (
         runs := derived(partition, "runs", lambda: _runs(partition))
     ):
@@ -144,8 +153,8 @@ def _route(layout: Layout, partition: Partition) -> _Route:
     else:
         loop, width = block_loops.row_scatter, width if is_contiguous(partition) else layout.p
         tables = derived(partition, "scatter", lambda: (ROWS * partition.codes, _shares(partition)))
-    cuts = plan(layout, edges, width, room=layout.members * K * layout.n)
-    return _Route(loop, (edges, *tables, norms(partition)), *cuts)
+    cuts = plan_tasks(layout, edges, width, room=layout.members * K * layout.n)
+    return _LoopPlan(loop, (edges, *tables, norms(partition)), *cuts)
 
 
 def _runs(partition: Partition) -> tuple[NDArray[Any], NDArray[Any]] | None:
@@ -172,32 +181,36 @@ def _state(loop: Loop, task: Task) -> Floats:
     """The zeros in which the loop keeps its running sums."""
     if loop is block_loops.row_runs:
         return np.zeros((1, ROWS))
-    if loop is block_loops.columns:
-        return aligned((2, COLUMN_HEIGHT))
-    # Each panel visits all the blocks' means, so it must be long enough to repay that.
+    if loop is block_loops.column_major_sums:
+        return cache_aligned((2, COLUMN_HEIGHT))
+    # Each panel reloads the means of all blocks, so a panel must be wide enough to repay that.
     width, room = task.columns.stop - task.columns.start, 2 * ROWS * (task.last - task.first)
     if width <= 2 * max(PANEL, room):
-        return aligned((2, max(room, width + -width % ROWS)))
+        return cache_aligned((2, max(room, width + -width % ROWS)))
     tiles = -((task.pieces[0].start - task.pieces[0].stop) // ROWS)
-    return aligned((tiles + 1, max(PANEL, room)))
+    return cache_aligned((tiles + 1, max(PANEL, room)))
 
 
 def _block_pass(
-    data: Data, partition: Partition, shifts: Floats, weight: Floats, by_row: bool
+    data: PieceReader, partition: Partition, shifts: Floats, weight: Floats, by_row: bool
 ) -> tuple[Floats, Floats, Floats]:
     """Scores (members, K, n), squares (like them, or else by strip), and column sums by strip."""
     # Planning would take a tenth of the time for an array that fits in the cache.
-    routes: dict[Layout, _Route] = derived(partition, "routes", dict)
-    if (route := routes.get(data.layout)) is None:
-        if len(routes) > 8:  # the chunks of a stream may all differ in length
-            routes.clear()
-        route = routes[data.layout] = _route(data.layout, partition)
-    loop, tables, strips, tasks = route
-    kernel, weights, K = compiled(loop, data.dtype), data.vector(weight), partition.n_communities
-    scores = aligned((data.members, K, data.n), np.empty)
+    plans: dict[ArrayLayout, _LoopPlan] = derived(partition, "loop plans", dict)
+    if (plan := plans.get(data.layout)) is None:
+        if len(plans) > 8:  # the chunks of a stream may all differ in length
+            plans.clear()
+        plan = plans[data.layout] = _plan_loop(data.layout, partition)
+    loop, tables, strips, tasks = plan
+    kernel, weights, K = (
+        compiled_for_dtype(loop, data.dtype),
+        data.vector(weight),
+        partition.n_communities,
+    )
+    scores = cache_aligned((data.members, K, data.n), np.empty)
     gathers = data.layout.column_major and not is_contiguous(partition)
     totals = per_strip(strips, data.members, data.p, np.zeros if gathers else np.empty)
-    within = aligned(scores.shape, np.empty) if by_row else per_strip(strips, data.members, K)
+    within = cache_aligned(scores.shape, np.empty) if by_row else per_strip(strips, data.members, K)
 
     def steps(task: Task) -> Iterator[None]:
         members, strip, first, last, span, pieces = task
@@ -214,20 +227,21 @@ def _block_pass(
             results = scores[members, :, rows], squares, by_row
             yield kernel(data.piece(members, rows, columns), *given, *results, state)
 
-    run(steps, tasks, data.size)
+    run_tasks(steps, tasks, data.size)
     return scores, within, totals
 
 
 def matrix_sums(S: NDArray[Any], partition: Partition, probe: Floats) -> tuple[Floats, Floats]:
     """See `Kernel.matrix_sums`."""
-    data = Data(S)
+    data = PieceReader(S)
     if data.layout.column_major and data.p > 1:
         core, asymmetry = matrix_sums(S.mT, partition, probe)
         return core.mT, -asymmetry
     K, p, probe = partition.n_communities, data.p, data.vector(probe)
-    kernel = compiled(matrix_loops.matrix_rows, data.dtype)
+    kernel = compiled_for_dtype(matrix_loops.matrix_rows, data.dtype)
     edges, index = starts(partition), order(partition)
-    # Rows go in block order. A strip sums its first block, which it may share, in a spare row.
+    # Rows go in block order. A strip's first block may begin in the strip before, so its sums go to
+    # a spare row, and no two threads write to one place.
     strips = slices(p, max(PIECE // (2 * p), -(-p * data.members // TASKS)))
     targets = np.repeat(np.arange(K, dtype=np.int32), partition.sizes)
     shared = [targets[rows.start] for rows in strips]
@@ -239,7 +253,7 @@ def matrix_sums(S: NDArray[Any], partition: Partition, probe: Floats) -> tuple[F
 
     def steps(task: tuple[slice, int]) -> Iterator[None]:
         members, strip = task
-        scratch = aligned((1, p))
+        scratch = cache_aligned((1, p))
         results = sums[members], forward[members], backward[strip, members]
         for part in slices(strips[strip].stop, height, strips[strip].start):
             whole = data.layout.direct or part.stop - part.start == p
@@ -248,7 +262,7 @@ def matrix_sums(S: NDArray[Any], partition: Partition, probe: Floats) -> tuple[F
             yield kernel(data.piece(members, rows, slice(None)), *given, *results, scratch)
 
     groups = slices(data.members, PIECE // (p * p))
-    run(steps, ((members, s) for members in groups for s in range(len(strips))), data.size)
+    run_tasks(steps, ((members, s) for members in groups for s in range(len(strips))), data.size)
     for strip, k in enumerate(shared):
         sums[:, k] += sums[:, K + strip]
     return data.unbatched(sums[:, :K]), data.unbatched(forward - add_strips(backward))

@@ -5,7 +5,18 @@
 
 from numba import njit
 
-from .simd import LANES, add_rows, load, pointer, prefetch, row, row_sums, store, with_row, zeros
+from .simd import (
+    LANES,
+    add_rows,
+    load_tile,
+    pointer,
+    prefetch,
+    row,
+    row_sums,
+    store_tile,
+    with_row,
+    zeros,
+)
 
 ROWS = 4  # each holds three registers, so four fit in the sixteen of AVX2
 AHEAD = 64  # elements between a prefetch and its use
@@ -20,10 +31,10 @@ def _row(S, b, t, first, index):
 def _visit(rows, j, width, given):
     """Add `width` columns to the two running vectors, and return their products with the probe."""
     probe, probes, backward, signs, running = given
-    x = load(rows, j, width)
+    x = load_tile(rows, j, width)
     add_rows(backward, j, x * probes)
     add_rows(running, j, x * signs)
-    return x * load(probe, j, width)
+    return x * load_tile(probe, j, width)
 
 
 def matrix_rows(
@@ -31,9 +42,9 @@ def matrix_rows(
 ):
     """The rows `index[first:last]` of S; `S` has all rows, or else just these, in that order.
 
-    Adds the signed block sums of the t-th of them, over the `norms` of both sides, to
+    Adds the signed block sums of row `index[t]`, divided by the `norms` of both blocks, to
     `core[targets[t]]`. Writes S @ probe to `forward`, and adds probe @ S to `backward`. `state`
-    holds the column sums of the rows that one block has had so far.
+    holds the running column sums of the current block's rows.
     """
     p, running = S.shape[2], pointer(state, (0,))
     features, flips = pointer(index, (0,)), pointer(signs, (0,))
@@ -63,7 +74,7 @@ def matrix_rows(
             for j in range(p - p % LANES, p):
                 rest = rest + _visit(rows, j, 1, given)
             for r in range(stop - t):
-                store(
+                store_tile(
                     pointer(forward, (b,)),
                     features[t + r],
                     row(rest, r) + row_sums(row(products, r)),

@@ -7,13 +7,13 @@
 # The arguments' types are declared to numba, in `compiler`.
 # mypy: allow-untyped-defs, allow-untyped-calls
 
-from .simd import add_rows, load, pointer, prefetch, row_pointers, row_sums, zeros
+from .simd import add_rows, load_tile, pointer, prefetch, row_pointers, row_sums, zeros
 
 ROWS = 8  # rows that are read together, which keeps as many streams from memory in flight
 AHEAD = 512  # elements between a prefetch and its use
 
 
-def row_moments(X, origin, sums, squares):
+def row_major_moments(X, origin, sums, squares):
     """Add each column's sum and squares about `origin`. The vectors are cut like the piece."""
     n, p = X.shape[1], X.shape[2]
     for b in range(X.shape[0]):
@@ -34,15 +34,15 @@ def row_moments(X, origin, sums, squares):
                 seconds[j] += y * y
 
 
-def column_moments(XT, origin, sums, squares):
-    """`row_moments` for column-major data, whose single stream is faster if it is prefetched."""
+def column_major_moments(XT, origin, sums, squares):
+    """`row_major_moments` for column-major data, which are one stream and gain from prefetching."""
     for b in range(XT.shape[0]):
         for j in range(XT.shape[1]):
             x, center, n = pointer(XT, (b, j)), origin[b, j], XT.shape[2]
             first = second = zeros(1, ROWS)
             for i in range(0, n - n % ROWS, ROWS):
                 prefetch(x, i + AHEAD)
-                y = load(x, i, ROWS) - center
+                y = load_tile(x, i, ROWS) - center
                 first, second = first + y, second + y * y
             add_rows(pointer(sums, (b,)), j, row_sums(first))
             add_rows(pointer(squares, (b,)), j, row_sums(second))

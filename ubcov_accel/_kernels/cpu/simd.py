@@ -24,23 +24,23 @@ _FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 LANES = 8 if "+avx512f" in _FEATURES else 4 if {"+avx", "+avx2"} & {*_FEATURES} else 2
 
 
-class Tile(types.Type):
+class RegisterTile(types.Type):
     """The numba type of a tile."""
 
     def __init__(self, rows: int, columns: int) -> None:
         self.rows, self.columns = rows, columns
-        super().__init__(f"Tile({rows}, {columns})")
+        super().__init__(f"RegisterTile({rows}, {columns})")
 
 
-@register_model(Tile)
-class _Model(models.PrimitiveModel):
-    def __init__(self, manager: object, tile: Tile) -> None:
+@register_model(RegisterTile)
+class _RegisterTileModel(models.PrimitiveModel):
+    def __init__(self, manager: object, tile: RegisterTile) -> None:
         row = ir.VectorType(_DOUBLE, tile.columns)
         super().__init__(manager, tile, ir.ArrayType(row, tile.rows))
 
 
 def _lowered(emit):
-    """Numba's form of `emit(builder, *args)`, to which a tile or a number is a list of rows."""
+    """Wrap `emit(builder, *args)` for numba. It gets each tile or float as a list of vectors."""
 
     def unpack(context, builder, kind, value):
         if isinstance(kind, types.Array):
@@ -52,7 +52,7 @@ def _lowered(emit):
         if isinstance(kind, types.CPointer):
             return [value]
         items = cgutils.unpack_tuple(builder, value)
-        if isinstance(kind, Tile) or isinstance(kind[0], types.CPointer):
+        if isinstance(kind, RegisterTile) or isinstance(kind[0], types.CPointer):
             return items
         return [unpack(context, builder, *pair) for pair in zip(kind, items, strict=True)]
 
@@ -76,8 +76,10 @@ def _shuffle(builder, a, b, lanes):
 
 
 def _broadcast(*kinds):
-    tiles = [kind for kind in kinds if isinstance(kind, Tile)]
-    return Tile(max(t.rows for t in tiles), max(t.columns for t in tiles)) if tiles else None
+    tiles = [kind for kind in kinds if isinstance(kind, RegisterTile)]
+    return (
+        RegisterTile(max(t.rows for t in tiles), max(t.columns for t in tiles)) if tiles else None
+    )
 
 
 def _elementwise(instruction):
@@ -99,14 +101,14 @@ for _function, _emit in (
     (operator.mul, ir.IRBuilder.fmul),
 ):
     type_callable(_function)(lambda context: lambda a, b: _broadcast(a, b))
-    for _other in Tile, types.float64:
-        lower_builtin(_function, Tile, _other)(_elementwise(_emit))
+    for _other in RegisterTile, types.float64:
+        lower_builtin(_function, RegisterTile, _other)(_elementwise(_emit))
 
 
 @intrinsic(prefer_literal=True)
 def zeros(_, rows, columns):
     """A tile of zeros."""
-    tile = Tile(rows.literal_value, columns.literal_value)
+    tile = RegisterTile(rows.literal_value, columns.literal_value)
     row = ir.VectorType(_DOUBLE, tile.columns)(None)
     return tile(rows, columns), _lowered(lambda builder, *_: [row] * tile.rows)
 
@@ -121,7 +123,7 @@ def row(_, tile, r):
             result = builder.select(builder.icmp_signed("==", r, _I64(i)), rows[i], result)
         return [result]
 
-    return Tile(1, tile.columns)(tile, r), _lowered(emit)
+    return RegisterTile(1, tile.columns)(tile, r), _lowered(emit)
 
 
 @intrinsic
@@ -153,7 +155,7 @@ def _exchange(builder, a, b, bit):
 
 
 @intrinsic
-def transpose(_, tile):
+def transpose_tile(_, tile):
     """The transpose of a tile that has at least as many rows as columns."""
 
     def emit(builder, rows):
@@ -163,7 +165,7 @@ def transpose(_, tile):
                 rows[r], rows[r + bit] = _exchange(builder, rows[r], rows[r + bit], bit)
         return rows
 
-    return Tile(tile.columns, tile.rows)(tile), _lowered(emit)
+    return RegisterTile(tile.columns, tile.rows)(tile), _lowered(emit)
 
 
 @intrinsic
@@ -181,7 +183,7 @@ def row_sums(_, tile):
             rows = [builder.fadd(*_exchange(builder, a, b, bit)) for a, b in pairs]
         return rows
 
-    return Tile(1, tile.rows)(tile), _lowered(emit)
+    return RegisterTile(1, tile.rows)(tile), _lowered(emit)
 
 
 def _address(builder, array, index):
@@ -219,10 +221,10 @@ def _vector_at(builder, start, j, width):
 
 
 @intrinsic(prefer_literal=True)
-def load(_, pointers, j, columns):
+def load_tile(_, pointers, j, columns):
     """The tile of float32 or float64 from element j, with a row for each pointer."""
     height = len(pointers) if isinstance(pointers, types.UniTuple) else 1
-    tile = Tile(height, columns.literal_value)
+    tile = RegisterTile(height, columns.literal_value)
 
     def emit(builder, starts, j, _):
         rows = (builder.load(_vector_at(builder, at, j, tile.columns), align=4) for at in starts)
@@ -233,7 +235,7 @@ def load(_, pointers, j, columns):
 
 
 @intrinsic
-def store(_, start, j, values):
+def store_tile(_, start, j, values):
     """Write a tile of one row from element j."""
 
     def emit(builder, start, j, rows):
@@ -277,7 +279,7 @@ def store_first(_, start, count, values):
 
 
 @intrinsic(prefer_literal=True)
-def take(_, start, j, count):
+def load_indices(_, start, j, count):
     """The tuple of the `count` int32 from element j."""
 
     def emit(builder, start, j, _):

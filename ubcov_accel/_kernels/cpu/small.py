@@ -79,8 +79,8 @@ def _centered_by_products(X: NDArray[Any], partition: Partition) -> tuple[Floats
         rest -= Y
         return offset, sums, _column_squares(rest)
 
-    # Most data lie near zero, so they are tried without subtracting the first row. Singletons and
-    # constant columns must give sums of exactly zero, which only that subtraction ensures.
+    # Most data have means near zero, so first try without subtracting the first row. Singletons and
+    # constant columns need that subtraction, because their squares must be exactly zero.
     if all_grouped:
         offset, sums, squares = about_zero(X)
         if (offset * offset < squares * (_NEAR_ZERO**2 / len(X))).all():

@@ -12,9 +12,9 @@ import numpy as np
 from cupy import ndarray as Array
 
 from ..._partition.partition import Partition
-from .launch import launch, table
+from .launch import launch, table_arguments
 from .plan import THREADS, is_row_major, power_of_two, row_groups
-from .sweep import Mode, Sweep
+from .sweep import DeviceSweep, SweepMode
 
 
 def column_moments(X: Array) -> tuple[Array, ...]:
@@ -31,7 +31,7 @@ def column_moments(X: Array) -> tuple[Array, ...]:
         )
         launch(
             *("sum_columns", X, "Weighted", spans * groups * members),
-            *(*table(X), members, groups, np.int32(height), row_major, origin, moments),
+            *(*table_arguments(X), members, groups, np.int32(height), row_major, origin, moments),
         )
         sums, squares = moments[0] if groups == 1 else moments.sum(axis=0)
         offset = sums / n
@@ -42,9 +42,9 @@ def block_sums(
     X: Array, partition: Partition, shift: Array | None, weight: Array | None, by_row: bool
 ) -> tuple[Array, Array]:
     """See `Kernel.block_sums`."""
-    mode: Mode = "Centred" if shift is None and weight is None else "Weighted"
+    mode: SweepMode = "Centred" if shift is None and weight is None else "Weighted"
     with X.device:
-        sweep = Sweep("ByRow" if by_row else mode, X, partition, shift, weight)
+        sweep = DeviceSweep("ByRow" if by_row else mode, X, partition, shift, weight)
         sweep.sum_pieces()
         return sweep.merge()
 
@@ -53,7 +53,7 @@ def centered_sums(X: Array, partition: Partition) -> tuple[Array, ...]:
     """See `Kernel.centered_sums`."""
     with X.device:
         first = cupy.ascontiguousarray(X[..., 0, :])
-        sweep = Sweep("Centred", X, partition, first)
+        sweep = DeviceSweep("Centred", X, partition, first)
         offset: Array = sweep.sum_pieces(scale=1 / X.shape[-2])
         of_mean = block_sums(offset[..., None, :], partition, None, None, False)
         return first.astype(np.float64), offset, *sweep.merge(of_mean)
@@ -62,7 +62,7 @@ def centered_sums(X: Array, partition: Partition) -> tuple[Array, ...]:
 def matrix_sums(S: Array, partition: Partition, probe: Array) -> tuple[Array, Array]:
     """See `Kernel.matrix_sums`."""
     with S.device:
-        sweep = Sweep("Probed", S, partition)
+        sweep = DeviceSweep("Probed", S, partition)
         backward = sweep.sum_pieces(scale=1.0, probe=probe)
         half, forward = sweep.merge()
         core, _ = block_sums(half.swapaxes(-1, -2), partition, None, None, False)

@@ -20,7 +20,7 @@ DTYPES = (
 )
 
 
-def options(dtype: str, mode: str) -> tuple[str, ...]:
+def compiler_options(dtype: str, mode: str) -> tuple[str, ...]:
     """What the compiler is told, for entries of this dtype and one of the modes in kernel.cu."""
     return "--std=c++17", f"-DENTRY={dtype}", f"-DMODE={mode}"
 
@@ -28,7 +28,7 @@ def options(dtype: str, mode: str) -> tuple[str, ...]:
 @functools.cache
 def _module(dtype: str, mode: str) -> cupy.RawModule:
     """CuPy compiles it on first use for each device, and keeps it on disk."""
-    return cupy.RawModule(code=SOURCE, options=options(dtype, mode))
+    return cupy.RawModule(code=SOURCE, options=compiler_options(dtype, mode))
 
 
 def launch(name: str, X: Array, mode: str, blocks: int, *arguments: object) -> None:
@@ -46,7 +46,7 @@ def strides(X: Array) -> tuple[int, ...]:
     return tuple(stride // X.itemsize for stride in X.strides)
 
 
-def table(X: Array) -> tuple[object, ...]:
+def table_arguments(X: Array) -> tuple[object, ...]:
     """The arguments that kernel.cu calls TABLE."""
     offsets = None
     if X.ndim > 2:  # flattening the batch axes could copy X

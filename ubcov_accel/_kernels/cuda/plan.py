@@ -22,23 +22,23 @@ TALLEST = 256
 # Enough blocks to fill the largest devices several times. It is not read from the device, so the
 # order of the sums is the same on all of them.
 BLOCKS = 1024
-# A sum of pairs of floats loses a little with each term, so a block takes no more tiles than this.
+# A sum held as a pair of floats gains error with each term, so a block takes at most so many tiles.
 MOST_TILES = 256
-# Scratch space is at most half of X, but it may always be the first of these and never the second.
+# The scratch space allowed is half the size of X, clipped to this range.
 SCRATCH_BYTES = 32 << 20, 1 << 30
 
 Indices = NDArray[np.int32]
 
 
-class Plan(NamedTuple):
+class WindowPlan(NamedTuple):
     """The arrays that the kernels' parameters describe, for windows of one width."""
 
     edges: Indices
     columns: Indices | None
     places: NDArray[np.int16]
     run_starts: Indices
-    # Each run's first place, its length, how many runs it joins (all of its piece's if it is the
-    # first, and else none), its piece, and its community.
+    # For each run: its first place, its length, its piece's number of runs (0 unless it is the
+    # piece's first run, which adds them up), its piece, and its community.
     runs: Indices
     owned: Indices
     owned_starts: Indices
@@ -49,21 +49,21 @@ class Plan(NamedTuple):
     stored: Indices  # the column at each place
 
 
-class Route(NamedTuple):
+class ReadRoute(NamedTuple):
     """How one array is read."""
 
     height: int  # of a tile
     row_major: bool  # whether columns are read in the order of memory, and not by community
     slab: int  # the rows that are transposed at a time, or 0 if X is read where it lies
 
-    def plan(self, partition: Partition) -> Plan:
+    def plan(self, partition: Partition) -> WindowPlan:
         """The plan for this route, which is built once. O(p log p)."""
         key = "cuda plan", self.height, self.row_major
         return derived(partition, key, lambda: _plan(partition, TILE // self.height, key[2]))
 
 
 def power_of_two(count: int) -> int:
-    """The least that is no less than `count`."""
+    """The smallest power of two that is at least `count`."""
     return 1 << (count - 1).bit_length()
 
 
@@ -72,7 +72,9 @@ def is_row_major(shape: tuple[int, ...], strides: tuple[int, ...]) -> bool:
     return shape[-2] == 1 or (shape[-1] > 1 and abs(strides[-1]) <= abs(strides[-2]))
 
 
-def route(shape: tuple[int, ...], row_major: bool, itemsize: int, partition: Partition) -> Route:
+def route(
+    shape: tuple[int, ...], row_major: bool, itemsize: int, partition: Partition
+) -> ReadRoute:
     """The route with the least memory traffic.
 
     Contiguous columns can be read in any order, so they are taken by community. Contiguous rows
@@ -83,9 +85,9 @@ def route(shape: tuple[int, ...], row_major: bool, itemsize: int, partition: Par
     shortest = min(TALLEST, max(1, TILE // power_of_two(p)))  # a narrow X makes tall tiles
     by_community = max(shortest, min(power_of_two(n), max(16, 32 // itemsize)))
     if not row_major or n < 8:
-        return Route(by_community, False, 0)
+        return ReadRoute(by_community, False, 0)
     width = 512 if is_contiguous(partition) else min(max(512, power_of_two(128 * K)), TILE)
-    direct = Route(max(shortest, TILE // width), True, 0)
+    direct = ReadRoute(max(shortest, TILE // width), True, 0)
     if is_contiguous(partition):
         return direct
     scratch = int(np.clip(rows * p * itemsize // 2, *SCRATCH_BYTES))
@@ -94,11 +96,11 @@ def route(shape: tuple[int, ...], row_major: bool, itemsize: int, partition: Par
     if extra * (16 + itemsize) <= 2.5 * p * itemsize and 8 * rows * extra <= scratch:
         return direct
     fitting = min(n, scratch // (rows // n * p * itemsize) + 1)
-    return Route(by_community, False, -(-fitting // by_community) * by_community)
+    return ReadRoute(by_community, False, -(-fitting // by_community) * by_community)
 
 
 def row_groups(n: int, height: int, blocks: int) -> int:
-    """Among how many groups n rows are shared, if each group has so many blocks."""
+    """The number of groups to split n rows into, if each group takes `blocks` blocks of threads."""
     tiles = -(-n // height)
     return min(tiles, max(-(-BLOCKS // blocks), -(-tiles // MOST_TILES)))
 
@@ -111,7 +113,7 @@ def merge_shape(members: int, n: int, K: int) -> tuple[int, int]:
     return across, min(-(-n // rows), -(-BLOCKS // (-(-K // across) * members)))
 
 
-def _plan(partition: Partition, width: int, row_major: bool) -> Plan:
+def _plan(partition: Partition, width: int, row_major: bool) -> WindowPlan:
     p, K, sizes = partition.n_features, partition.n_communities, partition.sizes
     columns = np.arange(p) if row_major else order(partition)
     edges = np.append(np.arange(0, p, width), p)
@@ -140,7 +142,7 @@ def _plan(partition: Partition, width: int, row_major: bool) -> Plan:
     places[slots] = np.arange(p) - edges[window_at]
     firsts, led = order(partition)[starts(partition)[:-1]], np.full(p, -1, np.int32)
     led[firsts] = np.arange(K)
-    return Plan(
+    return WindowPlan(
         edges=edges.astype(np.int32),
         columns=None if row_major or is_contiguous(partition) else order(partition),
         places=np.where(partition.signs[columns] < 0, ~places, places),

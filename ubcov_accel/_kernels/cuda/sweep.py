@@ -9,18 +9,18 @@ from cupy import ndarray as Array
 
 from ..._partition.basis import signed
 from ..._partition.partition import Partition, derived, is_contiguous
-from .launch import launch, strides, table
-from .plan import TILE, Plan, Route, is_row_major, merge_shape, route, row_groups
+from .launch import launch, strides, table_arguments
+from .plan import TILE, ReadRoute, WindowPlan, is_row_major, merge_shape, route, row_groups
 
-Mode = Literal["Centred", "Weighted", "ByRow", "Probed"]
+SweepMode = Literal["Centred", "Weighted", "ByRow", "Probed"]
 
 
-class Sweep:
+class DeviceSweep:
     """`sum_pieces` reads X, and `merge` then gives the results. kernel.cu describes the modes."""
 
     def __init__(
         self,
-        mode: Mode,
+        mode: SweepMode,
         X: Array,
         partition: Partition,
         shift: Array | None = None,
@@ -33,7 +33,7 @@ class Sweep:
         self.route = route(X.shape, is_row_major(X.shape, X.strides), X.itemsize, partition)
         self.plan = _on_device(self.route, partition, X)
         self.vectors = self._dense(shift), self._dense(weight)
-        # The pivots are read in place, unless that would fetch a sector for each of many pieces.
+        # Pivots are read from X in place, or from a compact table if the reads would be scattered.
         scattered = self.route.row_major and not is_contiguous(partition)
         self.tabled = bool(self.route.slab or scattered or X.ndim > 3)
         if mode == "Probed" and not self.route.slab:  # this mode reads no pivot
@@ -64,7 +64,7 @@ class Sweep:
             launch(
                 *("sum_pieces", rows, self.mode, windows * groups * members),
                 *(
-                    *table(rows),
+                    *table_arguments(rows),
                     *self._pivots(top),
                     *self._pieces(top, i * groups),
                     windows,
@@ -78,7 +78,7 @@ class Sweep:
         return None if totals is None else totals[0] if shares == 1 else totals.sum(axis=0)
 
     def merge(self, of_mean: tuple[Array, Array] | None = None) -> tuple[Array, Array]:
-        """The scores and squares. Given those of the mean row, they are taken about that row."""
+        """The scores and squares. Given `of_mean`, the mean row's own, both are centred."""
         plan, members, n, K = self.plan, self.members, self.n, self.K
         across, bands = merge_shape(members, n, K)
         scores = cupy.empty((*self.batch, n, K))
@@ -102,7 +102,15 @@ class Sweep:
         launch(
             *("transpose_rows", rows, self.mode),
             -(-self.p // (TILE // 32)) * -(-n // 32) * self.members,
-            *(*table(rows), self.plan.led, copy, slab, self.pivots[:, top:], self.K, self.n),
+            *(
+                *table_arguments(rows),
+                self.plan.led,
+                copy,
+                slab,
+                self.pivots[:, top:],
+                self.K,
+                self.n,
+            ),
         )
         return copy.reshape(*self.batch, self.p, slab).swapaxes(-1, -2)[..., :n, :]
 
@@ -131,10 +139,10 @@ class Sweep:
         return cupy.ascontiguousarray(vectors, dtype).reshape(-1, self.p)
 
 
-def _on_device(way: Route, partition: Partition, X: Array) -> Plan:
-    def send() -> Plan:
+def _on_device(way: ReadRoute, partition: Partition, X: Array) -> WindowPlan:
+    def send() -> WindowPlan:
         # The copies block, because a later call may use the plan from another stream.
         arrays = [x if x is None else cupy.asarray(x, blocking=True) for x in way.plan(partition)]
-        return Plan._make(arrays)
+        return WindowPlan._make(arrays)
 
     return derived(partition, ("cuda plan", way.height, way.row_major, X.device.id), send)

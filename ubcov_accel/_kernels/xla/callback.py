@@ -24,7 +24,7 @@ from ..protocol import Kernel
 from . import kernel as xla
 from .host import host_sums
 
-Choice = Callable[[int], Kernel]  # NumPy's kernel for an array of this size
+KernelChooser = Callable[[int], Kernel]  # NumPy's kernel for an array of this size
 _ARRAY = object()  # stands for an array among the arguments that are fixed when tracing
 
 
@@ -35,26 +35,26 @@ def may_reach_host(X: Array) -> bool:
     return jax.typeof(X).sharding.mesh.empty and jax.sharding.get_abstract_mesh().empty
 
 
-class Callback:
+class CallbackKernel:
     """The functions of a `Kernel`, for traced arrays."""
 
-    def __init__(self, choose: Choice) -> None:
+    def __init__(self, choose: KernelChooser) -> None:
         self._choose = choose
 
     def __getattr__(self, name: str) -> Callable[..., tuple[Array, ...]]:
         def sums(*arguments: object) -> tuple[Array, ...]:
             fixed = tuple(_ARRAY if hasattr(x, "dtype") else x for x in arguments)
             arrays = (x for x in arguments if hasattr(x, "dtype"))
-            return tuple(_differentiable(_Call(self._choose, name, fixed), *arrays))
+            return tuple(_differentiable(_KernelCall(self._choose, name, fixed), *arrays))
 
         return sums
 
 
 @dataclasses.dataclass(frozen=True)
-class _Call:
-    """One function of the kernel, with all its arguments but the arrays."""
+class _KernelCall:
+    """The name of one function of the kernel, and those of its arguments that are not arrays."""
 
-    choose: Choice
+    choose: KernelChooser
     name: str
     fixed: tuple[object, ...]
 
@@ -77,22 +77,24 @@ class _Call:
         return buffer_callback(fill, jax.eval_shape(self.in_xla, *arrays))(*arrays)
 
 
-def _bind(call: _Call, *arrays: Array) -> list[Array]:
+def _bind(call: _KernelCall, *arrays: Array) -> list[Array]:
     return _SUMS.bind(*arrays, call=call)
 
 
-def _shapes(*arrays: Array, call: _Call) -> list[object]:
+def _shapes(*arrays: Array, call: _KernelCall) -> list[object]:
     given = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays)
     return [jax.core.ShapedArray(x.shape, x.dtype) for x in jax.eval_shape(call.in_xla, *given)]
 
 
-def _batched(arrays: list[Array], axes: list[int | None], call: _Call) -> tuple[object, list[int]]:
-    leading = all(axis == 0 for axis in axes)  # which every kernel takes as a batch axis
+def _batched(
+    arrays: list[Array], axes: list[int | None], call: _KernelCall
+) -> tuple[object, list[int]]:
+    leading = all(axis == 0 for axis in axes)  # every kernel takes a leading batch axis
     sums = _bind(call, *arrays) if leading else jax.vmap(call.in_xla, tuple(axes))(*arrays)
     return sums, [0] * len(sums)
 
 
-def _lower(context: Any, *values: object, call: _Call) -> object:
+def _lower(context: Any, *values: object, call: _KernelCall) -> object:
     module = context.module_context
     on_one_cpu = (
         tuple(module.platforms) == ("cpu",) and getattr(module.axis_context, "num_devices", 0) == 1

@@ -20,7 +20,7 @@ def is_on_host(X: Array) -> bool:
     return [device.platform for device in X.sharding.device_set] == ["cpu"]
 
 
-class OnHost:
+class HostKernel:
     """The functions of a NumPy `kernel`, with JAX arrays in and out."""
 
     def __init__(self, kernel: Kernel) -> None:

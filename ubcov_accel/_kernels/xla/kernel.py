@@ -20,14 +20,14 @@ from ..._backend.arrays import wide_float
 from ..._backend.linalg import matmul
 from ..._partition.basis import norms_beside, signed
 from ..._partition.partition import Partition, is_signed
-from .pieces import Table, merge, pick, pieces
-from .rows import Tile, fold_rows, sum_and_squares
+from .gathers import PieceTable, merge_pieces, pick, piece_plan
+from .row_loop import RowTile, fold_rows, sum_and_squares
 
 # Rows that a CPU adds to the column sums at a time: few enough for it to prefetch them all.
 _COLUMN_ROWS = 8
 
-Pair = tuple[Array, Array]
-Sums = tuple[Array, Array, Array]
+TwoArrays = tuple[Array, Array]
+ThreeArrays = tuple[Array, Array, Array]
 
 
 def _compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -65,7 +65,7 @@ def column_moments(X: Array) -> tuple[Array, Array, Array]:
 @_compiled(1, 4)
 def block_sums(
     X: Array, partition: Partition, shift: Array | None, weight: Array | None, by_row: bool
-) -> Pair:
+) -> TwoArrays:
     """See `Kernel.block_sums`."""
     return _signed_sums(partition, by_row, X, shift, weight)[:2]
 
@@ -77,15 +77,15 @@ def centered_sums(X: Array, partition: Partition) -> tuple[Array, Array, Array, 
     scores, within, totals = _signed_sums(partition, False, X, origin, None)
     offset = totals / n
     row = signed(offset, partition)[..., None, :]
-    mean_scores, mean_within = merge(
-        [x.sums(*x.take(row)) for x in pieces(partition).tables], partition
+    mean_scores, mean_within = merge_pieces(
+        [x.sums(*x.take(row)) for x in piece_plan(partition).tables], partition
     )
     within = _not_negative(within - n * mean_within[..., 0, :])
     return origin, offset, scores - mean_scores, within
 
 
 @_compiled(1)
-def matrix_sums(S: Array, partition: Partition, probe: Array) -> Pair:
+def matrix_sums(S: Array, partition: Partition, probe: Array) -> TwoArrays:
     """See `Kernel.matrix_sums`."""
     half = _signed_sums(partition, False, S, None, None)[0]
     core = _signed_sums(partition, False, half.mT, None, None)[0]
@@ -93,7 +93,7 @@ def matrix_sums(S: Array, partition: Partition, probe: Array) -> Pair:
 
 
 def _origin(X: Array) -> Array:
-    """Each column's median over three rows. One outlying row would cost float32 a factor n."""
+    """Each column's median over three rows. An outlier as origin could magnify rounding by n."""
     first, middle, last = (X[..., i, :].astype(wide_float(X)) for i in (0, X.shape[-2] // 2, -1))
     median = jnp.clip(middle, jnp.minimum(first, last), jnp.maximum(first, last))
     return jax.lax.stop_gradient(median)
@@ -116,26 +116,26 @@ def _whole(X: Array, shift: Array | None, weight: Array | None = None) -> Array:
     return _adjusted(X, shift, weight, lambda vector: vector[..., None, :])
 
 
-def _tile_columns(tile: Tile, shift: Array | None) -> Pair:
+def _tile_columns(tile: RowTile, shift: Array | None) -> TwoArrays:
     values = _adjusted(tile.values, shift, None, lambda vector: vector[..., None, None, :])
     return sum_and_squares(jnp.where(tile.fresh, values, 0), (-3, -2))
 
 
 @jax.custom_jvp
-def _column_sums(X: Array, shift: Array) -> Pair:
+def _column_sums(X: Array, shift: Array) -> TwoArrays:
     """The sums and the sums of squares of the columns of X - shift."""
     return fold_rows(lambda tile: (None, _tile_columns(tile, shift)), X, _COLUMN_ROWS)[1]
 
 
 @_column_sums.defjvp
-def _column_sums_jvp(primals: Any, tangents: Any) -> tuple[Pair, Pair]:
+def _column_sums_jvp(primals: Any, tangents: Any) -> tuple[TwoArrays, TwoArrays]:
     values, change = jax.jvp(_whole, primals, tangents)
     return _column_sums(*primals), (change.sum(axis=-2), 2 * (values * change).sum(axis=-2))
 
 
 def _signed_sums(
     partition: Partition, by_row: bool, X: Array, shift: Array | None, weight: Array | None
-) -> Sums:
+) -> ThreeArrays:
     """The signs join the weights, so the sums and their derivatives need not know of them."""
     if is_signed(partition):
         ones = jnp.ones((*X.shape[:-2], X.shape[-1]), wide_float(X))
@@ -146,22 +146,22 @@ def _signed_sums(
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _block_sums(
     partition: Partition, by_row: bool, X: Array, shift: Array | None, weight: Array | None
-) -> Sums:
+) -> ThreeArrays:
     """The scores, the squares, and the column sums of X - shift, which XLA drops if unused."""
-    tables = pieces(partition).tables
+    tables = piece_plan(partition).tables
     # Gathered once, outside the loop, the vectors are read in sequence however the labels lie.
     gathered = [jax.tree.map(table.take, (shift, weight)) for table in tables]
 
-    def of_table(values: Array, table: Table, vectors: Any) -> tuple[Array, Array, Array]:
+    def of_table(values: Array, table: PieceTable, vectors: Any) -> tuple[Array, Array, Array]:
         every, last = table.take(values)
         return table.sums(
             _adjusted(every, vectors[0], vectors[1], lambda taken: taken[0][..., None, None, :, :]),
             _adjusted(last, vectors[0], vectors[1], lambda taken: taken[1][..., None, None, :, :]),
         )
 
-    def step(tile: Tile) -> tuple[Any, Any]:
+    def step(tile: RowTile) -> tuple[Any, Any]:
         parts = [of_table(tile.values, *pair) for pair in zip(tables, gathered, strict=True)]
-        scores, within = merge(parts, partition)
+        scores, within = merge_pieces(parts, partition)
         sums, squares = _tile_columns(tile, shift)
         # Unused squares would be pruned, and the plain sum that remained is twenty times slower.
         sums = jnp.where(jnp.isfinite(squares), sums, jnp.nan)
@@ -176,7 +176,7 @@ def _block_sums(
 @_block_sums.defjvp
 def _block_sums_jvp(
     partition: Partition, by_row: bool, primals: Any, tangents: Any
-) -> tuple[Sums, Sums]:
+) -> tuple[ThreeArrays, ThreeArrays]:
     def totals(x: Array) -> Array:
         # Reverse mode, the usual one, turns this scatter into a gather.
         zeros = jnp.zeros_like(x, shape=(*x.shape[:-1], partition.n_communities))
@@ -197,7 +197,7 @@ def _block_sums_jvp(
 def _asymmetry(S: Array, probe: Array) -> Array:
     """(S - Sᵀ) probe."""
 
-    def step(tile: Tile) -> Pair:
+    def step(tile: RowTile) -> TwoArrays:
         factors = jnp.where(tile.fresh, probe[..., tile.rows, None], 0)
         backward = jnp.sum(matmul(factors.mT, tile.values), axis=(-3, -2))
         return matmul(tile.values, probe[..., None, :, None]), backward
@@ -207,7 +207,7 @@ def _asymmetry(S: Array, probe: Array) -> Array:
 
 
 @_asymmetry.defjvp
-def _asymmetry_jvp(primals: Any, tangents: Any) -> Pair:
+def _asymmetry_jvp(primals: Any, tangents: Any) -> TwoArrays:
     def plain(S: Array, probe: Array) -> Array:
         S = S.astype(probe.dtype)
         return matmul(S - S.mT, probe[..., None])[..., 0]

@@ -15,15 +15,15 @@ from ..._backend.arrays import constant
 from ..._partition.basis import norms, size_classes
 from ..._partition.partition import Partition, derived, is_contiguous, new_partition, order, starts
 from ..portable import tile_sums
-from .rows import sum_and_squares
+from .row_loop import sum_and_squares
 
 # Long runs of neighbours vectorise best. Scattered features stay in cache if the pieces are short.
 CONTIGUOUS_PIECE = 256
 SHUFFLED_PIECE = 64
 
 
-class Table(NamedTuple):
-    """Pieces of similar length."""
+class PieceTable(NamedTuple):
+    """The columns of pieces of similar length, padded to one width."""
 
     features: NDArray[Any]  # (m, width); padding repeats the last one
     windows: NDArray[Any] | None  # (m, 1) where to slice `width` features, if pieces are unbroken
@@ -39,7 +39,7 @@ class Table(NamedTuple):
         return lax.gather(values, self.windows, axes, shape, mode="promise_in_bounds"), last
 
     def sums(self, every: Array, last: Array) -> tuple[Array, Array, Array]:
-        """For what `take` gave: each piece's last entry, and its sum and squares about that."""
+        """From the results of `take`: each piece's last entry, and its sum and squares about it."""
         deviations = every - last  # zero where padding repeats the last entry
         if self.windows is not None:
             place = self.windows + lax.broadcasted_iota(np.int32, self.features.shape, 1)
@@ -48,18 +48,18 @@ class Table(NamedTuple):
         return last[..., 0], *sum_and_squares(deviations, (-1,))
 
 
-class Pieces(NamedTuple):
+class PiecePlan(NamedTuple):
     """A partition's pieces, in the order of the tables' rows."""
 
-    tables: list[Table]
+    tables: list[PieceTable]
     counts: NDArray[Any]  # (pieces,) their lengths
-    owners: Partition  # of the pieces, into the communities
+    owners: Partition  # assigns each piece to its community
 
 
-def pieces(partition: Partition) -> Pieces:
+def piece_plan(partition: Partition) -> PiecePlan:
     """Cut each community evenly, and list the pieces by their place in a row."""
 
-    def build() -> Pieces:
+    def build() -> PiecePlan:
         longest = CONTIGUOUS_PIECE if is_contiguous(partition) else SHUFFLED_PIECE
         cuts = -(-partition.sizes // longest)
         owner = np.repeat(np.arange(partition.n_communities), cuts)
@@ -72,10 +72,10 @@ def pieces(partition: Partition) -> Pieces:
             by_place = np.argsort(table[:, 0])
             table = table[by_place]
             windows = np.minimum(table[:, :1], partition.n_features - table.shape[1])
-            tables.append(Table(table, windows if is_contiguous(partition) else None))
+            tables.append(PieceTable(table, windows if is_contiguous(partition) else None))
             listed.append(group.blocks[by_place])
         sequence = np.concatenate(listed)
-        return Pieces(tables, cut.sizes[sequence], new_partition(cuts, owner[sequence]))
+        return PiecePlan(tables, cut.sizes[sequence], new_partition(cuts, owner[sequence]))
 
     return derived(partition, "xla pieces", build)
 
@@ -85,9 +85,11 @@ def pick(values: Array, indices: NDArray[Any]) -> Array:
     return values.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def merge(parts: list[tuple[Array, Array, Array]], partition: Partition) -> tuple[Array, Array]:
+def merge_pieces(
+    parts: list[tuple[Array, Array, Array]], partition: Partition
+) -> tuple[Array, Array]:
     """Scores and within-block squares, both (..., K), from each table's `sums`."""
-    _, counts, owners = pieces(partition)
+    _, counts, owners = piece_plan(partition)
     last, sums, squares = (jnp.concat(part, axis=-1) for part in zip(*parts, strict=True))
 
     def per_row(vector: Array) -> Array:

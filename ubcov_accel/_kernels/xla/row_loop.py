@@ -16,23 +16,23 @@ GPU_TILE_ELEMENTS = 1 << 22
 GPU_STEPS = 32
 
 
-class Tile(NamedTuple):
-    """The same r rows from each of g equal runs of rows."""
+class RowTile(NamedTuple):
+    """The rows of X are split into g equal runs. A tile has r rows of each, at the same offset."""
 
     values: Array  # (..., g, r, p), in the wide float
     rows: Array  # (g, r) their indices in X
     fresh: Array  # (r, 1) false where the last tile overlaps the one before it
 
 
-Step = Callable[[Tile], tuple[Any, Any]]
+TileStep = Callable[[RowTile], tuple[Any, Any]]
 
 
-def fold_rows(step: Step, X: Array, cpu_rows: int = 1) -> tuple[Any, Any]:
-    """Apply `step` to each tile. Its first results are joined by row, and its second are added.
+def fold_rows(step: TileStep, X: Array, cpu_rows: int = 1) -> tuple[Any, Any]:
+    """Apply `step` to each tile. It returns results by row, to be joined, and totals, to be added.
 
-    Results by row go from (..., g, r, k) to (..., n, k). Those to be added must leave out the rows
+    Results by row go from (..., g, r, k) to (..., n, k). The totals must leave out the rows
     that are not `fresh`. A CPU takes tiles that suit its cache, of at least `cpu_rows` rows; any
-    other device takes a few large ones, whose rows it works on in parallel.
+    other device takes a few large tiles, whose rows it works on in parallel.
     """
     n, row = X.shape[-2], math.prod(X.shape[:-2]) * X.shape[-1]
     heights = {
@@ -44,7 +44,7 @@ def fold_rows(step: Step, X: Array, cpu_rows: int = 1) -> tuple[Any, Any]:
     return result
 
 
-def _fold(step: Step, height: int, X: Array) -> tuple[Any, Any]:
+def _fold(step: TileStep, height: int, X: Array) -> tuple[Any, Any]:
     *batch, n, p = X.shape
     # Slicing a sharded axis would gather all of X on every device. Split into runs, the rows are
     # sharded along an axis that the loop leaves whole.
@@ -57,7 +57,7 @@ def _fold(step: Step, height: int, X: Array) -> tuple[Any, Any]:
     def visit(i: Array) -> tuple[Array, tuple[Any, Any]]:
         start = jnp.minimum(i * height, length - height)
         rows = start + jnp.arange(height)
-        tile = Tile(
+        tile = RowTile(
             lax.dynamic_slice_in_dim(X, start, height, axis=-2).astype(wide_float(X)),
             length * jnp.arange(runs)[:, None] + rows[None, :],
             (rows >= i * height)[:, None],

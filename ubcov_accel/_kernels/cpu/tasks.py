@@ -17,7 +17,7 @@ from ..._backend.row_tiles import slices
 from ..._backend.threads import in_slices
 from .small import Floats
 
-Index = slice | NDArray[Any]
+SliceOrIndices = slice | NDArray[Any]
 
 PIECE = 1 << 20  # elements for one call of a loop, if they must be converted first
 PANEL = 1 << 13  # columns whose shifts, weights and sums stay in the second-level cache
@@ -27,8 +27,8 @@ ROWS = 8  # the most rows that a loop takes at a time
 LINE = 64  # bytes in a cache line
 
 
-class Layout(NamedTuple):
-    """All that the cuts depend on."""
+class ArrayLayout(NamedTuple):
+    """An array's shape and order in memory, which alone decide how it is cut into tasks."""
 
     members: int
     n: int
@@ -42,7 +42,7 @@ class Layout(NamedTuple):
         return max(PIECE // 2 // self.n, ROWS if self.column_major else PANEL)
 
 
-class Data:
+class PieceReader:
     """An array (..., n, p) of any dtype and strides, read as pieces that the loops accept."""
 
     def __init__(self, X: NDArray[Any]) -> None:
@@ -59,9 +59,9 @@ class Data:
         unit_stride = (down if column_major else across) == X.itemsize
         native = X.dtype == self.dtype and X.flags.aligned
         direct = native and unit_stride and self.array.ndim == 3
-        self.layout = Layout(self.members, self.n, self.p, column_major, direct)
+        self.layout = ArrayLayout(self.members, self.n, self.p, column_major, direct)
 
-    def piece(self, members: slice, rows: Index, columns: Index) -> NDArray[Any]:
+    def piece(self, members: slice, rows: SliceOrIndices, columns: SliceOrIndices) -> NDArray[Any]:
         """Part of the array for a loop: transposed if column-major, and converted if need be.
 
         Either the rows or the columns may be an array of indices.
@@ -70,7 +70,7 @@ class Data:
             chosen = self.array[members]
         elif members.stop - members.start == 1:
             chosen = self.array[np.unravel_index(members.start, self.batch)][None]
-        else:  # a copy, but only small members share a task
+        else:  # this copies, but a task has several batch members only if they are small
             chosen = self.array[np.unravel_index(range(members.start, members.stop), self.batch)]
         part = chosen[:, rows, columns].mT if self.layout.column_major else chosen[:, rows, columns]
         return part if self.layout.direct else np.require(part, self.dtype, ["C", "A"])
@@ -105,7 +105,9 @@ class Task(NamedTuple):
     pieces: list[slice]  # of its rows
 
 
-def plan(layout: Layout, edges: NDArray[Any], width: int, room: int = 0) -> tuple[int, list[Task]]:
+def plan_tasks(
+    layout: ArrayLayout, edges: NDArray[Any], width: int, room: int = 0
+) -> tuple[int, list[Task]]:
     """The number of strips, and the tasks, for panels of about `width` that are cut at `edges`.
 
     The strips' own column sums take O(p) memory, plus up to `room` elements.
@@ -113,7 +115,7 @@ def plan(layout: Layout, edges: NDArray[Any], width: int, room: int = 0) -> tupl
     members, n, p, column_major, _ = layout
     count = -(-p // width)
     count += count % 2 if count > 1 else 0  # so that two threads finish together
-    # Cutting on both sides of a mark's block keeps a huge block from sharing its panel.
+    # Cut at the edge below each evenly spaced column. A block wider than a panel gets its own.
     below = np.searchsorted(edges, np.arange(count) * p // count, side="right") - 1
     huge = below[edges[below + 1] - edges[below] > width]
     cuts = sorted({*below.tolist(), *(huge + 1).tolist(), len(edges) - 1})
@@ -122,7 +124,7 @@ def plan(layout: Layout, edges: NDArray[Any], width: int, room: int = 0) -> tupl
     strips = min(
         math.ceil(TASKS * widest / (p * members)),
         max(2 * n * widest // PIECE, n // 1024),  # shorter sums also round less
-        # Adding up the strips must cost little beside reading them, but a second thread pays.
+        # Keep strips tall, so that adding them up is cheap, but allow two for a second thread.
         max(n // (RUN if column_major else RUN // 2), min(n // ROWS, 2)),
         max(8, (room + PIECE) // (p * members)),
     )
@@ -137,7 +139,7 @@ def plan(layout: Layout, edges: NDArray[Any], width: int, room: int = 0) -> tupl
     ]
 
 
-def _pieces(layout: Layout, top: int, bottom: int, columns: slice) -> list[slice]:
+def _pieces(layout: ArrayLayout, top: int, bottom: int, columns: slice) -> list[slice]:
     height = max(1, PIECE // ((columns.stop - columns.start) * ROWS)) * ROWS
     if layout.direct:  # nothing is copied, so calls can be fewer and runs longer
         height = max(8 * height, 2 * RUN * layout.column_major)
@@ -146,7 +148,7 @@ def _pieces(layout: Layout, top: int, bottom: int, columns: slice) -> list[slice
     return slices(bottom, height, top)
 
 
-def aligned(shape: tuple[int, ...], make: Callable[[int], Floats] = np.zeros) -> Floats:
+def cache_aligned(shape: tuple[int, ...], make: Callable[[int], Floats] = np.zeros) -> Floats:
     """An array that starts on a cache line, so that its vectors do not straddle two."""
     size = math.prod(shape)
     flat = make(size + LINE // 8)
