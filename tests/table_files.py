@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ubcov_accel._cli.tables.data import read_data
-from ubcov_accel._cli.tables.flags import Options
+from ubcov_accel._cli.tables.flags import ReadingOptions
 from ubcov_accel._cli.tables.table import dense
 
 FEATURES = ["TP53", "Gène 2", "NA", "HLA-A", "MYC", "EGFR", "IL6"]
@@ -62,7 +62,7 @@ class Reader:
             return write(self.folder / name, content)
 
         self.notes = []
-        options = Options(note=self.notes.append, **options)
+        options = ReadingOptions(note=self.notes.append, **options)
         data, labels = argument("data.csv", data), argument("labels.csv", labels)
         return read_data(data, labels, options, argument("samples.csv", samples))
 

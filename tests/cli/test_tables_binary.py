@@ -32,7 +32,7 @@ from tests.table_files import (
     write,
 )
 from ubcov_accel._cli.tables.data import read_data
-from ubcov_accel._cli.tables.flags import Options
+from ubcov_accel._cli.tables.flags import ReadingOptions
 
 
 @pytest.fixture(autouse=True)
@@ -42,7 +42,7 @@ def _in_a_folder_with_labels(tmp_path, monkeypatch):
 
 
 def read(data, labels="labels.csv", **options):
-    return read_data(data, labels, Options(**options))
+    return read_data(data, labels, ReadingOptions(**options))
 
 
 def workbook(**sheets):

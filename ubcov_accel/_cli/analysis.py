@@ -13,7 +13,7 @@ from .._backend.errors import some
 from . import communities
 from .estimates import AnyFit, as_matrix, estimate, parameter_table
 from .samples import Rows
-from .tables.data import Data
+from .tables.data import MatchedData
 
 _MOST_SCORES = 1_000_000  # beyond this, they are written only for someone who asks about samples
 _OPTIMISTIC = "from the same samples, so intervals and p-values are optimistic."
@@ -43,7 +43,7 @@ class Analysis:
     association: ub.Association | None = None
 
 
-def analyse(data: Data, rows: Rows, args: Namespace) -> Analysis:
+def analyse(data: MatchedData, rows: Rows, args: Namespace) -> Analysis:
     """Find the communities, fit them, and answer the questions about the samples."""
     said, correlation, curve = Sentences(), args.standardize, None
     if args.n is not None:
@@ -89,7 +89,7 @@ def _split(rows: Rows, args: Namespace, said: Sentences) -> tuple[Rows, Rows]:
     return first, second
 
 
-def _given(data: Data, rows: Rows, args: Namespace, said: Sentences) -> ub.Partition:
+def _given(data: MatchedData, rows: Rows, args: Namespace, said: Sentences) -> ub.Partition:
     """The partition of the labels, with signs if they are asked for."""
     labels = data.communities or []
     partition = communities.labelled(data.features, labels, data.signs if args.signed else None)

@@ -16,8 +16,8 @@ from .samples import select_rows
 from .screen import screen
 from .tables.data import read_data
 from .tables.files import locate
-from .tables.flags import Options
-from .tables.record import LeftOut, counted
+from .tables.flags import ReadingOptions
+from .tables.reading_log import LeftOut, counted
 
 
 def run_fit(args: Namespace, words: Sequence[str], notes: Notes) -> str:
@@ -27,7 +27,9 @@ def run_fit(args: Namespace, words: Sequence[str], notes: Notes) -> str:
         locate(argument)[0] for argument in (args.data, args.labels, args.samples) if argument
     ]
     with staged(args.out, reserved_names(args), inputs, args.force) as stage:
-        data = read_data(args.data, args.labels, Options.from_arguments(args, notes), args.samples)
+        data = read_data(
+            args.data, args.labels, ReadingOptions.from_arguments(args, notes), args.samples
+        )
         rows, with_gaps = select_rows(data, args)
         for left_out in with_gaps:
             notes(str(left_out))

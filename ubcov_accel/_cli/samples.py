@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from pandas import DataFrame, Series
 
-from .tables.data import Data
+from .tables.data import MatchedData
 from .tables.names import caseless
-from .tables.record import LeftOut
+from .tables.reading_log import LeftOut
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Rows:
         return Rows(self.values[rows], [self.names[i] for i in rows], *taken)
 
 
-def select_rows(data: Data, args: Namespace) -> tuple[Rows, list[LeftOut]]:
+def select_rows(data: MatchedData, args: Namespace) -> tuple[Rows, list[LeftOut]]:
     """The samples that have every covariate, and which are left out for their gaps."""
     if args.adjust is None and args.compare is None and args.traits is None:
         return Rows(data.values, data.samples), []

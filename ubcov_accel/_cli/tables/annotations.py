@@ -1,7 +1,7 @@
 """Keep numbers that describe the features out of the samples, and the other way round.
 
-What a program's titles mark as an annotation is left out, and so is what stands apart both by its
-name and by its values. What stands apart in only one way is kept, and the user is told.
+A column is left out if its title is a known annotation, or if both its name and its values are
+unlike the samples'. If only one of the two is unusual, the column is kept and the user is told.
 """
 
 import itertools
@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 
 from ..._backend.errors import InputError, some
 from . import exports
-from .flags import Options
+from .flags import ReadingOptions
 from .names import is_summary
-from .standing_apart import among, far_off, patterned, unlike_values
-from .table import UNCALCULATED, Axis, Table, dense
+from .outlying_columns import distant_columns, follows_pattern, in_usual_range, unlike_columns
+from .table import UNCALCULATED, AxisSelection, NumericTable, dense
 
 _ENOUGH_CELLS = 1 << 20
 # Samples that are often one of a kind among numbered ones.
@@ -31,10 +31,12 @@ _FACTS = "of facts about the features"
 _KEEP = "To choose the samples yourself, pass --keep PATTERN."
 
 
-def one_quantity(table: Table, samples: Axis, listed: Collection[str], options: Options) -> Axis:
+def one_quantity(
+    table: NumericTable, samples: AxisSelection, listed: Collection[str], options: ReadingOptions
+) -> AxisSelection:
     """The columns of one quantity, named by their samples, if the titles are those of an export.
 
-    The titles that the samples file has `listed` in full decide which quantity it is.
+    If the samples file has `listed` whole column titles, the quantity must include those columns.
     """
     titles = samples.names or []
     wanted = {j for j, title in enumerate(titles) if title in listed}
@@ -43,10 +45,10 @@ def one_quantity(table: Table, samples: Axis, listed: Collection[str], options: 
             samples.take(list(found)),
             [j for j in range(len(titles)) if j not in found],
         )
-        if not wanted <= found.keys() or not np.nansum(abs(_glance(table, chosen))):
+        if not wanted <= found.keys() or not np.nansum(abs(_some_features(table, chosen))):
             continue
         strangers = [titles[j] for j in others if not any(s in titles[j] for s in found.values())]
-        if not is_named and strangers and patterned(strangers).sum() >= len(found):
+        if not is_named and strangers and follows_pattern(strangers).sum() >= len(found):
             continue
         if not is_named and _are_samples_too(table, samples, found):
             continue
@@ -56,7 +58,7 @@ def one_quantity(table: Table, samples: Axis, listed: Collection[str], options: 
     return samples
 
 
-def _are_samples_too(table: Table, samples: Axis, found: dict[int, str]) -> bool:
+def _are_samples_too(table: NumericTable, samples: AxisSelection, found: dict[int, str]) -> bool:
     """Whether other columns are like those `found`, as "Ctrl 1" and "V1" are beside "Area 1"."""
     owners = [name for name in found.values() if not name.isdigit()]
     others = [
@@ -65,17 +67,19 @@ def _are_samples_too(table: Table, samples: Axis, found: dict[int, str]) -> bool
         if not (exports.names_a_quantity(title) or any(name in title for name in owners))
     ]
     usual = np.isin(range(len(samples)), list(found))
-    return bool(among(_glance(table, samples), usual)[others].sum() > 1)
+    return bool(in_usual_range(_some_features(table, samples), usual)[others].sum() > 1)
 
 
-def _glance(table: Table, samples: Axis) -> NDArray[np.float64]:
+def _some_features(table: NumericTable, samples: AxisSelection) -> NDArray[np.float64]:
     """The values of some evenly spaced features, as features by samples."""
     values = table.values if samples.kind == "column" else table.values.T
     count = min(2000, max(50, _ENOUGH_CELLS // values.shape[1]))
     return dense(values[:: -(-values.shape[0] // count)])[:, samples.positions]
 
 
-def without_annotation_columns(table: Table, samples: Axis, options: Options) -> Axis:
+def without_annotation_columns(
+    table: NumericTable, samples: AxisSelection, options: ReadingOptions
+) -> AxisSelection:
     """The samples, without the columns that describe the features in the rows."""
     names = samples.names or []
     titled = {j for j, name in enumerate(names) if exports.is_annotation(name)}
@@ -88,13 +92,13 @@ def without_annotation_columns(table: Table, samples: Axis, options: Options) ->
         )
     if len(names) < 3:
         return samples
-    values = _glance(table, samples)
+    values = _some_features(table, samples)
     usual, has_pattern = _usual(names, rest)
-    is_among = among(values, usual)
+    is_among = in_usual_range(values, usual)
     titled -= {j for j in titled if is_among[j] and exports.could_be_a_condition(names[j])}
     if not has_pattern and all(exports.could_be_a_sample(names[j]) for j in titled):
         # Short titles such as MW may be the samples' own.
-        titled &= unlike_values(values, usual).keys()
+        titled &= unlike_columns(values, usual).keys()
         usual = ~np.isin(range(len(names)), list(titled))
     elif not has_pattern and not any(is_summary(names[j]) for j in titled):
         # An export keeps its samples together, so they are the longest run between annotations.
@@ -104,7 +108,7 @@ def without_annotation_columns(table: Table, samples: Axis, options: Options) ->
             if is_rest
         )
         usual = np.isin(range(len(names)), max(runs, key=len))
-    unlike, first = unlike_values(values, usual), int(usual.argmax())
+    unlike, first = unlike_columns(values, usual), int(usual.argmax())
     odd = set(np.flatnonzero(~usual).tolist()) - titled
     wordy = {j for j in odd if _is_wordy(names[j], is_leading=j < first)}
     last_leading = max((j for j in titled if j < first), default=0) if has_pattern else 0
@@ -113,7 +117,7 @@ def without_annotation_columns(table: Table, samples: Axis, options: Options) ->
     options.leave_out(samples.named(sorted(dropped)), "column", _FACTS, _KEEP)
 
     kept = [j for j in range(len(names)) if j not in dropped]
-    far = [kept[k] for k in far_off(values[:, kept]) if not has_pattern or kept[k] in odd]
+    far = [kept[k] for k in distant_columns(values[:, kept]) if not has_pattern or kept[k] in odd]
     doubts = dict.fromkeys(far, "Its values are far from the other samples'")
     doubts |= dict.fromkeys(wordy, f"Its name is unlike the others, such as {names[first]!r}")
     doubts |= {j: f"Its values {how}" for j, how in unlike.items()}
@@ -121,7 +125,9 @@ def without_annotation_columns(table: Table, samples: Axis, options: Options) ->
     return samples.without(dropped)
 
 
-def without_annotation_rows(table: Table, samples: Axis, options: Options) -> Axis:
+def without_annotation_rows(
+    table: NumericTable, samples: AxisSelection, options: ReadingOptions
+) -> AxisSelection:
     """The samples, without the first or last rows if they describe the features.
 
     Rows are far more often samples than columns are, so a title alone is not enough.
@@ -131,15 +137,18 @@ def without_annotation_rows(table: Table, samples: Axis, options: Options) -> Ax
     if not titled or len(names) < len(titled) + 3:
         return samples
     usual, has_pattern = _usual(names, [j for j in range(len(names)) if j not in titled])
-    dropped = titled & unlike_values(_glance(table, samples), usual).keys()
+    dropped = titled & unlike_columns(_some_features(table, samples), usual).keys()
     dropped |= {j for j in titled if has_pattern and not exports.could_be_a_sample(names[j])}
     options.leave_out(samples.named(sorted(dropped)), "row", _FACTS, _KEEP)
     return samples.without(dropped)
 
 
 def _usual(names: list[str], rest: list[int]) -> tuple[NDArray[np.bool_], bool]:
-    """Those of the `rest` whose names follow a pattern, or else all; and whether there is one."""
-    follows, usual = patterned([names[j] for j in rest]), np.zeros(len(names), bool)
+    """A mask of the typical samples among `rest`, and whether their names follow a pattern.
+
+    Without a pattern, all of `rest` count as typical.
+    """
+    follows, usual = follows_pattern([names[j] for j in rest]), np.zeros(len(names), bool)
     # A few numbered names among many others, as of PC1 to PC3, are not the samples' pattern.
     has_pattern = bool(3 * follows.sum() >= len(rest))
     usual[rest] = follows | (not has_pattern)
@@ -152,7 +161,7 @@ def _is_wordy(name: str, is_leading: bool) -> bool:
     return not (is_code or _SAMPLE_WORD.fullmatch(name))
 
 
-def _is_not_numbers(table: Table, samples: Axis, j: int) -> bool:
+def _is_not_numbers(table: NumericTable, samples: AxisSelection, j: int) -> bool:
     """Whether a column is empty, or has text in many of its cells."""
     cells, column = table.text_cells, samples.positions[j]
     here = cells.columns == column
@@ -169,7 +178,9 @@ def _at_ends(names: Sequence[str], test: Callable[[str], object]) -> list[int]:
     return sorted({j for run in runs for j in run})
 
 
-def _warn(axis: Axis, doubts: dict[int, str], taken_for: str, options: Options) -> None:
+def _warn(
+    axis: AxisSelection, doubts: dict[int, str], taken_for: str, options: ReadingOptions
+) -> None:
     if not doubts:
         return
     first, *more = sorted(doubts)
@@ -183,10 +194,13 @@ def _warn(axis: Axis, doubts: dict[int, str], taken_for: str, options: Options) 
     )
 
 
-def without_sample_facts(features: Axis, known: Collection[str] | None, options: Options) -> Axis:
-    """The features, without programs' facts about the samples. Others, such as age, are named.
+def without_sample_facts(
+    features: AxisSelection, known: Collection[str] | None, options: ReadingOptions
+) -> AxisSelection:
+    """The features, without the sample annotations that known programs write among them.
 
-    With labels (`known`) nothing needs naming, because a feature without a label is refused.
+    Other likely annotations, such as age, are kept with a note. With labels (`known`) the note is
+    not needed, because a feature without a label is refused.
     """
     names = features.names or []
     somamers = [bool(exports.SOMAMER.fullmatch(name)) for name in names]
@@ -215,8 +229,10 @@ def without_sample_facts(features: Axis, known: Collection[str] | None, options:
     return features
 
 
-def rows_of_text(table: Table, features: Axis, samples: Axis) -> dict[int, list[str]]:
-    """The first rows, while they have text for the samples, as MetaboAnalyst's classes do."""
+def rows_of_text(
+    table: NumericTable, features: AxisSelection, samples: AxisSelection
+) -> dict[int, list[str]]:
+    """The leading rows that hold a word for each sample, such as MetaboAnalyst's row of classes."""
     cells, found = table.text_cells, {}
     for k, i in enumerate(features.positions[:-1] if len(cells.rows) else ()):
         row, here = np.full(table.values.shape[1], "", "T"), cells.rows == i

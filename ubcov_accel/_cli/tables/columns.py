@@ -8,17 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._backend.errors import InputError
-from .flags import Options
+from .flags import ReadingOptions
 from .names import ID_TITLE, SAMPLE_TITLE
 from .numbers import is_number
-from .table import UNCALCULATED, Table
+from .table import UNCALCULATED, NumericTable
 
 # A number with something attached, such as 12%, <0.5, (3.1) or 4 mg.
 _MEASUREMENT = re.compile(r"\W*\d[\d.,\s]*(\W*|\s\D{1,6})")
 
 
 def column_with(
-    table: Table, keys: set[str], key: Callable[[str], str] = str.lower
+    table: NumericTable, keys: set[str], key: Callable[[str], str] = str.lower
 ) -> tuple[int | None, int]:
     """The column of names that holds the most of `keys`, if any does, and how many it holds."""
     # Not any column: small whole numbers in the data can match features that are numbered.
@@ -28,18 +28,22 @@ def column_with(
     return best, 0 if best is None else counts[best]
 
 
-def is_titled_id(table: Table, j: int) -> bool:
+def is_titled_id(table: NumericTable, j: int) -> bool:
     """Whether the format or the title says that column `j` identifies the rows."""
     return j < table.layout.index or bool(table.header and ID_TITLE.fullmatch(table.header[j]))
 
 
 def measured_columns(
-    table: Table, labelled: Collection[int], names: int | None, in_rows: bool, options: Options
+    table: NumericTable,
+    labelled: Collection[int],
+    names: int | None,
+    in_rows: bool,
+    options: ReadingOptions,
 ) -> tuple[list[int], int | None]:
     """The columns of measurements, and the one that names the rows.
 
     The `labelled` columns are features, whatever they look like. `names` is the column of names,
-    if another file has shown it.
+    if the labels or the samples file have identified it.
     """
     width = table.values.shape[1]
     header = table.header or [""] * width
@@ -67,19 +71,17 @@ def measured_columns(
     if not kept:
         raise InputError("It has no column of numbers. Check that this is the data file.")
     if names is None:
-        # An ignored column of names still tells a row of totals, and the order of a matrix.
+        # Even an ignored column of names serves to spot a row of totals, and to order a matrix.
         ignored_text = (j for j in table.faults if header[j] in ignored)
         offered = sorted(table.text.keys() & {*left_out, *ignored_text})
-        if (
-            in_rows
-        ):  # features need names of their own, which an export's first columns may not give
+        if in_rows:  # features need unique names, which an export's first columns may not give
             best = [j for j in offered if len(set(table.text[j]) - {""}) == len(table.values)]
         else:
             best = [j for j in offered[:1] if ignored.intersection(table.text[j])]
             best += [j for j in offered[:1] if len(set(table.text[j])) == len(table.values)]
             best += [j for j in offered if SAMPLE_TITLE.fullmatch(header[j])]
         names = next(iter(best + offered), None)
-    # A first column of text is no surprise. Anything else that is left out might be.
+    # Users expect a first column of names to be left out, so the note lists only the others.
     plain = is_titled_id(table, 0) or not header[0] or np.isnan(table.values[:, 0]).all()
     others = [header[j] or f"column {j + 1}" for j in left_out if j or not plain]
     options.leave_out(others, "column", "of names or descriptions")
@@ -87,7 +89,7 @@ def measured_columns(
 
 
 def _describes_rows(
-    table: Table, j: int, is_first: bool, has_labels: bool, options: Options
+    table: NumericTable, j: int, is_first: bool, has_labels: bool, options: ReadingOptions
 ) -> bool:
     """Whether a column without a label holds names or descriptions, and not measurements."""
     title, column = table.header[j] if table.header else None, table.values[:, j]

@@ -9,48 +9,56 @@ import numpy as np
 from ..._backend.errors import InputError, some
 from .annotations import rows_of_text, without_sample_facts
 from .columns import column_with, measured_columns
-from .files import about, opened
-from .flags import Options
-from .formats.variables import Content, Variable
+from .files import naming_file, opened
+from .flags import ReadingOptions
+from .formats.variables import FileContent, StoredVariable
 from .header import first_rows, to_table
-from .labels import Labels, read_labels
+from .labels import LabelsFile, read_labels
 from .matching import match_labels
 from .names import date_warning, match_names, sample_key
 from .numbers import is_number
 from .orientation import features_are_rows, refuse_symmetric
 from .preambles import without_preamble
-from .record import LeftOut, Record, counted
+from .reading_log import LeftOut, ReadingLog, counted
 from .sample_choice import SamplesFile, choose_samples, read_samples_file
-from .samples import Samples
-from .table import UNCALCULATED, Axis, Sheet, Table, Values, dense, matrix_table
-from .values import check_cells, refuse_summaries, size_warning, square_matrix
+from .samples import SampleTable
+from .table import (
+    UNCALCULATED,
+    AxisSelection,
+    NumericTable,
+    Sheet,
+    TableValues,
+    dense,
+    matrix_table,
+)
+from .value_checks import check_cells, refuse_summaries, size_warning, square_matrix
 
 
 @dataclass(frozen=True)
-class Data:
-    """Samples by features, or with `Options.n` features by features. A sparse file stays sparse."""
+class MatchedData:
+    """Samples by features, or with --n features by features. A sparse file stays sparse."""
 
-    values: Values
+    values: TableValues
     features: list[str]  # their numbers from 1, where no file names them
     communities: list[int | str] | None
     signs: list[int] | None
     samples: list[str]  # likewise numbered; empty for a matrix
-    sample_table: Samples | None
-    record: Record
+    sample_table: SampleTable | None
+    record: ReadingLog
 
 
 def read_data(
     argument: str,
     labels_argument: str | None,
-    options: Options,
+    options: ReadingOptions,
     samples_argument: str | None = None,
-) -> Data:
+) -> MatchedData:
     """Read the data, the labels and the samples, each from FILE or FILE:NAME, and match them."""
-    options = replace(options, record=Record())
+    options = replace(options, record=ReadingLog())
 
     def read_others(
         note: Callable[[str], None], names: set[str]
-    ) -> tuple[Labels | None, SamplesFile | None]:
+    ) -> tuple[LabelsFile | None, SamplesFile | None]:
         # These flags describe DATA alone.
         plain = replace(options, note=note, header_row=None)
         labels = None if labels_argument is None else read_labels(labels_argument, plain, names)
@@ -62,9 +70,10 @@ def read_data(
     notes: list[str] = []
     labels, file = read_others(notes.append, set())
     known = set(labels.features or ()) if labels else set()
-    with about(argument, options) as about_data:
+    with naming_file(argument, options) as about_data:
         table, kind = _read_table(argument, about_data, known, file.names if file else set())
-    # The data's names tell the other files' code pages, and which of the labels' columns has them.
+    # The data's names help to find the other files' code pages and the labels' column of features,
+    # so those files may be read a second time.
     names = set(table.header or ()).union(*table.text.values())
     guessed = (labels and labels.guessed_encoding) or (file and file.sheet.guessed_encoding)
     if guessed or (names and not known <= names):
@@ -74,7 +83,7 @@ def read_data(
         options.note(note)
     if labels:
         options.record.files.insert(0, f"{labels_argument} {labels.description}")
-    with about(argument, options) as about_data:
+    with naming_file(argument, options) as about_data:
         data, layout = _arrange(table, labels, file, argument, about_data)
     options.record.files.insert(0, f"{argument} ({table.layout.name or kind}): {layout}")
     # Later notes and errors about the samples get their own file's name, and not the data's too.
@@ -84,8 +93,8 @@ def read_data(
 
 
 def _read_table(
-    argument: str, options: Options, known: set[str], listed: set[str]
-) -> tuple[Table, str]:
+    argument: str, options: ReadingOptions, known: set[str], listed: set[str]
+) -> tuple[NumericTable, str]:
     with opened(argument, "data", options, known | listed, _suits) as (content, kind):
         _refuse_idle_options(content, options)
         if kind == "GMT":
@@ -93,18 +102,20 @@ def _read_table(
         if isinstance(content, Sheet):
             keys = set(map(sample_key, listed))
             return to_table(*without_preamble(content), options, known, keys), kind
-        return content if isinstance(content, Table) else matrix_table(content), kind
+        return content if isinstance(content, NumericTable) else matrix_table(content), kind
 
 
-def _refuse_idle_options(content: Content, options: Options) -> None:
+def _refuse_idle_options(content: FileContent, options: ReadingOptions) -> None:
     """Refuse an option that would change the reading of a text file, but cannot act on this one."""
     if options.decimal == "comma" and not (isinstance(content, Sheet) and content.separator):
         raise InputError(
             "--decimal is for text files. Store this file's cells as numbers, or save it as CSV."
         )
-    if isinstance(content, Table) and options.header_row is not None:
+    if isinstance(content, NumericTable) and options.header_row is not None:
         raise InputError("Its header is part of its format. Leave out --header-row.")
-    is_matrix = content.is_matrix if isinstance(content, Table) else not isinstance(content, Sheet)
+    is_matrix = (
+        content.is_matrix if isinstance(content, NumericTable) else not isinstance(content, Sheet)
+    )
     if is_matrix and (options.header_row or options.first_column == "names"):
         raise InputError(
             "An array has no names in its cells, so --header-row and --first-column do not apply. "
@@ -112,7 +123,7 @@ def _refuse_idle_options(content: Content, options: Options) -> None:
         )
 
 
-def _suits(part: Sheet | Variable) -> bool:
+def _suits(part: Sheet | StoredVariable) -> bool:
     if isinstance(part, Sheet):
         rows = (row.cells[:100] for row in first_rows(part))
         return sum(sum(is_number(c) or c == UNCALCULATED for c in cells) > 1 for cells in rows) > 1
@@ -120,8 +131,12 @@ def _suits(part: Sheet | Variable) -> bool:
 
 
 def _arrange(
-    table: Table, labels: Labels | None, file: SamplesFile | None, source: str, options: Options
-) -> tuple[Data, str]:
+    table: NumericTable,
+    labels: LabelsFile | None,
+    file: SamplesFile | None,
+    source: str,
+    options: ReadingOptions,
+) -> tuple[MatchedData, str]:
     """The data, and a few words on their size and layout."""
     listed = set(map(sample_key, file.names)) if file else set()
     in_rows = features_are_rows(table, labels, listed, options)
@@ -165,14 +180,20 @@ def _arrange(
         options.note(warning)
     communities = [labels.communities[i] for i in found] if labels else None
     signs = [labels.signs[i] for i in found] if labels and labels.signs else None
-    data = Data(values, features.names or [], communities, signs, names, facts, options.record)
+    data = MatchedData(
+        values, features.names or [], communities, signs, names, facts, options.record
+    )
     return data, layout
 
 
 def _axes(
-    table: Table, in_rows: bool, labels: Labels | None, listed: set[str], options: Options
-) -> tuple[Axis, Axis, set[str]]:
-    """The rows and the columns of numbers that --ignore leaves, and its names that are neither."""
+    table: NumericTable,
+    in_rows: bool,
+    labels: LabelsFile | None,
+    listed: set[str],
+    options: ReadingOptions,
+) -> tuple[AxisSelection, AxisSelection, set[str]]:
+    """The rows and columns of numbers after --ignore, and the ignored names that match neither."""
     known, height = (labels and labels.features) or [], table.values.shape[0]
     if in_rows:
         labelled, name_column = set(), column_with(table, set(map(str.lower, known)))[0]
@@ -207,7 +228,11 @@ def _axes(
     titles = table.header and [table.header[j] for j in columns]
     place = table.column if in_rows else lambda j: f"column {j + 1}"
     down_names = [names[i] for i in rows] if names else None
-    return Axis("row", rows, down_names, table.row), Axis("column", columns, titles, place), absent
+    return (
+        AxisSelection("row", rows, down_names, table.row),
+        AxisSelection("column", columns, titles, place),
+        absent,
+    )
 
 
 def _refuse_absent(names: set[str]) -> None:
@@ -216,7 +241,7 @@ def _refuse_absent(names: set[str]) -> None:
 
 
 def _not_ignored(
-    names: list[str], features: Axis, ignored: set[str], options: Options
+    names: list[str], features: AxisSelection, ignored: set[str], options: ReadingOptions
 ) -> list[int]:
     """The samples that are not `ignored` under the names that the results give them."""
     _refuse_absent(ignored.difference(names))
@@ -230,8 +255,12 @@ def _not_ignored(
 
 
 def _without_rows_of_text(
-    table: Table, features: Axis, samples: Axis, labels: Labels | None, options: Options
-) -> tuple[Axis, dict[str, Sequence[object]]]:
+    table: NumericTable,
+    features: AxisSelection,
+    samples: AxisSelection,
+    labels: LabelsFile | None,
+    options: ReadingOptions,
+) -> tuple[AxisSelection, dict[str, Sequence[object]]]:
     """The features, and the rows above them that describe the samples."""
     known = set(labels.features or ()) if labels else set()
     found = rows_of_text(table, features, samples)
@@ -241,13 +270,13 @@ def _without_rows_of_text(
 
 
 def _without_asked(
-    table: Table,
-    features: Axis,
+    table: NumericTable,
+    features: AxisSelection,
     described: Collection[str],
-    labels: Labels | None,
-    options: Options,
-) -> tuple[Axis, dict[str, Sequence[object]]]:
-    """The features, and the numbers among them that a flag such as --adjust names."""
+    labels: LabelsFile | None,
+    options: ReadingOptions,
+) -> tuple[AxisSelection, dict[str, Sequence[object]]]:
+    """Split off the numeric columns or rows that a flag such as --adjust names as covariates."""
     wanted = options.asked - {title.casefold() for title in described}
     wanted -= {name.casefold() for name in (labels and labels.features) or ()}
     titles = {k: name for k, name in enumerate(features.names or ()) if name.casefold() in wanted}
@@ -264,7 +293,9 @@ def _without_asked(
     return features.without(titles), found
 
 
-def _other_columns(table: Table, features: Axis, samples: Axis) -> dict[str, Sequence[object]]:
+def _other_columns(
+    table: NumericTable, features: AxisSelection, samples: AxisSelection
+) -> dict[str, Sequence[object]]:
     """The columns of text and those of --ignore, which describe the samples in the rows."""
     header, found = table.header or [], {}
     for j in sorted(set(range(len(header))).difference(features.positions)):
@@ -275,7 +306,9 @@ def _other_columns(table: Table, features: Axis, samples: Axis) -> dict[str, Seq
     return dict(found)
 
 
-def _sample_values(table: Table, samples: Axis, features: Axis, options: Options) -> Values:
+def _sample_values(
+    table: NumericTable, samples: AxisSelection, features: AxisSelection, options: ReadingOptions
+) -> TableValues:
     """The checked values, as samples by features."""
     if samples.kind == "row":
         values = check_cells(table, samples.positions, features.positions, options)

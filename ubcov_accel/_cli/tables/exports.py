@@ -36,14 +36,14 @@ def _word_set(text: str) -> set[str]:
     return set(text.split())
 
 
-# A title without a number that has one of these words is an annotation's.
+# A title with one of these words, and with no number, names an annotation.
 _SURE = _word_set(
     """length lengths peptide peptides npeptides sequences psm psms coverage retention weight kda
     daltons npeaks mzmed mzmin mzmax rtmed rtmin rtmax mz pvalue pval padj qvalue qval fdr logfc
     log2fc probability score scores chromosome basemean aveexpr ppm isotopes adduct entrez anova
     proteins precursors spectra percent pct stdev similarity snr mapinfo pubchem"""
 )
-# One of these is needed in a title that has only these and the qualifiers.
+# So does a title with one of these words, if all its other words are here or in _QUALIFIERS.
 _CORE = _SURE | _word_set(
     """len chr chrom start end stop strand position pos width size gc mw mol mass rt ri ccs z pi aas
     charge pep value p q fold fc ratio count counts intensity area height abundance ibaq mean
@@ -55,7 +55,7 @@ _QUALIFIERS = _word_set(
     adj adjusted log log2 log10 ms ms1 ms2 m unique razor combined spectral peak apex effective eff
     content change bp kb da s sec minutes pg eg fg x reference qc in per all top"""
 )
-# No sample is called so, whatever else its title holds, as in "S1.Detection Pval" or "padj_T1".
+# A title that contains one of these is never a sample, as in "S1.Detection Pval" or "padj_T1".
 _STATISTIC = re.compile(
     r"\b([pq] ?val(ues?)?|padj|log(2|10)? ?(fc|fold ?change)|lfc ?se|std ?(err|dev)|n ?beads)\b"
 )
@@ -140,7 +140,7 @@ def is_export(titles: Sequence[str]) -> bool:
 
 
 def quantities(titles: Sequence[str]) -> Iterator[tuple[dict[int, str], bool]]:
-    """For each quantity that several titles have: their samples, and if it is a program's own."""
+    """For each quantity in several titles: its samples by column, and whether it is a vendor's."""
     for form in _NAMED_QUANTITIES + _PLAIN_QUANTITIES:
         pattern, named = re.compile(form.replace(" ", r"[\W_]+"), re.I), form in _NAMED_QUANTITIES
         found = {

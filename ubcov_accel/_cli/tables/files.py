@@ -10,14 +10,14 @@ from typing import TypeVar
 
 from ..._backend.checks import import_extra
 from ..._backend.errors import InputError
-from .flags import Options
+from .flags import ReadingOptions
 from .formats import compression, excel, matlab, npy
 from .formats.matrix_market import MATRIX_NAME, read_matrix_market
 from .formats.text import open_text
-from .formats.variables import Content, Variable
+from .formats.variables import FileContent, StoredVariable
 from .table import Sheet
 
-Part = TypeVar("Part")
+T = TypeVar("Part")
 
 _FORMATS = {
     rb"PK\x03\x04|PK\x05\x06": "zip",
@@ -71,7 +71,7 @@ def locate(argument: str) -> tuple[Path, str | None]:
 
 
 @contextmanager
-def about(argument: str, options: Options) -> Iterator[Options]:
+def naming_file(argument: str, options: ReadingOptions) -> Iterator[ReadingOptions]:
     """Put the file's name before every note and error."""
     try:
         yield replace(options, note=lambda message: options.note(f"{argument}: {message}"))
@@ -84,10 +84,10 @@ def about(argument: str, options: Options) -> Iterator[Options]:
 def opened(
     argument: str,
     role: str,
-    options: Options,
+    options: ReadingOptions,
     known: Collection[str],
-    suits: Callable[[Sheet | Variable], bool],
-) -> Iterator[tuple[Content, str]]:
+    suits: Callable[[Sheet | StoredVariable], bool],
+) -> Iterator[tuple[FileContent, str]]:
     """The content of the file for "data", "labels" or "samples", and the name of its format.
 
     Without a name, the one sheet or variable that `suits` is chosen. `known` are names that the
@@ -106,7 +106,7 @@ def opened(
     except OSError as error:
         raise InputError(f"It cannot be read: {error.strerror}.") from error
     with ExitStack() as stack:
-        reader = _Reader(path, part, role, options, known, suits, stack)
+        reader = _FileReader(path, part, role, options, known, suits, stack)
         try:
             content = reader.read(path)
             if reader.part is not None:
@@ -122,17 +122,17 @@ def opened(
 
 
 @dataclass
-class _Reader:
+class _FileReader:
     path: Path
     part: str | None  # None once it has been used
     role: str
-    options: Options
+    options: ReadingOptions
     known: Collection[str]
-    suits: Callable[[Sheet | Variable], bool]
+    suits: Callable[[Sheet | StoredVariable], bool]
     stack: ExitStack
     kind: str = "a compressed file"
 
-    def read(self, path: Path, depth: int = 0) -> Content:
+    def read(self, path: Path, depth: int = 0) -> FileContent:
         """The content of `path`, which has come out of `depth` archives."""
         if depth > 3:
             raise InputError("It is an archive within archives. Unpack it first.")
@@ -141,7 +141,9 @@ class _Reader:
         self.kind, as_text = _format(path, start), self.role != "data"
         if packed and (self.kind not in _READ_AS_STREAMS or compression.is_compressed(start)):
             target = compression.scratch_folder(self.stack) / path.stem
-            return self.read(compression.unpack(compression.open_bytes(path), target), depth + 1)
+            return self.read(
+                compression.decompress_to(compression.open_bytes(path), target), depth + 1
+            )
         match self.kind:
             case "zip":
                 return self.read_zip(path, depth)
@@ -177,7 +179,7 @@ class _Reader:
         )
         return sheet
 
-    def read_zip(self, path: Path, depth: int) -> Content:
+    def read_zip(self, path: Path, depth: int) -> FileContent:
         """A workbook, an npz file, or an archive that holds a table."""
         archive = self.stack.enter_context(zipfile.ZipFile(path))
         members = compression.members(archive)
@@ -196,11 +198,11 @@ class _Reader:
                 compression.extract(archive, other, folder)
         return self.read(compression.extract(archive, member, folder), depth + 1)
 
-    def load(self, variables: Mapping[str, Variable]) -> Content:
-        """The content of the variable that is meant."""
+    def load(self, variables: Mapping[str, StoredVariable]) -> FileContent:
+        """The content of the variable that the user named, or of the only suitable one."""
         return self.choose("variable", variables, self.suits).load()
 
-    def choose(self, word: str, parts: Mapping[str, Part], suits: Callable[[Part], bool]) -> Part:
+    def choose(self, word: str, parts: Mapping[str, T], suits: Callable[[T], bool]) -> T:
         """The part that the user named, or else the only one that suits."""
         name, self.part = self.part, None
         if name is not None and name in parts:

@@ -7,13 +7,13 @@ from functools import cached_property
 from typing import TypeVar
 
 from .names import tidy
-from .record import LeftOut, Record
+from .reading_log import LeftOut, ReadingLog
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadingOptions:
     """The flags of the same names, and where notes go. None leaves the matter to the file."""
 
     n: int | None = None
@@ -36,10 +36,12 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     note: Callable[[str], None] = lambda message: None
-    record: Record = field(default_factory=Record)
+    record: ReadingLog = field(default_factory=ReadingLog)
 
     @classmethod
-    def from_arguments(cls, args: argparse.Namespace, note: Callable[[str], None]) -> "Options":
+    def from_arguments(
+        cls, args: argparse.Namespace, note: Callable[[str], None]
+    ) -> "ReadingOptions":
         """The options in a parsed command line."""
         names = (each.name for each in fields(cls) if each.name not in ("note", "record"))
         return cls(note=note, **{name: getattr(args, name) for name in names if name in args})
@@ -51,7 +53,7 @@ class Options:
 
     @cached_property
     def asked(self) -> set[str]:
-        """The columns that flags take for facts about the samples, without their case."""
+        """The case-folded column names in --adjust, --traits, --compare and --where."""
         words = [*(self.adjust or ()), *(self.traits or ()), self.compare or ""]
         words += [name for word in words for name in word.split(",")]
         words += [condition.partition("=")[0] for condition in self.where]
@@ -86,7 +88,7 @@ def count(minimum: int) -> Callable[[str], int]:
 
 
 def add_reading_flags(parser: argparse.ArgumentParser) -> None:
-    """Add the flags of `Options`, but for those of the fit and of the samples."""
+    """Add the flags of `ReadingOptions`, except those of the fit and of the samples."""
     add = parser.add_argument_group("reading LABELS").add_argument
     add("--label-column", metavar="NAME", help="the column of communities, if several could be")
     add("--singleton", metavar="LABEL", help="the label of unassigned features, such as grey")

@@ -5,14 +5,14 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 from ..._backend.errors import InputError
-from .flags import Options
+from .flags import ReadingOptions
 from .names import FEATURE_TITLE, ID_TITLE, sample_key, tidy
-from .numbers import convert, find_decimal_mark, is_number, is_word
+from .numbers import find_decimal_mark, is_number, is_word, to_numeric_table
 from .table import (
-    Layout,
-    Row,
+    FormatHints,
+    NumericTable,
     Sheet,
-    Table,
+    SheetRow,
     filled_width,
     refuse_uncalculated,
 )
@@ -20,7 +20,7 @@ from .table import (
 _GLANCE = 200  # this many cells tell what kind of row it is
 
 
-def first_rows(sheet: Sheet) -> list[Row]:
+def first_rows(sheet: Sheet) -> list[SheetRow]:
     """Enough rows to tell the layout from."""
     head, size = [], 0
     for row in itertools.islice(sheet.rows(), 200):
@@ -32,8 +32,12 @@ def first_rows(sheet: Sheet) -> list[Row]:
 
 
 def to_table(
-    sheet: Sheet, layout: Layout, options: Options, known: Collection[str], listed: Collection[str]
-) -> Table:
+    sheet: Sheet,
+    layout: FormatHints,
+    options: ReadingOptions,
+    known: Collection[str],
+    listed: Collection[str],
+) -> NumericTable:
     """The sheet as numbers under a header.
 
     `known` are the features that have labels, and `listed` the keys of the samples' names.
@@ -58,8 +62,8 @@ def to_table(
             header.insert(0, "")
         width = len(header)
 
-    def body() -> Iterator[Row]:
-        return (fitted(sheet, row, width) for row in sheet.rows() if row.number >= start)
+    def body() -> Iterator[SheetRow]:
+        return (with_width(sheet, row, width) for row in sheet.rows() if row.number >= start)
 
     mark: str | None
     if sheet.separator is None:
@@ -68,29 +72,33 @@ def to_table(
         mark = {"point": ".", "comma": ","}[options.decimal]
     else:
         mark = find_decimal_mark(sheet, body())
-    table = convert(sheet, body(), header, mark, trusted=options.decimal is not None)
+    table = to_numeric_table(sheet, body(), header, mark, trusted=options.decimal is not None)
     return replace(table, layout=layout)
 
 
-def is_comment(row: Row) -> bool:
+def is_comment(row: SheetRow) -> bool:
     """Whether a row begins as a comment does. It may still be the header, as NumPy writes it."""
     return row.cells[0].startswith("# ")
 
 
-def titles_in(sheet: Sheet, header: Row) -> list[str]:
+def titles_in(sheet: Sheet, header: SheetRow) -> list[str]:
     """The titles of the columns."""
     titles = [tidy(cell) for cell in header.cells[: filled_width(header.cells)]]
     refuse_uncalculated(titles, lambda j: f"{sheet.unit} {header.number}, column {j + 1}")
     return [title.removeprefix("# ") for title in titles[:1]] + titles[1:]
 
 
-def _from(sheet: Sheet, number: int, count: int) -> list[Row]:
+def _from(sheet: Sheet, number: int, count: int) -> list[SheetRow]:
     return list(itertools.islice((row for row in sheet.rows() if row.number >= number), count))
 
 
 def _find_top(
-    sheet: Sheet, head: list[Row], options: Options, known: Collection[str], listed: Collection[str]
-) -> tuple[Row, bool]:
+    sheet: Sheet,
+    head: list[SheetRow],
+    options: ReadingOptions,
+    known: Collection[str],
+    listed: Collection[str],
+) -> tuple[SheetRow, bool]:
     """The table's first row, and whether it is a header."""
     if options.header_row == 0:
         return next(itertools.filterfalse(is_comment, head), head[0]), False
@@ -100,7 +108,8 @@ def _find_top(
                 return row, True
         raise InputError(f"--header-row names {sheet.unit} {options.header_row}, which is empty.")
 
-    # Titles fill few cells, or are comments. Any other row down to the first numbers may be it.
+    # Captions fill few cells, or are comments. Any other row, down to the first that has numbers,
+    # may be the header.
     filled = [sum(map(bool, map(str.strip, row.cells))) for row in head]
     rows = [row for row, count in zip(head, filled, strict=True) if 2 * count > max(filled)]
     comment = None
@@ -112,7 +121,7 @@ def _find_top(
     if first is None:
         return rows[0], True
 
-    def merit(row: Row) -> tuple[int, bool, int]:
+    def merit(row: SheetRow) -> tuple[int, bool, int]:
         names = set(map(tidy, row.cells)) - {""}
         hits = sum(name in known for name in names)
         return hits if 2 * hits > len(names) else 0, row is not rows[first], len(names)
@@ -132,7 +141,7 @@ def _find_top(
     return best, _numbers_are_names(sheet, best, rows[first + 1 :], options, known)
 
 
-def _names_samples(row: Row, listed: Collection[str]) -> bool:
+def _names_samples(row: SheetRow, listed: Collection[str]) -> bool:
     """Whether a row of numbers such as 01005 holds the names that the samples file has."""
     names = [sample_key(tidy(cell)) for cell in row.cells[1:] if cell.strip()]
     if not 3 < len(set(names)) == len(names) < 2 * sum(name in listed for name in names):
@@ -141,7 +150,7 @@ def _names_samples(row: Row, listed: Collection[str]) -> bool:
     return len(names) > 20 or not all(map(str.isdecimal, names)) or names == sorted(names, key=int)
 
 
-def _mostly_words(top: Row, below: list[Row]) -> bool:
+def _mostly_words(top: SheetRow, below: list[SheetRow]) -> bool:
     """Whether `top` has words over most of the numbers in the next row."""
     pairs = zip(top.cells[:_GLANCE], below[0].cells if below else [], strict=False)
     over_numbers = [is_word(cell) for cell, other in pairs if is_number(other)]
@@ -149,7 +158,11 @@ def _mostly_words(top: Row, below: list[Row]) -> bool:
 
 
 def _numbers_are_names(
-    sheet: Sheet, top: Row, below: list[Row], options: Options, known: Collection[str]
+    sheet: Sheet,
+    top: SheetRow,
+    below: list[SheetRow],
+    options: ReadingOptions,
+    known: Collection[str],
 ) -> bool:
     """Whether a first row that holds numbers is a header, and not the first row of data."""
     cells = [tidy(cell) for cell in top.cells[: filled_width(top.cells)]]
@@ -178,7 +191,9 @@ def _numbers_are_names(
     )
 
 
-def lacks_corner(sheet: Sheet, header: Row, below: list[Row], known: Collection[str]) -> bool:
+def lacks_corner(
+    sheet: Sheet, header: SheetRow, below: list[SheetRow], known: Collection[str]
+) -> bool:
     """Whether the header is one cell short, as R writes it above a column of row names."""
     width = filled_width(header.cells)
     if max(filled_width(row.cells) for row in below) != width + 1:
@@ -189,11 +204,11 @@ def lacks_corner(sheet: Sheet, header: Row, below: list[Row], known: Collection[
     longer = sum(len(row.cells) > len(header.cells) for row in below)
     if sheet.separator and 2 * longer > len(below):
         return True
-    # A spreadsheet pads such a header, after which it could as well lack its last name.
+    # A spreadsheet pads a short header, so the missing title could be the first or the last.
     return tidy(header.cells[0]) in known and all(map(is_word, names))
 
 
-def fitted(sheet: Sheet, row: Row, width: int) -> Row:
+def with_width(sheet: Sheet, row: SheetRow, width: int) -> SheetRow:
     """`row` with exactly `width` cells. Only empty ones are cut off, or added in a spreadsheet."""
     count = len(row.cells)
     if count == width:
@@ -204,7 +219,7 @@ def fitted(sheet: Sheet, row: Row, width: int) -> Row:
     elif count < width and sheet.separator:
         remedy = "Complete it, or delete it if it is not data."
     else:
-        return Row(row.number, row.cells[:width] + [""] * (width - count))
+        return SheetRow(row.number, row.cells[:width] + [""] * (width - count))
     raise InputError(
         f"{sheet.unit.capitalize()} {row.number} (starting {row.cells[0][:40]!r}) has {count:,} "
         f"cell{'s' * (count > 1)}, but the table has {width:,} columns. {remedy}"

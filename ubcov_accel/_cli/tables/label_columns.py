@@ -4,11 +4,11 @@ import re
 from collections.abc import Collection
 
 from ..._backend.errors import InputError, some
-from .flags import Options
+from .flags import ReadingOptions
 from .names import FEATURE_TITLE, SAMPLE_TITLE, caseless, tidy
 from .numbers import is_number
-from .table import Row, Sheet, filled_width
-from .titled import Columns, find_title, likely_header, read_columns
+from .table import Sheet, SheetRow, filled_width
+from .text_columns import TextColumns, find_title, likely_header, read_columns
 
 # The titles of a column of communities, the most telling first.
 _KINDS = ("communit(?:y|ie)", "module", "cluster", "block", "group", "label", "colou?r")
@@ -17,10 +17,10 @@ _COMMUNITY_TITLE = re.compile(
 )
 
 
-def _titled_row(head: list[Row]) -> Row | None:
+def _titled_row(head: list[SheetRow]) -> SheetRow | None:
     """The row whose cells are most like the titles of features and communities, if any is."""
 
-    def merit(row: Row) -> tuple[bool, int, bool]:
+    def merit(row: SheetRow) -> tuple[bool, int, bool]:
         names = [caseless(tidy(cell)).removeprefix("# ") for cell in row.cells]
         kinds = sum(any(map(kind.fullmatch, names)) for kind in (FEATURE_TITLE, _COMMUNITY_TITLE))
         return {"feature", "community"} <= set(names), kinds, filled_width(row.cells) > 1
@@ -31,7 +31,7 @@ def _titled_row(head: list[Row]) -> Row | None:
     return best if best and merit(best)[1] else None
 
 
-def has_community_title(head: list[Row]) -> bool:
+def has_community_title(head: list[SheetRow]) -> bool:
     """Whether a sheet has a title for communities above a few columns, as one of labels does."""
     row = _titled_row(head)
     titles = [caseless(tidy(cell)) for cell in row.cells] if row else []
@@ -42,8 +42,8 @@ def has_community_title(head: list[Row]) -> bool:
     )
 
 
-def label_table(sheet: Sheet, head: list[Row]) -> Columns:
-    """The table, which needs no header if its first row is plainly a label."""
+def label_table(sheet: Sheet, head: list[SheetRow]) -> TextColumns:
+    """The table of labels. It has no header if its first row looks like a feature and its label."""
     top, titled = likely_header(sheet, head), _titled_row(head)
     width = max(filled_width(row.cells) for row in head if row.number >= top.number)
     # A community that is called "Colour" is no title, and neither is a heading such as "Modules".
@@ -54,7 +54,7 @@ def label_table(sheet: Sheet, head: list[Row]) -> Columns:
     return read_columns(sheet, head, top)
 
 
-def _is_label(row: Row, head: list[Row]) -> bool:
+def _is_label(row: SheetRow, head: list[SheetRow]) -> bool:
     """Whether a row ends in a number, or has a cell that recurs in its column."""
     others = [other.cells for other in head if other is not row]
     cells = row.cells[: filled_width(row.cells)]
@@ -67,7 +67,7 @@ def _is_label(row: Row, head: list[Row]) -> bool:
 
 
 def choose_columns(
-    table: Columns, known: Collection[str], options: Options
+    table: TextColumns, known: Collection[str], options: ReadingOptions
 ) -> tuple[int | None, int, int | None]:
     """The columns of the features, the communities and the signs. `known` are the data's names."""
     titles = list(map(caseless, table.titles))
@@ -92,7 +92,9 @@ def choose_columns(
     return max((j for j in used if j != community), key=merit, default=None), community, sign
 
 
-def _community_column(table: Columns, titles: list[str], used: list[int], options: Options) -> int:
+def _community_column(
+    table: TextColumns, titles: list[str], used: list[int], options: ReadingOptions
+) -> int:
     if "community" in titles:
         return titles.index("community")
     offered = [j for j in used if not FEATURE_TITLE.fullmatch(titles[j])]
@@ -127,6 +129,6 @@ def _are_fractions(cells: list[str]) -> bool:
     return any(is_number(cell) and re.search(r"[.,]\d*[1-9]", cell) for cell in cells[:200])
 
 
-def _group_alike(table: Columns, first: int, second: int) -> bool:
+def _group_alike(table: TextColumns, first: int, second: int) -> bool:
     a, b = table.cells[first], table.cells[second]
     return len(set(a)) == len(set(b)) == len(set(zip(a, b, strict=True)))

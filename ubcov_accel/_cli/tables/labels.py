@@ -7,15 +7,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..._backend.errors import InputError
-from .files import about, opened
-from .flags import Options
-from .formats.variables import Variable
+from .files import naming_file, opened
+from .flags import ReadingOptions
+from .formats.variables import StoredVariable
 from .header import first_rows
 from .label_columns import choose_columns, has_community_title, label_table
 from .names import check_names, lookalikes, tidy
-from .record import counted
-from .table import Row, Sheet, Table, Values, as_names, cell_text, dense
-from .titled import Columns
+from .reading_log import counted
+from .table import NumericTable, Sheet, SheetRow, TableValues, as_names, cell_text, dense
+from .text_columns import TextColumns
 
 UNASSIGNED = "unassigned"
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})(\.0)?", re.ASCII)
@@ -26,7 +26,7 @@ _COUNTS_FROM_ZERO = re.compile(r"(?i).*(cluster|leiden|louvain|k.?means).*")
 
 
 @dataclass(frozen=True)
-class Labels:
+class LabelsFile:
     """Each feature's community. Without `features`, they are in the order of the data."""
 
     features: list[str] | None
@@ -38,9 +38,9 @@ class Labels:
     shared: Mapping[str, list[str]] = field(default_factory=dict)  # the features in several sets
 
 
-def read_labels(argument: str, options: Options, known: Collection[str] = ()) -> Labels:
+def read_labels(argument: str, options: ReadingOptions, known: Collection[str] = ()) -> LabelsFile:
     """Read FILE or FILE:NAME. `known` are the data's names, which tell a code page and a column."""
-    with about(argument, options) as options:
+    with naming_file(argument, options) as options:
         with opened(argument, "labels", options, known, _suits) as (content, kind):
             sheet = content if isinstance(content, Sheet) else _as_sheet(content)
             head = first_rows(sheet)
@@ -57,10 +57,10 @@ def read_labels(argument: str, options: Options, known: Collection[str] = ()) ->
             f"({kind}): {counted(len(set(labels)), 'label')} for {counted(len(labels), 'feature')}"
         )
         description += f", from the column {title!r}" * (len(table.titles) > 2)
-        return Labels(features, labels, signs, description, sheet.guessed_encoding)
+        return LabelsFile(features, labels, signs, description, sheet.guessed_encoding)
 
 
-def _suits(part: Sheet | Variable) -> bool:
+def _suits(part: Sheet | StoredVariable) -> bool:
     if isinstance(part, Sheet):
         return has_community_title(first_rows(part))
     if part.holds == "table":
@@ -70,8 +70,8 @@ def _suits(part: Sheet | Variable) -> bool:
     return is_vector and part.holds in ("numbers", "text")
 
 
-def _as_sheet(content: Table | Values) -> Sheet:
-    array = content.values if isinstance(content, Table) else content
+def _as_sheet(content: NumericTable | TableValues) -> Sheet:
+    array = content.values if isinstance(content, NumericTable) else content
     if np.prod(array.shape) != max(array.shape, default=0) or array.dtype.kind not in "fiubUSO":
         raise InputError(
             f"Labels in an array must be one number or text for each feature, but this array has "
@@ -80,17 +80,17 @@ def _as_sheet(content: Table | Values) -> Sheet:
     array = array if isinstance(array, np.ndarray) else dense(array)
     # Each entry of a MATLAB cell array is an array itself.
     cells = ["".join(map(cell_text, np.ravel(item).tolist())) for item in array.ravel()]
-    return Sheet(lambda: (Row(i, [cell]) for i, cell in enumerate(["community", *cells])))
+    return Sheet(lambda: (SheetRow(i, [cell]) for i, cell in enumerate(["community", *cells])))
 
 
-def _looks_like_sets(sheet: Sheet, head: list[Row]) -> bool:
+def _looks_like_sets(sheet: Sheet, head: list[SheetRow]) -> bool:
     """Whether a file is GMT under another name: a set, a link or nothing, and then the members."""
     second = (tidy("".join(row.cells[1:2])).lower() for row in head)
     described = all(cell in ("", "na") or cell.startswith("http") for cell in second)
     return sheet.separator == "\t" and described and any(len(row.cells) > 3 for row in head)
 
 
-def _read_sets(sheet: Sheet, options: Options) -> Labels:
+def _read_sets(sheet: Sheet, options: ReadingOptions) -> LabelsFile:
     if options.label_column is not None:
         raise InputError("A GMT file has no columns to name. Leave out --label-column.")
     sets: dict[str, list[str]] = {}
@@ -111,11 +111,11 @@ def _read_sets(sheet: Sheet, options: Options) -> Labels:
     labels = _communities([names[0] for names in sets.values()], places, "", options)
     shared = {member: names for member, names in sets.items() if len(names) > 1}
     description = f"(GMT): {counted(len(set(labels)), 'set')} of {counted(len(sets), 'feature')}"
-    return Labels(list(sets), labels, None, description, sheet.guessed_encoding, True, shared)
+    return LabelsFile(list(sets), labels, None, description, sheet.guessed_encoding, True, shared)
 
 
 def _signs(
-    table: Columns, column: int, labels: list[int | str], options: Options
+    table: TextColumns, column: int, labels: list[int | str], options: ReadingOptions
 ) -> list[int] | None:
     """The signs, as 1 and -1 or + and -. Faulty ones are refused only if they are to be used."""
     cells = [
@@ -135,7 +135,7 @@ def _signs(
 
 
 def _communities(
-    cells: list[str], places: Sequence[str], title: str, options: Options
+    cells: list[str], places: Sequence[str], title: str, options: ReadingOptions
 ) -> list[int | str]:
     """The labels, with whole numbers as such, so that 2 sorts before 10."""
     first = dict(zip(reversed(cells), reversed(places), strict=True))

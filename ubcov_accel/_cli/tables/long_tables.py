@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._backend.errors import InputError
 from .columns import column_with, is_titled_id
-from .table import Table
+from .table import NumericTable
 
 _FEATURES = re.compile(
     r"(?i)(\w+\.)?(assay|olink|analyte|marker|compound|molecule|feature|gene|protein|peptide|probe"
@@ -17,7 +17,7 @@ _SAMPLES = re.compile(r"(?i)(\w+\.)?(sample|subject|run|file|(bio)?replicate)[ _
 _VALUES = re.compile(r"(?i)(.*\W)?(npx|value|intensity|abundance|expression|quantity|maxlfq)")
 
 
-def refuse_long(table: Table, known: Collection[str]) -> None:
+def refuse_long(table: NumericTable, known: Collection[str]) -> None:
     """Refuse a long table, and say how to pivot it. `known` are the labelled features."""
     header, height = table.header or [], table.values.shape[0]
     if table.is_matrix or table.layout.name or any(t.lower() in known for t in header):
@@ -62,8 +62,8 @@ def refuse_long(table: Table, known: Collection[str]) -> None:
             )
 
 
-def _varies_within(table: Table, j: int, keys: tuple[int, int]) -> bool:
-    """Whether a column says more than either key does. A feature's limit of detection does not."""
+def _varies_within(table: NumericTable, j: int, keys: tuple[int, int]) -> bool:
+    """Whether column `j` varies within the levels of each key, unlike a limit of detection."""
     values = np.nan_to_num(table.values[:, j]).tolist()
     keyed = (table.text[key] for key in keys)
     return all(len(set(zip(cells, values, strict=True))) > len(set(cells)) for cells in keyed)

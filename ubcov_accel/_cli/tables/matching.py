@@ -3,13 +3,15 @@
 from dataclasses import replace
 
 from ..._backend.errors import InputError, some
-from .flags import Options
-from .labels import Labels
+from .flags import ReadingOptions
+from .labels import LabelsFile
 from .names import check_names, date_warning, match_names
-from .table import Axis, refuse_uncalculated
+from .table import AxisSelection, refuse_uncalculated
 
 
-def match_labels(features: Axis, labels: Labels | None, options: Options) -> tuple[Axis, list[int]]:
+def match_labels(
+    features: AxisSelection, labels: LabelsFile | None, options: ReadingOptions
+) -> tuple[AxisSelection, list[int]]:
     """The features to fit, all with names, and the position of each among the labels."""
     count, names, known = len(features), features.names, labels.features if labels else None
     refuse_uncalculated(names or (), features.place)

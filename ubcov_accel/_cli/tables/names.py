@@ -50,7 +50,7 @@ def as_text(name: object) -> str:
 
 
 def caseless(name: str) -> str:
-    """What is left of a name without its letter case and width."""
+    """A key for comparing names that ignores letter case and full-width forms."""
     return unicodedata.normalize("NFKC", name).casefold()
 
 
@@ -71,9 +71,9 @@ def _as_in_r(name: str) -> str:
 
 
 def sample_key(name: str) -> str:
-    """What is left of a sample's name after R, Excel or an instrument has been at it.
+    """A key for a sample's name that survives rewriting by R, Excel or an instrument.
 
-    That is without its case, punctuation, leading zeros, R's X, and a file's folder and extension.
+    It ignores case, punctuation, leading zeros, R's prefix X, and a file's folder and extension.
     """
     if stem := _FILE.fullmatch(name):
         name = stem[1]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..._backend.errors import InputError
 from .names import tidy
-from .table import Row, Sheet, Table, TextCells, name_columns, require_table
+from .table import NumericTable, Sheet, SheetRow, TextCells, name_columns, require_table
 
 MISSING = ["", ".", "na", "n/a", "#n/a", "#nv", "<na>", "nan", "-nan", "null", "none"]
 MISSING += ["filtered"]  # Spectronaut's word
@@ -55,7 +55,7 @@ def _floats(cells: pa.Array, mark: str) -> NDArray[np.float64]:
     return np.asarray(cells.cast(pa.float64()))
 
 
-def parse(
+def parse_numbers(
     cells: list[str], mark: str, grouping: bool
 ) -> tuple[NDArray[np.float64], NDArray[np.bool_], NDArray[np.bool_]]:
     """The values, which cells are neither numbers nor missing, and which group their thousands."""
@@ -81,7 +81,7 @@ def read_two_ways(cells: list[str]) -> NDArray[np.bool_]:
     return _are(_trimmed(pa.array(cells, pa.large_string())), _TWO_WAYS)
 
 
-def batches(rows: Iterable[Row]) -> Iterator[tuple[list[int], list[str]]]:
+def batches(rows: Iterable[SheetRow]) -> Iterator[tuple[list[int], list[str]]]:
     """Rows of equal length, many at a time: their numbers, and all their cells in one list."""
     numbers: list[int] = []
     cells: list[str] = []
@@ -95,8 +95,8 @@ def batches(rows: Iterable[Row]) -> Iterator[tuple[list[int], list[str]]]:
         yield numbers, cells
 
 
-def find_decimal_mark(sheet: Sheet, rows: Iterable[Row]) -> str | None:
-    """The mark that the cells prove, or None if it is in doubt. It reads on only until they do."""
+def find_decimal_mark(sheet: Sheet, rows: Iterable[SheetRow]) -> str | None:
+    """The decimal mark, or None if it is ambiguous. Reading stops once some cell settles it."""
     doubtful: set[str] = set()
     whole_numbers = first_has_commas = False
     for numbers, cells in batches(rows):
@@ -130,18 +130,24 @@ def two_ways_error(cell: str, place: str) -> InputError:
     )
 
 
-def convert(
-    sheet: Sheet, rows: Iterable[Row], header: list[str] | None, mark: str | None, trusted: bool
-) -> Table:
+def to_numeric_table(
+    sheet: Sheet,
+    rows: Iterable[SheetRow],
+    header: list[str] | None,
+    mark: str | None,
+    trusted: bool,
+) -> NumericTable:
     """The rows as numbers. A cell in doubt counts as text, to be refused only if it is used."""
     parts, faults, doubts = [], [], []
     row_numbers: list[int] = []
     text: dict[int, list[str]] = {}
     for numbers, cells in batches(rows):
         width, above = len(cells) // len(numbers), len(row_numbers)
-        values, faulty, grouped = parse(cells, mark or ".", grouping=sheet.separator is not None)
+        values, faulty, grouped = parse_numbers(
+            cells, mark or ".", grouping=sheet.separator is not None
+        )
         faults.append(_located(cells, faulty, width, above))
-        # A lone 1,234 among decimal points may be a slip. A cell such as 1,234.5 shows a habit.
+        # A lone 1,234 among decimal points may be a typo, but 1,234.5 proves thousands separators.
         if not trusted and (mark is None or grouped.any()):
             two_ways = read_two_ways(cells)
             trusted = mark is not None and bool((grouped & ~two_ways).any())
@@ -154,7 +160,7 @@ def convert(
         if len(parts) % 16 == 0:
             require_table(len(row_numbers), width)
     text_cells = TextCells.joined(faults if trusted else faults + doubts)
-    return Table(np.concatenate(parts), row_numbers, sheet.unit, header, text, text_cells)
+    return NumericTable(np.concatenate(parts), row_numbers, sheet.unit, header, text, text_cells)
 
 
 def _located(cells: list[str], chosen: NDArray[np.bool_], width: int, above: int) -> TextCells:

@@ -7,11 +7,11 @@ import numpy as np
 from ..._backend.errors import InputError
 from .columns import column_with, is_titled_id
 from .exports import UNCOUNTED, is_export
-from .flags import Options
-from .labels import Labels
+from .flags import ReadingOptions
+from .labels import LabelsFile
 from .long_tables import refuse_long
 from .names import FEATURE_TITLE, SAMPLE_TITLE, sample_key
-from .table import Table, Values, dense
+from .table import NumericTable, TableValues, dense
 
 _SAY_WHICH = "Pass --features-in rows or --features-in columns."
 # Identifiers of Ensembl, Affymetrix, Illumina, Agilent, RefSeq and UniProt.
@@ -22,7 +22,7 @@ _FEATURE_NAME = re.compile(
 
 
 def features_are_rows(
-    table: Table, labels: Labels | None, listed: set[str], options: Options
+    table: NumericTable, labels: LabelsFile | None, listed: set[str], options: ReadingOptions
 ) -> bool:
     """Whether the table has to be transposed. `listed` are the keys of the samples' names."""
     if options.n is not None or options.features_in:
@@ -56,7 +56,7 @@ def features_are_rows(
     return False
 
 
-def _told_by_labels(table: Table, known: set[str]) -> bool | None:
+def _told_by_labels(table: NumericTable, known: set[str]) -> bool | None:
     across = len(known.intersection(map(str.lower, table.header or ())))
     down = column_with(table, known)[1]
     if across != down or not down:
@@ -73,13 +73,13 @@ def _told_by_labels(table: Table, known: set[str]) -> bool | None:
     return None if across == down else down < across
 
 
-def _told_by_samples(table: Table, listed: set[str]) -> bool | None:
+def _told_by_samples(table: NumericTable, listed: set[str]) -> bool | None:
     across = len(listed.intersection(map(sample_key, table.header or ()))) if listed else 0
     down = column_with(table, listed, sample_key)[1]
     return across > down if max(across, down) > 1 + 2 * min(across, down) else None
 
 
-def _looks_transposed(table: Table, labels: Labels | None) -> bool:
+def _looks_transposed(table: NumericTable, labels: LabelsFile | None) -> bool:
     """Whether the format, the titles or the rows' names are those of features in rows."""
     header = table.header or [""]
     if table.layout.features_in or SAMPLE_TITLE.fullmatch(header[0]):
@@ -101,7 +101,7 @@ def _looks_transposed(table: Table, labels: Labels | None) -> bool:
     return is_export(header) or (is_varied and len(known) > 0.8 * len(names))
 
 
-def _labels_count_rows(table: Table, count: int, options: Options) -> bool:
+def _labels_count_rows(table: NumericTable, count: int, options: ReadingOptions) -> bool:
     """Whether there are as many labels as rows, once those of --ignore are left out."""
     ignored, header = options.ignored, table.header or []
     names = table.text.get(-1 if table.is_matrix else 0, ())
@@ -122,7 +122,7 @@ def _labels_count_rows(table: Table, count: int, options: Options) -> bool:
     return True
 
 
-def refuse_symmetric(values: Values) -> None:
+def refuse_symmetric(values: TableValues) -> None:
     """Refuse as samples what looks like a covariance matrix, or one triangle of one."""
     if not 1 < values.shape[0] == values.shape[1]:
         return

@@ -1,4 +1,4 @@
-"""Exports whose table stands among lines of other things: GEO, GCT, ADAT, MS-DIAL, Progenesis."""
+"""Exports with lines of metadata around their table: GEO, GCT, ADAT, MS-DIAL and Progenesis."""
 
 import itertools
 import re
@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from ..._backend.errors import InputError
-from .table import Layout, Row, Sheet, as_names, filled_width
+from .table import FormatHints, Sheet, SheetRow, as_names, filled_width
 
 
-def without_preamble(sheet: Sheet) -> tuple[Sheet, Layout]:
+def without_preamble(sheet: Sheet) -> tuple[Sheet, FormatHints]:
     """The sheet from its header on, and what the lines around the table say of it."""
     head = list(itertools.islice(sheet.rows(), 8))
     first = head[0].cells[0].strip() if head else ""
@@ -24,13 +24,13 @@ def without_preamble(sheet: Sheet) -> tuple[Sheet, Layout]:
             return _ms_dial(sheet, head[:i], row)
         if len(head) > i + 2 and {"Normalised abundance", "Normalized abundance"} & {*row.cells}:
             return _progenesis(sheet, row, head[i + 2])
-    return sheet, Layout()
+    return sheet, FormatHints()
 
 
-def _under(sheet: Sheet, header: Row, is_data: Callable[[Row], bool] = bool) -> Sheet:
+def _under(sheet: Sheet, header: SheetRow, is_data: Callable[[SheetRow], bool] = bool) -> Sheet:
     """The sheet that has this header, and under it the rows of data."""
 
-    def rows() -> Iterator[Row]:
+    def rows() -> Iterator[SheetRow]:
         yield header
         yield from (row for row in sheet.rows() if row.number > header.number and is_data(row))
 
@@ -41,8 +41,8 @@ def _padded(cells: list[str], width: int) -> list[str]:
     return as_names(cells[:width]) + [""] * (width - len(cells))
 
 
-def _series_matrix(sheet: Sheet) -> tuple[Sheet, Layout]:
-    def is_data(row: Row) -> bool:
+def _series_matrix(sheet: Sheet) -> tuple[Sheet, FormatHints]:
+    def is_data(row: SheetRow) -> bool:
         return not row.cells[0].startswith("!")
 
     table = list(itertools.islice(filter(is_data, sheet.rows()), 2))
@@ -63,11 +63,11 @@ def _series_matrix(sheet: Sheet) -> tuple[Sheet, Layout]:
             if cells[j]:
                 column = about.setdefault(key.strip() if colon else title, [""] * width)
                 column[j] = value.strip() if colon else key
-    layout = Layout("GEO series matrix", "rows", header.number, index=1, about_samples=about)
+    layout = FormatHints("GEO series matrix", "rows", header.number, index=1, about_samples=about)
     return _under(sheet, header, is_data), layout
 
 
-def _gct(sheet: Sheet, head: list[Row]) -> tuple[Sheet, Layout]:
+def _gct(sheet: Sheet, head: list[SheetRow]) -> tuple[Sheet, FormatHints]:
     # Version 1.2 has one column that describes the features, and no rows that describe the samples.
     sizes = [int(size) for size in " ".join(head[1].cells).split()]
     height, width, describing_columns, describing_rows = [*sizes, 1, 0][:4]
@@ -82,11 +82,11 @@ def _gct(sheet: Sheet, head: list[Row]) -> tuple[Sheet, Layout]:
             "correct that line."
         )
     about = {row.cells[0].strip(): _padded(row.cells, index + width) for row in described}
-    layout = Layout("GCT", "rows", header.number, index, about_samples=about)
+    layout = FormatHints("GCT", "rows", header.number, index, about_samples=about)
     return _under(sheet, header, lambda row: row.number > last), layout
 
 
-def _adat(sheet: Sheet) -> tuple[Sheet, Layout]:
+def _adat(sheet: Sheet) -> tuple[Sheet, FormatHints]:
     """SomaScan: rows that describe the features, then the titles of the samples' descriptions."""
     rows = itertools.dropwhile(lambda row: row.cells[0] != "^TABLE_BEGIN", sheet.rows())
     above = list(itertools.islice(rows, 1, 100))
@@ -96,16 +96,16 @@ def _adat(sheet: Sheet) -> tuple[Sheet, Layout]:
         raise InputError("It is an ADAT file without its table. If it is cut short, copy it again.")
     index = sequences.index("SeqId") + 1
     titles = _padded(top.cells, index)
-    # As SomaLogic's own packages name them, but for the version that old files append.
+    # Name the features as SomaLogic's packages do, without the version that old files append.
     features = ["seq." + re.sub(r"_\d+$", "", s).replace("-", ".") for s in sequences[index:] if s]
-    table = _under(sheet, Row(top.number, titles + features))
+    table = _under(sheet, SheetRow(top.number, titles + features))
     described = [row.cells[:index] for row in table.rows()][1:]
     about = {title: [cells[j] for cells in described] for j, title in enumerate(titles) if title}
     names = titles.index("SampleId") if "SampleId" in titles else None
-    return table, Layout("ADAT", "columns", top.number, index, names, about)
+    return table, FormatHints("ADAT", "columns", top.number, index, names, about)
 
 
-def _ms_dial(sheet: Sheet, above: list[Row], header: Row) -> tuple[Sheet, Layout]:
+def _ms_dial(sheet: Sheet, above: list[SheetRow], header: SheetRow) -> tuple[Sheet, FormatHints]:
     """The rows above the header describe the samples, and mark the classes' means at the end."""
     index = next(j for j, cell in enumerate(above[-1].cells) if cell.strip()) + 1
     titles = as_names(header.cells)
@@ -114,11 +114,11 @@ def _ms_dial(sheet: Sheet, above: list[Row], header: Row) -> tuple[Sheet, Layout
         if cell in ("Average", "Stdev"):
             titles[j] = f"{cell} of class {titles[j]}"
     about = {cells[index - 1]: cells for cells in rows if cells[index - 1]}
-    layout = Layout("MS-DIAL", "rows", header.number, index, about_samples=about)
-    return _under(sheet, Row(header.number, titles)), layout
+    layout = FormatHints("MS-DIAL", "rows", header.number, index, about_samples=about)
+    return _under(sheet, SheetRow(header.number, titles)), layout
 
 
-def _progenesis(sheet: Sheet, blocks: Row, header: Row) -> tuple[Sheet, Layout]:
+def _progenesis(sheet: Sheet, blocks: SheetRow, header: SheetRow) -> tuple[Sheet, FormatHints]:
     """The samples are repeated in blocks, each with its title above its first column."""
     titles = as_names(header.cells)
     above: Iterator[str]
@@ -126,4 +126,6 @@ def _progenesis(sheet: Sheet, blocks: Row, header: Row) -> tuple[Sheet, Layout]:
     titles = [
         title and f"{block} {title}".strip() for block, title in zip(above, titles, strict=True)
     ]
-    return _under(sheet, Row(header.number, titles)), Layout("Progenesis", "rows", header.number)
+    return _under(sheet, SheetRow(header.number, titles)), FormatHints(
+        "Progenesis", "rows", header.number
+    )

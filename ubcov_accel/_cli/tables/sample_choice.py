@@ -10,16 +10,16 @@ import numpy as np
 
 from ..._backend.errors import InputError, some
 from .annotations import one_quantity, without_annotation_columns, without_annotation_rows
-from .files import about, opened
-from .flags import Options
-from .formats.variables import Variable
+from .files import naming_file, opened
+from .flags import ReadingOptions
+from .formats.variables import StoredVariable
 from .header import first_rows
 from .names import ID_TITLE, SAMPLE_TITLE, match_names, sample_key, tidy
 from .numbers import find_decimal_mark, is_number
-from .record import counted
-from .samples import Samples
-from .table import Axis, Row, Sheet, Table
-from .titled import Columns, likely_header, read_columns
+from .reading_log import counted
+from .samples import SampleTable
+from .table import AxisSelection, NumericTable, Sheet, SheetRow
+from .text_columns import TextColumns, likely_header, read_columns
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class SamplesFile:
 
     argument: str
     format: str
-    table: Columns
+    table: TextColumns
     sheet: Sheet
     decimal_mark: str | None
 
@@ -48,24 +48,26 @@ class SamplesFile:
         return {name for j in self.naming for name in self.table.cells[j] if name}
 
 
-def read_samples_file(argument: str, options: Options, known: Collection[str] = ()) -> SamplesFile:
+def read_samples_file(
+    argument: str, options: ReadingOptions, known: Collection[str] = ()
+) -> SamplesFile:
     """Read FILE or FILE:NAME. `known` are the data's names, which help to tell a code page."""
     with (
-        about(argument, options) as options,
+        naming_file(argument, options) as options,
         opened(argument, "samples", options, known, _suits) as (sheet, kind),
     ):
         if not isinstance(sheet, Sheet):
             raise InputError("It holds a bare array. Save a table with a title for each column.")
         head = first_rows(sheet)
         table = read_columns(sheet, head, likely_header(sheet, head))
-        rows = (Row(0, list(cells)) for cells in zip(*table.cells, strict=True))
+        rows = (SheetRow(0, list(cells)) for cells in zip(*table.cells, strict=True))
         mark = find_decimal_mark(sheet, rows) if sheet.separator else "."
         mark = mark or {"point": ".", "comma": ","}.get(options.decimal or "")
     return SamplesFile(argument, kind, table, sheet, mark)
 
 
-def _suits(part: Sheet | Variable) -> bool:
-    if isinstance(part, Variable):
+def _suits(part: Sheet | StoredVariable) -> bool:
+    if isinstance(part, StoredVariable):
         return part.holds == "table"
     rows = first_rows(part)
     is_titled = any(
@@ -75,13 +77,13 @@ def _suits(part: Sheet | Variable) -> bool:
 
 
 def choose_samples(
-    table: Table,
-    samples: Axis,
+    table: NumericTable,
+    samples: AxisSelection,
     described: Mapping[str, Sequence[object]],
     file: SamplesFile | None,
     source: str,
-    options: Options,
-) -> tuple[Axis, Samples | None]:
+    options: ReadingOptions,
+) -> tuple[AxisSelection, SampleTable | None]:
     """The samples to fit, and what the samples `file` or else the data's own file says of them."""
     if options.keep:
         samples = _kept(samples, options)
@@ -96,7 +98,7 @@ def choose_samples(
         samples, facts = _match(samples, file, options)
     elif described:
         names, categorical = samples.named(range(len(samples))), table.layout.categorical
-        facts = Samples(
+        facts = SampleTable(
             source, described, samples.positions, names, samples.place_of, options, categorical
         )
     if facts is None:
@@ -108,7 +110,7 @@ def choose_samples(
     return samples.take(chosen), facts.take(chosen)
 
 
-def _kept(samples: Axis, options: Options) -> Axis:
+def _kept(samples: AxisSelection, options: ReadingOptions) -> AxisSelection:
     names, chosen = samples.named(range(len(samples))), set()
     for pattern in options.keep:
         # Brackets are common in titles, so only * and ? are wild.
@@ -124,7 +126,9 @@ def _kept(samples: Axis, options: Options) -> Axis:
     return samples.take(sorted(chosen))
 
 
-def _match(samples: Axis, file: SamplesFile, options: Options) -> tuple[Axis, Samples]:
+def _match(
+    samples: AxisSelection, file: SamplesFile, options: ReadingOptions
+) -> tuple[AxisSelection, SampleTable]:
     """The samples that the file lists, and their rows in it."""
     table, column = file.table, None
     if samples.names is None:
@@ -182,7 +186,7 @@ def _match(samples: Axis, file: SamplesFile, options: Options) -> tuple[Axis, Sa
         f"{counted(len(table.places), 'sample')}, of which {len(set(rows)):,} are in the data"
     )
     place, categorical = table.places.__getitem__, file.sheet.categorical
-    return samples, Samples(
+    return samples, SampleTable(
         file.argument, cells, rows, names, place, options, categorical, file.decimal_mark
     )
 
@@ -228,7 +232,7 @@ def _best_column(names: list[str], file: SamplesFile) -> tuple[int, list[int | N
     return best, found[best]
 
 
-def _where(facts: Samples, options: Options) -> list[int]:
+def _where(facts: SampleTable, options: ReadingOptions) -> list[int]:
     """The samples that have, in each column that --where names, one of the values given for it."""
     wanted: dict[str, list[str]] = {}
     for condition in options.where:

@@ -10,17 +10,17 @@ from numpy.typing import NDArray
 
 from ..._backend.checks import import_extra
 from ..._backend.errors import InputError
-from .files import about
-from .flags import Options
+from .files import naming_file
+from .flags import ReadingOptions
 from .names import ID_TITLE, lookalikes
-from .numbers import MISSING, is_number, parse, read_two_ways, two_ways_error
+from .numbers import MISSING, is_number, parse_numbers, read_two_ways, two_ways_error
 from .table import as_names, refuse_uncalculated
-from .titled import find_title
+from .text_columns import find_title
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# "None" is a gap among numbers, but among words it is rather a treatment.
+# "None" marks a missing number, but in a column of categories it is more likely a level.
 _GAPS = {*MISSING, "nat"} - {"none", "filtered"}
 # A column of cells such as <0.5 or 12% is not one of categories.
 _QUANTITY = re.compile(r"[<>≤≥~]? ?[-−]?\d[\d.,]* ?%?")
@@ -30,7 +30,7 @@ _NUMBERED_GROUPS = re.compile(
 
 
 @dataclass(frozen=True)
-class Samples:
+class SampleTable:
     """A table with a row for each of the data's samples. A column is checked when it is used."""
 
     source: str  # the file, for messages
@@ -38,7 +38,7 @@ class Samples:
     positions: list[int]  # of the data's samples in each column of `cells`
     names: list[str]
     place_of: Callable[[int], str]
-    options: Options
+    options: ReadingOptions
     categorical: Collection[str] = ()
     decimal_mark: str | None = "."  # None if the file leaves it in doubt
 
@@ -47,7 +47,7 @@ class Samples:
         """The titles of the columns."""
         return list(self.cells)
 
-    def take(self, chosen: Sequence[int]) -> "Samples":
+    def take(self, chosen: Sequence[int]) -> "SampleTable":
         """Only the `chosen` samples."""
         positions, names = [self.positions[i] for i in chosen], [self.names[i] for i in chosen]
         return replace(self, positions=positions, names=names)
@@ -58,7 +58,7 @@ class Samples:
         A column is float64 if it holds numbers, and categorical otherwise.
         """
         columns = {}
-        with about(self.source, self.options) as options:
+        with naming_file(self.source, self.options) as options:
             for title in map(self._title, titles or ()):
                 columns[title] = self._column(title, options)
             for title in self.columns if titles is None else ():
@@ -71,7 +71,7 @@ class Samples:
 
     def groups(self, title: str) -> "pd.Series":
         """One column as categories, even if it holds numbers."""
-        with about(self.source, self.options):
+        with naming_file(self.source, self.options):
             title = self._title(title)
             groups = self._categories(title)
         return import_extra("pandas", "cli").Series(groups, self.names, name=title)
@@ -97,13 +97,15 @@ class Samples:
         names = ID_TITLE.fullmatch(title) or 2 * sum(map(is_number, cells)) <= len(cells)
         return levels > 1 and not (names and levels > max(2, len(cells) / 2))
 
-    def _column(self, title: str, options: Options) -> "NDArray[np.float64] | pd.Categorical":
+    def _column(
+        self, title: str, options: ReadingOptions
+    ) -> "NDArray[np.float64] | pd.Categorical":
         cells = self.text(title)
         filled = [cell for cell in cells if cell]
         numbers = sum(bool(_QUANTITY.fullmatch(cell)) or is_number(cell) for cell in filled)
         if title in self.categorical or self._is_declared(title) or 2 * numbers < len(filled):
             return self._categories(title)
-        values, faulty, grouped = parse(cells, self.decimal_mark or ".", grouping=True)
+        values, faulty, grouped = parse_numbers(cells, self.decimal_mark or ".", grouping=True)
         for i in np.flatnonzero(faulty | np.isinf(values))[:1].tolist():
             raise InputError(
                 f"{cells[i]!r} in {self._place(i, title)} is not a number, as the others are. "

@@ -1,4 +1,4 @@
-"""A file's cells as text (`Sheet`), and as numbers under a header (`Table`)."""
+"""A file's cells as text (`Sheet`), and as numbers under a header (`NumericTable`)."""
 
 import datetime
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
@@ -14,7 +14,7 @@ from ..._backend.errors import InputError
 from ..._backend.memory import require_memory
 from .names import tidy
 
-Values: TypeAlias = NDArray[Any] | scipy.sparse.csr_array
+TableValues: TypeAlias = NDArray[Any] | scipy.sparse.csr_array
 
 # What stands in a sheet for a formula that was saved without its result.
 UNCALCULATED = "=(formula without a value)"
@@ -22,7 +22,7 @@ UNCALCULATED = "=(formula without a value)"
 MAX_COMPRESSION = 1032
 
 
-class Row(NamedTuple):
+class SheetRow(NamedTuple):
     """A row's cells, and its number as an editor or a spreadsheet shows it."""
 
     number: int
@@ -33,7 +33,7 @@ class Row(NamedTuple):
 class Sheet:
     """Cells as text. Each call of `rows` is one pass over the rows that are not empty."""
 
-    rows: Callable[[], Iterator[Row]]
+    rows: Callable[[], Iterator[SheetRow]]
     separator: str | None = None  # None unless the file is text
     guessed_encoding: bool = False
     categorical: Collection[str] = ()  # the titles of the columns that the file types as such
@@ -45,7 +45,7 @@ class Sheet:
 
 
 @dataclass(frozen=True)
-class Layout:
+class FormatHints:
     """What a format itself says about its table."""
 
     name: str = ""
@@ -78,17 +78,17 @@ class TextCells(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Table:
+class NumericTable:
     """The cells under the header as numbers, with NaN for the empty ones and for text."""
 
-    values: Values
+    values: TableValues
     row_numbers: Sequence[int]
     unit: str = "row"
     header: list[str] | None = None
     # The columns that could name the rows. Names that a format stores apart have negative keys.
     text: dict[int, list[str]] = field(default_factory=dict)
     text_cells: TextCells = field(default_factory=TextCells)
-    layout: Layout = field(default_factory=Layout)
+    layout: FormatHints = field(default_factory=FormatHints)
 
     @cached_property
     def faults(self) -> dict[int, tuple[int, str]]:
@@ -111,7 +111,7 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Axis:
+class AxisSelection:
     """Some of a table's rows, or some of its columns, with their names."""
 
     kind: str  # "row" or "column"
@@ -130,22 +130,22 @@ class Axis:
         """The names of the `chosen`, or their numbers from 1 if they have none."""
         return [(self.names and self.names[i]) or str(self.positions[i] + 1) for i in chosen]
 
-    def take(self, chosen: Sequence[int]) -> "Axis":
+    def take(self, chosen: Sequence[int]) -> "AxisSelection":
         """Only the `chosen`, in their order."""
         names = self.names and [self.names[i] for i in chosen]
         return replace(self, positions=[self.positions[i] for i in chosen], names=names)
 
-    def without(self, dropped: Collection[int]) -> "Axis":
+    def without(self, dropped: Collection[int]) -> "AxisSelection":
         """All but the `dropped`."""
         return self.take(sorted(set(range(len(self))).difference(dropped))) if dropped else self
 
 
 def matrix_table(
-    values: Values,
+    values: TableValues,
     row_names: Sequence[Iterable[object]] = (),
     column_names: Iterable[object] | None = None,
-    layout: Layout | None = None,
-) -> Table:
+    layout: FormatHints | None = None,
+) -> NumericTable:
     """A dense or sparse matrix as a table. Its rows may have several sets of names."""
     if values.ndim != 2 or 0 in values.shape or values.dtype.kind not in "fiub":
         raise InputError(
@@ -161,10 +161,12 @@ def matrix_table(
         values = scipy.sparse.csr_array(values, dtype=None if values.dtype.kind == "f" else float)
     text = {-1 - k: as_names(names) for k, names in enumerate(row_names)}
     header = None if column_names is None else as_names(column_names)
-    return Table(values, range(1, height + 1), "row", header, text, layout=layout or Layout())
+    return NumericTable(
+        values, range(1, height + 1), "row", header, text, layout=layout or FormatHints()
+    )
 
 
-def dense(values: Values) -> NDArray[np.float64]:
+def dense(values: TableValues) -> NDArray[np.float64]:
     """A small part of a table as a plain array."""
     return np.asarray(values if isinstance(values, np.ndarray) else values.toarray(), float)
 

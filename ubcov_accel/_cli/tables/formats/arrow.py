@@ -8,12 +8,12 @@ import pyarrow.feather
 import pyarrow.parquet as pq
 
 from ...._backend.errors import InputError
-from ..numbers import parse
+from ..numbers import parse_numbers
 from ..table import (
-    Layout,
-    Row,
+    FormatHints,
+    NumericTable,
     Sheet,
-    Table,
+    SheetRow,
     TextCells,
     as_names,
     cell_text,
@@ -22,7 +22,7 @@ from ..table import (
 )
 
 
-def read_arrow(path: Path, kind: str, as_text: bool) -> Sheet | Table:
+def read_arrow(path: Path, kind: str, as_text: bool) -> Sheet | NumericTable:
     """A Parquet or a Feather file. A pandas index comes first, and names the rows."""
     table = _read_parquet(path) if kind == "Parquet" else pyarrow.feather.read_table(path)
     if not table.num_rows or not table.num_columns:
@@ -32,7 +32,7 @@ def read_arrow(path: Path, kind: str, as_text: bool) -> Sheet | Table:
     order = sorted(range(len(names)), key=lambda j: names[j] not in index)
     titles = ["" if names[j].startswith("__index_level_") else names[j] for j in order]
     columns, levels = [columns[j] for j in order], sum(name in index for name in names)
-    if index and isinstance(span := index[0], dict):  # evenly spaced numbers are only described
+    if index and isinstance(span := index[0], dict):  # a RangeIndex is stored as metadata only
         numbers = range(span["start"], span["stop"], span["step"])
         if numbers != range(len(table)) and len(numbers) == len(table):
             titles, columns, levels = [span["name"], *titles], [pa.array(numbers), *columns], 1
@@ -61,10 +61,10 @@ def columns_sheet(titles: list[str], columns: list[pa.Array]) -> Sheet:
     titles = as_names(titles)
     rows = [titles, *map(list, zip(*map(_text, columns), strict=True))]
     factors = [t for t, c in zip(titles, columns, strict=True) if pa.types.is_dictionary(c.type)]
-    return Sheet(lambda: (Row(i, cells) for i, cells in enumerate(rows)), categorical=factors)
+    return Sheet(lambda: (SheetRow(i, cells) for i, cells in enumerate(rows)), categorical=factors)
 
 
-def columns_table(titles: list[str], columns: list[pa.Array], index: int) -> Table:
+def columns_table(titles: list[str], columns: list[pa.Array], index: int) -> NumericTable:
     """Typed columns as numbers. The first `index` of them name the rows."""
     height = len(columns[0])
     require_table(height, len(columns))
@@ -75,9 +75,11 @@ def columns_table(titles: list[str], columns: list[pa.Array], index: int) -> Tab
             values[:, j] = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
         else:
             cells = _text(column)
-            values[:, j], faulty, _ = parse(cells, ".", grouping=False)
+            values[:, j], faulty, _ = parse_numbers(cells, ".", grouping=False)
             if len(at := np.flatnonzero(faulty)):
                 words[j] = TextCells(at, np.full(len(at), j), np.array(cells, "T")[at])
     text = {j: as_names(columns[j].to_pylist()) for j in name_columns(len(columns), words)}
-    cells_of_text, layout = TextCells.joined(words.values()), Layout(index=index)
-    return Table(values, range(1, height + 1), "row", as_names(titles), text, cells_of_text, layout)
+    cells_of_text, layout = TextCells.joined(words.values()), FormatHints(index=index)
+    return NumericTable(
+        values, range(1, height + 1), "row", as_names(titles), text, cells_of_text, layout
+    )

@@ -44,7 +44,7 @@ def scratch_folder(stack: ExitStack) -> Path:
     return Path(stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)))
 
 
-def unpack(source: IO[bytes], target: Path) -> Path:
+def decompress_to(source: IO[bytes], target: Path) -> Path:
     """Copy a compressed stream to `target`, for the libraries that need a plain file."""
     with source, target.open("wb") as file:
         while chunk := source.read(_CHUNK):
@@ -67,4 +67,4 @@ def extract(archive: zipfile.ZipFile, member: zipfile.ZipInfo, folder: Path) -> 
     """Unpack one member straight into `folder`, whatever path it has in the archive."""
     if member.flag_bits & 1:
         raise InputError("It is a zip file with a password. Unpack it first.")
-    return unpack(archive.open(member), folder / re.split(r"[/\\:]", member.filename)[-1])
+    return decompress_to(archive.open(member), folder / re.split(r"[/\\:]", member.filename)[-1])

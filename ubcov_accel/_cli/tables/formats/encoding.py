@@ -8,7 +8,7 @@ from typing import IO
 from charset_normalizer import from_bytes
 
 from ...._backend.errors import InputError
-from ..flags import Options
+from ..flags import ReadingOptions
 from ..names import tidy
 
 _MARKS = {
@@ -22,7 +22,9 @@ _CHUNK = 1 << 20
 _ENOUGH_CELLS = 2000
 
 
-def find_encoding(file: IO[bytes], options: Options, known: Collection[str]) -> tuple[str, bool]:
+def find_encoding(
+    file: IO[bytes], options: ReadingOptions, known: Collection[str]
+) -> tuple[str, bool]:
     """The encoding, and whether it is a guess. `known` are names that the file may contain."""
     start = file.read(4096)
     for mark, encoding in _MARKS.items():

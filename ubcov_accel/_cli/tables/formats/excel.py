@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from ...._backend.checks import import_extra
 from ...._backend.errors import InputError
-from ..table import UNCALCULATED, Row, Sheet, cell_text
+from ..table import UNCALCULATED, Sheet, SheetRow, cell_text
 
 if TYPE_CHECKING:
     import xlrd
@@ -37,7 +37,7 @@ def xlsx_sheets(path: Path, archive: zipfile.ZipFile, stack: ExitStack) -> dict[
     # XlsxWriter stores 0 as the result of every formula, and asks Excel to calculate on opening.
     stale = bool(re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml")))
 
-    def rows(sheet: "Worksheet") -> Iterator[Row]:
+    def rows(sheet: "Worksheet") -> Iterator[SheetRow]:
         # The size that a sheet claims can be too small, which would lose cells, or absurdly large.
         sheet.reset_dimensions()
         if formulas is None:
@@ -73,11 +73,11 @@ def _results(results: "Worksheet", formulas: "Worksheet", stale: bool) -> Iterat
         ]
 
 
-def _filled(rows: Iterable[Iterable[object]]) -> Iterator[Row]:
+def _filled(rows: Iterable[Iterable[object]]) -> Iterator[SheetRow]:
     for number, values in enumerate(rows, start=1):
         cells = list(map(cell_text, values))
         if any(map(str.strip, cells)):
-            yield Row(number, cells)
+            yield SheetRow(number, cells)
 
 
 def xls_sheets(path: Path) -> dict[str, Sheet]:
@@ -99,7 +99,7 @@ def xls_sheets(path: Path) -> dict[str, Sheet]:
             return library.error_text_from_code[cell.value]
         return bool(cell.value) if cell.ctype == library.XL_CELL_BOOLEAN else cell.value
 
-    def rows(sheet: "xlrd.sheet.Sheet") -> Iterator[Row]:
+    def rows(sheet: "xlrd.sheet.Sheet") -> Iterator[SheetRow]:
         return _filled(map(value, cells) for cells in sheet.get_rows())
 
     return {s.name: Sheet(partial(rows, s)) for s in book.sheets() if not s.visibility}

@@ -9,12 +9,14 @@ import pyarrow as pa
 from ...._backend.checks import import_extra
 from ...._backend.errors import InputError
 from ...._backend.memory import require_memory
-from ..flags import Options
-from ..table import Layout, Sheet, Table, matrix_table
+from ..flags import ReadingOptions
+from ..table import FormatHints, NumericTable, Sheet, matrix_table
 from .arrow import columns_sheet
 
 
-def read_h5ad(path: Path, part: str | None, role: str, options: Options) -> Sheet | Table:
+def read_h5ad(
+    path: Path, part: str | None, role: str, options: ReadingOptions
+) -> Sheet | NumericTable:
     """For data, X or the layer `part`. For labels `var`, and for samples `obs`."""
     with h5py.File(path, "r") as file, warnings.catch_warnings(action="ignore"):
         if "obs" not in file or "var" not in file:
@@ -43,7 +45,7 @@ def read_h5ad(path: Path, part: str | None, role: str, options: Options) -> Shee
         var = read(file["raw/var" if places[name] == "raw/X" else "var"])
     if values.shape != (len(obs), len(var)):
         raise InputError("Its matrix does not fit its obs and var. It is damaged: save it again.")
-    layout = Layout(
+    layout = FormatHints(
         features_in="columns",
         about_samples={title: obs[title].array for title in obs},
         categorical=[title for title in obs if obs[title].dtype == "category"],

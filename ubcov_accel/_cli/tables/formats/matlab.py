@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from ...._backend.checks import import_extra
 from ...._backend.errors import InputError
-from ..table import MAX_COMPRESSION, Values, require_claim, require_table
-from .variables import Variable
+from ..table import MAX_COMPRESSION, TableValues, require_claim, require_table
+from .variables import StoredVariable
 
 _NUMERIC = {"double", "single", "logical", "sparse"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -23,16 +23,16 @@ _NUMERIC = {"double", "single", "logical", "sparse"} | {
 _SLAB = 1 << 22
 
 
-def _variable(shape: tuple[int, ...], kind: str, load: Callable[[], Values]) -> Variable:
+def _variable(shape: tuple[int, ...], kind: str, load: Callable[[], TableValues]) -> StoredVariable:
     # Version 7.3 stores letters as numbers, so the class decides, and not the dtype.
     holds = "numbers" if kind in _NUMERIC else "text" if kind == "cell" else "other"
-    return Variable(shape, holds, load)
+    return StoredVariable(shape, holds, load)
 
 
-def matlab_variables(path: Path) -> dict[str, Variable]:
+def matlab_variables(path: Path) -> dict[str, StoredVariable]:
     """The variables of a MATLAB file up to version 7."""
 
-    def load(name: str, shape: tuple[int, ...], kind: str) -> Values:
+    def load(name: str, shape: tuple[int, ...], kind: str) -> TableValues:
         if kind not in {*_NUMERIC, "cell", "char"}:
             raise _unreadable(name, kind)
         if kind != "sparse":
@@ -58,12 +58,12 @@ def matlab_variables(path: Path) -> dict[str, Variable]:
     }
 
 
-def hdf5_variables(path: Path, stack: ExitStack) -> dict[str, Variable]:
+def hdf5_variables(path: Path, stack: ExitStack) -> dict[str, StoredVariable]:
     """The variables of a MATLAB 7.3 file. They can be loaded until `stack` closes."""
     h5py = import_extra("h5py", "cli")
     file = stack.enter_context(h5py.File(path, "r"))
 
-    def variable(name: str) -> Variable:
+    def variable(name: str) -> StoredVariable:
         item = file[name]
         kind = np.bytes_(item.attrs.get("MATLAB_class", b"double")).decode()
         if not isinstance(item, h5py.Dataset):

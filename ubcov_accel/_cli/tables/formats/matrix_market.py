@@ -8,14 +8,14 @@ import scipy.io
 
 from ...._backend.errors import InputError, some
 from ...._backend.memory import require_memory
-from ..flags import Options
-from ..table import MAX_COMPRESSION, Layout, Table, matrix_table, require_claim
+from ..flags import ReadingOptions
+from ..table import MAX_COMPRESSION, FormatHints, NumericTable, matrix_table, require_claim
 from .compression import open_bytes
 
 MATRIX_NAME = re.compile(r"(.*?)(matrix)?\.mtx(\.\w+)?", re.I)
 
 
-def read_matrix_market(path: Path, options: Options) -> Table:
+def read_matrix_market(path: Path, options: ReadingOptions) -> NumericTable:
     """The matrix, sparse if it is stored so."""
     # SciPy tells compression by the name, and we by the content, so it is given an open file.
     with open_bytes(path) as file:
@@ -43,14 +43,14 @@ def read_matrix_market(path: Path, options: Options) -> Table:
         options.note(f"It has features of several types, which are all read: {some(list(kinds))}.")
     names = [identifiers, *more[:1]] if features else []
     samples = [cells[0] for cells in barcodes] or None
-    return matrix_table(values, names, samples, Layout(features_in="rows"))
+    return matrix_table(values, names, samples, FormatHints(features_in="rows"))
 
 
 def _fit(lengths: tuple[int, int], shape: tuple[int, int]) -> bool:
     return all(length in (0, size) for length, size in zip(lengths, shape, strict=True))
 
 
-def _beside(path: Path, word: str, options: Options) -> list[list[str]]:
+def _beside(path: Path, word: str, options: ReadingOptions) -> list[list[str]]:
     """The lines of the file whose name has `word` where the matrix's has "matrix"."""
     match = MATRIX_NAME.fullmatch(path.name)
     prefix = re.escape(match[1]) if match else ""

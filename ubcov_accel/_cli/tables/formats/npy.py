@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ...._backend.errors import InputError
 from ...._backend.memory import require_memory
 from ..table import require_claim
-from .variables import Variable
+from .variables import StoredVariable
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
@@ -40,7 +40,7 @@ def read_npy(path: Path) -> NDArray[Any]:
     return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
 
 
-def npz_variables(path: Path, archive: zipfile.ZipFile) -> dict[str, Variable]:
+def npz_variables(path: Path, archive: zipfile.ZipFile) -> dict[str, StoredVariable]:
     """The arrays of an npz file. They can be loaded while `archive` is open."""
 
     def load(member: zipfile.ZipInfo) -> NDArray[Any]:
@@ -50,13 +50,15 @@ def npz_variables(path: Path, archive: zipfile.ZipFile) -> dict[str, Variable]:
             file.seek(0)
             return np.lib.format.read_array(file)
 
-    def variable(member: zipfile.ZipInfo) -> Variable:
+    def variable(member: zipfile.ZipInfo) -> StoredVariable:
         with archive.open(member) as file:
             shape, dtype = _header(file)
-        return Variable(shape, "numbers" if dtype.kind in "fiub" else "text", partial(load, member))
+        return StoredVariable(
+            shape, "numbers" if dtype.kind in "fiub" else "text", partial(load, member)
+        )
 
     if {"format.npy", "shape.npy", "data.npy"} <= set(archive.namelist()):
         size = sum(member.file_size for member in archive.infolist())
         require_memory(3 * size, "The sparse matrix", "Save fewer samples or features.")
-        return {"matrix": Variable((), "numbers", partial(scipy.sparse.load_npz, path))}
+        return {"matrix": StoredVariable((), "numbers", partial(scipy.sparse.load_npz, path))}
     return {m.filename.removesuffix(".npy"): variable(m) for m in archive.infolist()}

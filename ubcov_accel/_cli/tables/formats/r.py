@@ -23,18 +23,18 @@ from ...._backend.memory import require_memory
 from ..table import matrix_table
 from .arrow import columns_sheet, columns_table
 from .compression import open_bytes
-from .variables import Content, Variable
+from .variables import FileContent, StoredVariable
 
 _VECTORS = {"REAL": "numbers", "INT": "numbers", "LGL": "numbers", "STR": "text"}
 _DEEPEST = 5  # enough for the counts of a SummarizedExperiment or a Seurat object
 
 
-def r_variables(path: Path, as_text: bool) -> dict[str, Variable]:
+def r_variables(path: Path, as_text: bool) -> dict[str, StoredVariable]:
     """Every table, matrix and vector in the file. What is inside another is named outer/inner."""
     require_memory(8 * path.stat().st_size, "The R file", "Save the matrix alone, with saveRDS.")
     with open_bytes(path) as file, warnings.catch_warnings(action="ignore"):
         parsed = rdata.parser.parse_data(file.read())
-    return dict(_Objects(parsed, as_text).inside(parsed.object, ()))
+    return dict(_RConverter(parsed, as_text).inside(parsed.object, ()))
 
 
 def _resolved(item: RObject) -> RObject:
@@ -55,7 +55,7 @@ def _pairs(item: RObject | None) -> dict[str, RObject]:
     return entries
 
 
-class _Objects:
+class _RConverter:
     def __init__(self, parsed: RData, as_text: bool) -> None:
         self.parsed, self.as_text = parsed, as_text
 
@@ -69,20 +69,23 @@ class _Objects:
             vector: NDArray[Any] = rdata.conversion.convert(bare, default_encoding=encoding)
         return vector
 
-    def inside(self, item: RObject, path: tuple[str, ...]) -> Iterator[tuple[str, Variable]]:
+    def inside(self, item: RObject, path: tuple[str, ...]) -> Iterator[tuple[str, StoredVariable]]:
         """The variables in `item`, which is at `path`."""
         item = _resolved(item)
         kind, attributes = _kind(item), _pairs(item.attributes)
         name, parts = "/".join(path) or "object", {}
         if kind == "VEC" and "row.names" in attributes:
             shape = len(self.row_names(item)), len(item.value)
-            yield name, Variable(shape, "table", partial(self.frame, item))
+            yield name, StoredVariable(shape, "table", partial(self.frame, item))
         elif kind in _VECTORS:
             shape = tuple(self.vector(attributes.get("dim")).tolist()) or (len(item.value),)
-            yield name, Variable(shape, _VECTORS[kind], partial(self.array, item, shape))
+            yield name, StoredVariable(shape, _VECTORS[kind], partial(self.array, item, shape))
         elif kind == "S4" and {"Dim", "x"} <= attributes.keys():
             shape = tuple(self.vector(attributes["Dim"]).tolist())
-            yield name, Variable(shape, "numbers", partial(self.package_matrix, attributes, shape))
+            yield (
+                name,
+                StoredVariable(shape, "numbers", partial(self.package_matrix, attributes, shape)),
+            )
         elif kind == "VEC":
             names = self.vector(attributes.get("names")).tolist() or range(1, len(item.value) + 1)
             parts = dict(zip(map(str, names), item.value, strict=True))
@@ -115,8 +118,8 @@ class _Objects:
             return seconds.cast(pa.timestamp("s"))
         return column
 
-    def frame(self, item: RObject) -> Content:
-        """A data frame, with its row names unless they only count."""
+    def frame(self, item: RObject) -> FileContent:
+        """A data frame, with its row names unless they are just 1 to n."""
         titles = self.vector(_pairs(item.attributes).get("names")).tolist()
         columns, names = list(map(self.column, item.value)), self.row_names(item)
         for title, column in zip(titles, columns, strict=True):
@@ -128,7 +131,7 @@ class _Objects:
             return columns_sheet(titles, columns)
         return columns_table(titles, columns, index)
 
-    def array(self, item: RObject, shape: tuple[int, ...]) -> Content:
+    def array(self, item: RObject, shape: tuple[int, ...]) -> FileContent:
         """A matrix, or for labels a vector, with its names."""
         attributes = _pairs(item.attributes)
         if self.as_text and len(shape) == 1:
@@ -139,7 +142,7 @@ class _Objects:
         values = np.ma.filled(values.astype(float), np.nan) if np.ma.is_masked(values) else values
         return self.named(np.asarray(values).reshape(shape, order="F"), attributes.get("dimnames"))
 
-    def package_matrix(self, slots: dict[str, RObject], shape: tuple[int, ...]) -> Content:
+    def package_matrix(self, slots: dict[str, RObject], shape: tuple[int, ...]) -> FileContent:
         """A general matrix of the Matrix package."""
         x, i, j, p = (self.vector(slots.get(slot)) for slot in "xijp")
         match self.vector(slots["class"])[0]:
@@ -155,7 +158,7 @@ class _Objects:
                 raise InputError(f'It holds a {other}. In R, save as(x, "generalMatrix") of it.')
         return self.named(values, slots.get("Dimnames"))
 
-    def named(self, values: NDArray[Any], dimnames: RObject | None) -> Content:
+    def named(self, values: NDArray[Any], dimnames: RObject | None) -> FileContent:
         """A matrix with its dimnames."""
         if dimnames is None or values.ndim != 2:
             return values

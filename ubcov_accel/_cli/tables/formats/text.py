@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ...._backend.errors import InputError
-from ..flags import Options
-from ..table import Row, Sheet, filled_width
+from ..flags import ReadingOptions
+from ..table import Sheet, SheetRow, filled_width
 from .compression import open_bytes
 from .encoding import find_encoding
 
@@ -22,12 +22,12 @@ if TYPE_CHECKING:
 _SEPARATORS = "\t;,|"
 _LONGEST_LINE = 1 << 28
 _LONGEST_CELL = 1 << 24  # MaxQuant's lists of identifiers pass the csv module's own limit
-# An empty line or a comment. "#1" and "#,a,b" are rather cells of a table.
+# An empty line or a comment. Lines that begin "#1" or "#,a,b" are taken as rows of the table.
 _COMMENT = re.compile(r'\s*$|"?#(?![\d,;\t"]|N/A)')
 
 
 def open_text(
-    path: Path, options: Options, known: Collection[str], separator: str | None = None
+    path: Path, options: ReadingOptions, known: Collection[str], separator: str | None = None
 ) -> Sheet:
     """The rows of a text file, without the comments above them."""
     with open_bytes(path) as file:
@@ -50,7 +50,7 @@ def open_text(
     comments = len(list(itertools.takewhile(_COMMENT.match, lines())))
     mark = separator or _find_separator(itertools.islice(lines(), comments, None))
 
-    def rows() -> Iterator[Row]:
+    def rows() -> Iterator[SheetRow]:
         rest = lines()
         above = list(itertools.islice(rest, comments))
         body = _rows(map(_without_quotes, rest) if mark == "\t" else rest, mark, comments + 1)
@@ -67,8 +67,8 @@ def _without_quotes(line: str) -> str:
 
 
 def _commented_header(
-    comments: list[str], first: list[Row], separator: str, header_row: int | None
-) -> Iterator[Row]:
+    comments: list[str], first: list[SheetRow], separator: str, header_row: int | None
+) -> Iterator[SheetRow]:
     """The comment that may be the header: the one that is named, or the last if it fits."""
     filled = [number for number, line in enumerate(comments, 1) if line.strip()]
     if filled and header_row != 0:
@@ -77,7 +77,7 @@ def _commented_header(
         cells = next(_split([text], separator, strict=False)) or [""]
         width = filled_width(first[0].cells) if first else 0
         if number == header_row or not first or width in (filled_width(cells), len(cells) + 1):
-            yield Row(number, [prefix + cells[0], *cells[1:]])
+            yield SheetRow(number, [prefix + cells[0], *cells[1:]])
 
 
 def _split(lines: Iterable[str], separator: str, strict: bool) -> "Reader":
@@ -86,14 +86,14 @@ def _split(lines: Iterable[str], separator: str, strict: bool) -> "Reader":
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def _rows(lines: Iterator[str], separator: str, start: int) -> Iterator[Row]:
+def _rows(lines: Iterator[str], separator: str, start: int) -> Iterator[SheetRow]:
     reader, number = _split(lines, separator, strict=True), start
     try:
         for cells in reader:
             if start + reader.line_num - 1 > number and _swallows_rows(cells, separator):
                 raise csv.Error("it runs on over the next rows")
             if any(map(str.strip, cells)):
-                yield Row(number, cells)
+                yield SheetRow(number, cells)
             number = start + reader.line_num
     except csv.Error as error:
         raise InputError(

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-from ..table import Sheet, Table, Values
+from ..table import NumericTable, Sheet, TableValues
 
-Content: TypeAlias = Sheet | Table | Values
+FileContent: TypeAlias = Sheet | NumericTable | TableValues
 
 
-class Variable(NamedTuple):
+class StoredVariable(NamedTuple):
     """A variable that has not been loaded. `holds` is "numbers", "text", "table" or "other"."""
 
     shape: tuple[int, ...]
     holds: str
-    load: Callable[[], Content]
+    load: Callable[[], FileContent]

@@ -18,7 +18,7 @@ class LeftOut:
 
 
 @dataclass(frozen=True)
-class Record:
+class ReadingLog:
     """A sentence for each file that was read, and all that was left out."""
 
     files: list[str] = field(default_factory=list)

@@ -4,13 +4,13 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from ..._backend.errors import InputError
-from .header import fitted, is_comment, lacks_corner, titles_in
+from .header import is_comment, lacks_corner, titles_in, with_width
 from .names import ID_TITLE, tidy
-from .table import Row, Sheet, filled_width, refuse_uncalculated
+from .table import Sheet, SheetRow, filled_width, refuse_uncalculated
 
 
 @dataclass(frozen=True)
-class Columns:
+class TextColumns:
     """Tidy cells by column, with the place of each row in the file."""
 
     titles: list[str]
@@ -18,13 +18,13 @@ class Columns:
     places: list[str]
 
     def used(self, j: int) -> list[str]:
-        """The cells of column `j`, which must all have their values."""
+        """The cells of column `j`. A formula without a stored value is refused."""
         refuse_uncalculated(self.cells[j], lambda i: f"{self.places[i]}, column {j + 1}")
         return self.cells[j]
 
 
-def likely_header(sheet: Sheet, head: list[Row]) -> Row:
-    """The first row that spans the table, or does but for the corner that R leaves out."""
+def likely_header(sheet: Sheet, head: list[SheetRow]) -> SheetRow:
+    """The first row as wide as the table, or one cell short, as R writes a header."""
     if not head:
         raise InputError("It is empty.")
     width = max(filled_width(row.cells) for row in head if not is_comment(row) or len(head) == 1)
@@ -39,7 +39,9 @@ def likely_header(sheet: Sheet, head: list[Row]) -> Row:
     return head[0]
 
 
-def read_columns(sheet: Sheet, head: list[Row], header: Row | None, start: int = 0) -> Columns:
+def read_columns(
+    sheet: Sheet, head: list[SheetRow], header: SheetRow | None, start: int = 0
+) -> TextColumns:
     """The columns under `header`, or without a header those from the row numbered `start`."""
     start = header.number + 1 if header else start
     below = [row for row in head if row.number >= start]
@@ -49,9 +51,9 @@ def read_columns(sheet: Sheet, head: list[Row], header: Row | None, start: int =
         raise InputError(f"It has nothing under the header in {sheet.unit} {header.number}.")
     else:
         titles = [""] * lacks_corner(sheet, header, below, ()) + titles_in(sheet, header)
-    rows = [fitted(sheet, row, len(titles)) for row in sheet.rows() if row.number >= start]
+    rows = [with_width(sheet, row, len(titles)) for row in sheet.rows() if row.number >= start]
     cells = [[tidy(row.cells[j]) for row in rows] for j in range(len(titles))]
-    return Columns(titles, cells, [f"{sheet.unit} {row.number}" for row in rows])
+    return TextColumns(titles, cells, [f"{sheet.unit} {row.number}" for row in rows])
 
 
 def find_title(titles: Collection[str], wanted: str, what: str) -> str:

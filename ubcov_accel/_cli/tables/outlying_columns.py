@@ -1,4 +1,4 @@
-"""Find the columns that stand apart from the others, by their names or by their values."""
+"""Find the columns that are unlike the others, by their names or by their values."""
 
 import re
 import warnings
@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 
-def patterned(names: Sequence[str]) -> NDArray[np.bool_]:
+def follows_pattern(names: Sequence[str]) -> NDArray[np.bool_]:
     """Which names follow a pattern, as WT_1 and KO_2 do, or "Sample A" and "Sample B".
 
-    None does unless at least three do.
+    A pattern needs at least three names.
     """
     shapes = [re.sub(r"\d+", "0", re.sub(r"[^\W\d_]+", "a", name)) for name in names]
     counts = Counter(shapes)
@@ -25,11 +25,11 @@ def patterned(names: Sequence[str]) -> NDArray[np.bool_]:
     return follows if follows.sum() >= 3 else np.zeros_like(follows)
 
 
-def unlike_values(values: NDArray[np.float64], usual: NDArray[np.bool_]) -> dict[int, str]:
-    """The columns whose values are of another kind than the `usual` columns', each with how.
+def unlike_columns(values: NDArray[np.float64], usual: NDArray[np.bool_]) -> dict[int, str]:
+    """The columns whose values are unlike the `usual` columns', each with a phrase that says how.
 
     The rows are features. Samples differ in depth and quality, so the tests are for differences
-    that samples hardly show. They are keener for the columns that are not usual.
+    that samples hardly show. The tests are more sensitive for columns outside `usual`.
     """
     if usual.sum() < 2 or len(usual) < 3:
         return {}
@@ -39,7 +39,8 @@ def unlike_values(values: NDArray[np.float64], usual: NDArray[np.bool_]) -> dict
         ratio = size / np.nanquantile(size[usual], 0.5, method="higher")
         follows, strays = _profiles(values / size, usual)
     factor = np.where(suspect & ~follows, 10, 50)
-    # Among thousands of cells a few are nearly empty, so only the ends are tested for that.
+    # Among thousands of single cells a few are nearly empty, so small or uncorrelated values are
+    # suspicious only in the first and last columns, or in a column that is already suspect.
     place = np.arange(len(size))
     at_end = suspect | (np.minimum(place, place[::-1]) < 30)
     found = dict.fromkeys(np.flatnonzero(strays & at_end), "do not follow the other samples'")
@@ -51,7 +52,7 @@ def unlike_values(values: NDArray[np.float64], usual: NDArray[np.bool_]) -> dict
     return {int(j): found[j] for j in sorted(found)}
 
 
-def among(values: NDArray[np.float64], usual: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def in_usual_range(values: NDArray[np.float64], usual: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Which columns lie in or near the range of the `usual` ones, feature after feature."""
     if len(values) < 12 or usual.sum() < 3:
         return np.zeros_like(usual)
@@ -61,7 +62,7 @@ def among(values: NDArray[np.float64], usual: NDArray[np.bool_]) -> NDArray[np.b
     return np.asarray((distance <= 1.5).sum(axis=0) > 0.8 * np.isfinite(distance).sum(axis=0))
 
 
-def far_off(values: NDArray[np.float64]) -> list[int]:
+def distant_columns(values: NDArray[np.float64]) -> list[int]:
     """The columns that are far from the others in most rows, and do not merely differ in depth."""
     if len(values) < 4 or not 5 <= values.shape[1] <= 60:
         return []
@@ -95,9 +96,9 @@ def _other_kind_of_number(
 def _profiles(
     scaled: NDArray[np.float64], usual: NDArray[np.bool_]
 ) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-    """Which columns are high and low in the same features as the usual sample, and which are not.
+    """Two masks: the columns that correlate with the median sample, and those that clearly do not.
 
-    Neither is known where the samples themselves do not agree, as when the features are centred.
+    Both are all false if the samples do not correlate with each other, as with centred features.
     """
     logs = np.arcsinh(100 * scaled)  # like a logarithm, but it takes zeros and signs
     profile = np.nanmedian(logs[:, usual], axis=1, keepdims=True)

@@ -7,15 +7,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._backend.errors import InputError, some
-from .flags import Options
+from .flags import ReadingOptions
 from .names import is_summary, match_names
 from .numbers import is_number, two_ways_error
-from .table import Axis, Table, Values, dense, refuse_uncalculated, require_table
+from .table import (
+    AxisSelection,
+    NumericTable,
+    TableValues,
+    dense,
+    refuse_uncalculated,
+    require_table,
+)
 
 _TILE = 1 << 22
 
 
-def check_cells(table: Table, rows: list[int], columns: list[int], options: Options) -> Values:
+def check_cells(
+    table: NumericTable, rows: list[int], columns: list[int], options: ReadingOptions
+) -> TableValues:
     """The values in these rows and columns. Each must be a number, or allowed to be missing."""
     first = table.text_cells.first(rows)
     if faults := [(first[j][0], j) for j in columns if j in first]:
@@ -44,7 +53,7 @@ def check_cells(table: Table, rows: list[int], columns: list[int], options: Opti
     )
 
 
-def _selected(values: Values, rows: list[int], columns: list[int]) -> Values:
+def _selected(values: TableValues, rows: list[int], columns: list[int]) -> TableValues:
     """These rows and columns, with no copy of a dense table where a slice will do."""
     for axis, chosen in enumerate((rows, columns)):
         if chosen == list(range(values.shape[axis])):
@@ -58,7 +67,7 @@ def _selected(values: Values, rows: list[int], columns: list[int]) -> Values:
     return values
 
 
-def _first_unusable(values: Values, options: Options) -> tuple[int, int] | None:
+def _first_unusable(values: TableValues, options: ReadingOptions) -> tuple[int, int] | None:
     def unusable(part: NDArray[Any]) -> NDArray[np.bool_]:
         return np.asarray(np.isinf(part) if options.missing == "pairwise" else ~np.isfinite(part))
 
@@ -73,7 +82,7 @@ def _first_unusable(values: Values, options: Options) -> tuple[int, int] | None:
     return None
 
 
-def _not_a_number(table: Table, i: int, j: int, cell: str, others: int) -> InputError:
+def _not_a_number(table: NumericTable, i: int, j: int, cell: str, others: int) -> InputError:
     refuse_uncalculated([cell], lambda _: f"{table.row(i)}, {table.column(j)}")
     if not np.isnan(table.values[i, j]):
         return two_ways_error(cell, f"{table.row(i)}, column {j + 1}")
@@ -96,7 +105,7 @@ def _not_a_number(table: Table, i: int, j: int, cell: str, others: int) -> Input
     )
 
 
-def _mirrored(S: NDArray[Any], options: Options) -> NDArray[Any]:
+def _mirrored(S: NDArray[Any], options: ReadingOptions) -> NDArray[Any]:
     """A matrix of which only one triangle is filled in, made whole."""
     for half in (S, S.T):
         if len(S) > 2 and all(np.isnan(half[i, i + 1 :]).all() for i in range(len(S))):
@@ -105,7 +114,9 @@ def _mirrored(S: NDArray[Any], options: Options) -> NDArray[Any]:
     return S
 
 
-def square_matrix(rows: Axis, columns: Axis) -> tuple[Axis, Axis]:
+def square_matrix(
+    rows: AxisSelection, columns: AxisSelection
+) -> tuple[AxisSelection, AxisSelection]:
     """The rows of a covariance matrix in the order of its columns, and the columns with names."""
     if len(rows) != len(columns):
         raise InputError(
@@ -126,12 +137,12 @@ def square_matrix(rows: Axis, columns: Axis) -> tuple[Axis, Axis]:
     )
 
 
-def _first_features(X: Values) -> NDArray[np.float64]:
+def _first_features(X: TableValues) -> NDArray[np.float64]:
     """A copy of enough features to judge the samples by, with zeros where values are missing."""
     return np.nan_to_num(dense(X[:, :50]))
 
 
-def refuse_summaries(X: Values, samples: Axis) -> None:
+def refuse_summaries(X: TableValues, samples: AxisSelection) -> None:
     """Refuse totals and the like, which would otherwise pass for a sample."""
     for i, name in enumerate(samples.names or ()):
         if is_summary(name):
@@ -139,7 +150,7 @@ def refuse_summaries(X: Values, samples: Axis) -> None:
                 f"{name!r} in {samples.place(i)} looks like a summary, not a sample. "
                 "Leave it out with --ignore, or rename it if it is a sample."
             )
-    # An unnamed one shows in its values. Several columns must agree, or it could be chance.
+    # Find an unnamed summary row by its values. Several columns must agree, to rule out chance.
     part = _first_features(X)
     part /= np.where(part.any(axis=0), abs(part).max(axis=0), 1)  # keeps the squares in range
     others, last = part[:-1], part[-1]
@@ -153,7 +164,7 @@ def refuse_summaries(X: Values, samples: Axis) -> None:
             )
 
 
-def size_warning(X: Values, samples: Axis) -> str:
+def size_warning(X: TableValues, samples: AxisSelection) -> str:
     """A sentence about a sample far larger than the rest, as numbered annotations are."""
     sizes = abs(_first_features(X)).mean(axis=1)
     usual, i = float(np.median(sizes)), int(sizes.argmax())
