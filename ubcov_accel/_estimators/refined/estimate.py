@@ -3,9 +3,9 @@
 1. Fit uniform blocks in standard units, and merge repeated rows (`scaling`, `repeats`).
 2. Predict each row from the others. The errors give each feature's noise (`noise`, `pairs`).
 3. In units of that noise, regress each feature on its community's factor (`loadings`).
-4. Mix that target with the sample covariance, as rows that were left out prefer (`shrinkage`).
+4. Mix that target with the sample covariance, weighted by held-out likelihood (`shrinkage`).
 
-Arrays of n × p stay on their device. Vectors of length n or p visit the host.
+Arrays of n × p stay on their device. Vectors of length p and tables up to n × n visit the host.
 """
 
 from typing import NamedTuple
@@ -16,55 +16,57 @@ from ..._backend.arrays import Array, cast, constant, indices, namespace
 from ..._kernels.dispatch import kernel_for
 from ..._matrix.refined import RefinedMatrix, joined_singletons
 from ..._partition.partition import Partition, unsigned
-from .loadings import InNoiseUnits, Target, fit_targets
+from .loadings import RowsInNoiseUnits, ShrinkageTarget, fit_targets
 from .noise import doubt_of_blocks, estimate_noise, pooled_noise
-from .pairs import Pairs
+from .pairs import NoisePairs
 from .reading import Sample, require_distinct
-from .repeats import merged, repeat_groups
-from .scaling import Scaling, choose_scaling
+from .repeats import merge_repeats, repeat_groups
+from .scaling import FeatureScaling, choose_scaling
 from .shrinkage import RATIOS, DistinctRows, Floats, Gram, LeaveOneOut, likeliest, on_host
 
 _FOLDS = 2
 
 
-class _Uniform(NamedTuple):
+class _RowsInBlockUnits(NamedTuple):
     """The centred, distinct rows, in signed units in which their uniform blocks have a = 1."""
 
     Y: Array  # (n, p)
     rows: DistinctRows
     unit: Floats  # (p,)
     scores: Array  # (n, K)
-    shares: Floats  # (K,) of each score's variance, what is not noise
+    shares: Floats  # (K,) the share of each score's variance that is not noise
     gram: Gram  # of the rows, whitened by those blocks
-    doubt: float  # from 0 to 1, that those blocks are all there is
+    doubt: float  # 0 if uniform blocks fit the data, up to 1 if they leave much correlation
 
 
 def estimate(sample: Sample, partition: Partition, seed: int) -> tuple[RefinedMatrix, Array]:
     """The covariance, and each feature's covariance with its standardised factor."""
     scaling = choose_scaling(sample.X, sample.centre, sample.variance, sample.df, partition)
     part = unsigned(partition)
-    uniform = _uniform(sample, scaling, part, partition.signs)
+    uniform = _in_block_units(sample, scaling, part, partition.signs)
     if uniform.doubt > 0.5 and part.n_singletons > 1:
         # The sample covariance will link the singletons. A factor each would fit those links twice.
         del uniform
         part = joined_singletons(part)
-        uniform = _uniform(sample, scaling, part, partition.signs)
+        uniform = _in_block_units(sample, scaling, part, partition.signs)
     Y, rows, unit, scores, shares, gram, doubt = uniform
 
     seen, (partner, correlation) = estimate_noise(Y, scores, shares, gram, rows, part)
     to_standard = unit**2 / scaling.variance
     seen = pooled_noise(seen * to_standard, part, rows.distinct_df, doubt)
     noise = seen + scaling.floor
-    pairs = Pairs(partner, correlation * np.sqrt(seen / noise * (seen / noise)[partner]))
+    pairs = NoisePairs(partner, correlation * np.sqrt(seen / noise * (seen / noise)[partner]))
     Y *= constant(np.sqrt(to_standard / noise), Y)
     unit = partition.signs * np.sqrt(noise * scaling.variance)
 
     squares = sample.df * sample.variance / unit**2
-    target, level, ratio = _shrink(InNoiseUnits(Y, rows, squares, noise**-0.5, pairs, part), seed)
+    target, level, ratio = _shrink(
+        RowsInNoiseUnits(Y, rows, squares, noise**-0.5, pairs, part), seed
+    )
     level *= scaling.optimism * (1 + doubt * _gain_by_choice(partition, rows))
 
     if Y.shape[0] > Y.shape[1]:
-        _, Y = namespace(Y).linalg.qr(Y)  # which has the same YᵀY
+        _, Y = namespace(Y).linalg.qr(Y)  # the triangular factor has the same YᵀY
     matrix = RefinedMatrix(
         partition,
         _scale=constant(unit * level**0.5, Y),
@@ -79,7 +81,9 @@ def estimate(sample: Sample, partition: Partition, seed: int) -> tuple[RefinedMa
     return matrix, constant(target.loadings * unit * spreads, Y)
 
 
-def _uniform(sample: Sample, scaling: Scaling, part: Partition, signs: Floats) -> _Uniform:
+def _in_block_units(
+    sample: Sample, scaling: FeatureScaling, part: Partition, signs: Floats
+) -> _RowsInBlockUnits:
     X, df, unit = sample.X, sample.df, signs * np.sqrt(scaling.variance)
     weight = constant(1 / unit, sample.centre)
     scores, within = kernel_for(X).block_sums(X, part, sample.centre, weight, False)
@@ -93,19 +97,19 @@ def _uniform(sample: Sample, scaling: Scaling, part: Partition, signs: Floats) -
     gram, design = Gram.of(Y).plus(scores * constant(-shares, Y), scores), sample.design
     counts = np.bincount(groups := repeat_groups(Y, gram))
     if len(counts) < len(groups):
-        Y, scores = merged(Y, groups), merged(scores, groups)
-        design = on_host(merged(design, groups))
+        Y, scores = merge_repeats(Y, groups), merge_repeats(scores, groups)
+        design = on_host(merge_repeats(design, groups))
         gram = Gram.of(Y).plus(scores * constant(-shares, Y), scores)
     require_distinct(rows := DistinctRows(counts * 1.0, design, df))
     doubt = doubt_of_blocks(gram.plus(scores * constant(shares - 1, Y), scores), rows, part)
-    return _Uniform(Y, rows, unit, scores, shares, gram, doubt)
+    return _RowsInBlockUnits(Y, rows, unit, scores, shares, gram, doubt)
 
 
-def _shrink(data: InNoiseUnits, seed: int) -> tuple[Target, float, float]:
+def _shrink(data: RowsInNoiseUnits, seed: int) -> tuple[ShrinkageTarget, float, float]:
     """The target T of all rows, and the level and the ratio in level × (T + ratio × S).
 
-    Loadings that had seen a row would let the other rows predict it. So each row is judged with
-    the target of the other fold, and with the sample covariance of all the other rows.
+    Loadings fitted to a row would leak that row into its own prediction. So each row is scored
+    with the target of the other fold, and with the sample covariance of all the other rows.
     """
     (n, p), rows = data.Y.shape, data.rows
     folds = np.random.default_rng(seed).permutation(n) % _FOLDS
@@ -122,8 +126,8 @@ def _shrink(data: InNoiseUnits, seed: int) -> tuple[Target, float, float]:
 def _gain_by_choice(partition: Partition, rows: DistinctRows) -> float:
     """The share of a feature's noise that the best of K factors explains by chance.
 
-    New rows lack this gain if the communities were found from these rows. No fold can show that,
-    because the partition has seen them all.
+    If the communities were detected from these rows, new rows lack this gain. Cross-validation
+    cannot measure it, because the partition was chosen with the rows of every fold.
     """
     K = int(np.count_nonzero(partition.sizes > 1))
     return float(2 * np.log(K or 1) / rows.distinct_df)

@@ -13,7 +13,7 @@ from ..._matrix.core import Core, DenseCore
 from ..._matrix.lowrank import LowRankCore
 from ..._partition.basis import expand, to_totals
 from ..._partition.partition import Partition
-from .pairs import Pairs
+from .pairs import NoisePairs
 from .shrinkage import RATIOS, DistinctRows, Floats, Gram, LeaveOneOut, likeliest, on_host
 
 # The least variance of a factor, in units of the noise. Where a community's features cancel, as x
@@ -21,18 +21,18 @@ from .shrinkage import RATIOS, DistinctRows, Floats, Gram, LeaveOneOut, likelies
 _SMALLEST_FACTOR = 0.01
 
 
-class InNoiseUnits(NamedTuple):
+class RowsInNoiseUnits(NamedTuple):
     """The centred, distinct rows, in units in which each feature's noise has variance 1."""
 
     Y: Array  # (n, p)
     rows: DistinctRows
-    squares: Floats  # (p,) of the columns
-    equal: Floats  # (p,) what loadings that are equal in standard units have become
-    pairs: Pairs
+    squares: Floats  # (p,) the columns' sums of squares
+    equal: Floats  # (p,) loadings that are all 1 in standard units, converted to these units
+    pairs: NoisePairs
     partition: Partition  # unsigned, because the units carry the signs
 
     def lengths(self, loadings: Floats) -> Floats:
-        """The (K,) lengths of the communities' loadings, once the noise is uncorrelated."""
+        """The (K,) norms of the communities' loadings, after whitening the noise by P."""
         squares = loadings * self.pairs.times(loadings, -1)
         return np.sqrt(np.bincount(self.partition.codes, squares))
 
@@ -43,14 +43,14 @@ class InNoiseUnits(NamedTuple):
         return to_totals(scores, self.partition)
 
 
-class Target(NamedTuple):
+class ShrinkageTarget(NamedTuple):
     """P + Λ (C - I) Λᵀ, as in `RefinedMatrix`."""
 
     loadings: Floats  # (p,) each feature's one entry of Λ
     core: Core
 
 
-def spread(values: Array, partition: Partition) -> Array:
+def expand_rows(values: Array, partition: Partition) -> Array:
     """`expand` for rows (n, K). With few communities, a product is faster than a gather."""
     n, K = values.shape
     if min(n, 128) < 2 * K:
@@ -58,7 +58,7 @@ def spread(values: Array, partition: Partition) -> Array:
     return matmul(values, constant(np.arange(K)[:, None] == partition.codes, values))
 
 
-def fit_targets(data: InNoiseUnits, subsets: Floats) -> list[Target]:
+def fit_targets(data: RowsInNoiseUnits, subsets: Floats) -> list[ShrinkageTarget]:
     """A target from each subset of the rows. `subsets` (m, n) is 0 or 1, and its last row all 1.
 
     A community's factor is its score along equal loadings.
@@ -67,14 +67,14 @@ def fit_targets(data: InNoiseUnits, subsets: Floats) -> list[Target]:
     equal = data.equal / data.lengths(data.equal)[codes]
     factors = data.scores(equal)
     sizes = np.maximum(on_host(matmul(constant(subsets, Y), factors**2)), 0.01)
-    products = spread(factors, data.partition)
+    products = expand_rows(factors, data.partition)
     products *= Y
     slopes = on_host(matmul(constant(subsets, Y), products)) / sizes[:, codes]
     left = np.maximum(data.squares - slopes[-1] ** 2 * sizes[-1, codes], 0) / (rows.distinct_df - 1)
     diagonal, ratio = _shrunk_core(factors, sizes[-1] / rows.df, rows, data.partition)
     targets = []
     for subset, departures, size in zip(subsets, slopes - equal, sizes, strict=True):
-        # The slopes keep the share of their spread that is not chance (James and Stein).
+        # James-Stein shrinkage of the slopes towards equal loadings.
         chance, seen = np.sum(left / size[codes]), np.sum(departures**2)
         loadings = equal + (1 - chance / seen if seen > chance else 0) * departures
         lengths = data.lengths(loadings)
@@ -82,12 +82,12 @@ def fit_targets(data: InNoiseUnits, subsets: Floats) -> list[Target]:
         root = _recentred(factors, np.flatnonzero(subset), rows)
         own = np.maximum(diagonal * lengths**2, _SMALLEST_FACTOR)
         core = _core(constant(own, Y), root * constant(lengths * weight**0.5, Y))
-        targets.append(Target(loadings / lengths[codes], core))
+        targets.append(ShrinkageTarget(loadings / lengths[codes], core))
     return targets
 
 
 def _recentred(factors: Array, chosen: NDArray[np.intp], rows: DistinctRows) -> Array:
-    """The chosen rows about their own mean. That of all rows would give the others away."""
+    """The chosen rows about their own mean. The mean of all rows would leak the held-out ones."""
     design, part = rows.design[chosen], take(factors, chosen, 0)
     effects = matmul(constant(np.linalg.pinv(design, 1e-6), part), part)
     return part - matmul(constant(design, part), effects)
@@ -96,8 +96,8 @@ def _recentred(factors: Array, chosen: NDArray[np.intp], rows: DistinctRows) -> 
 def _shrunk_core(
     factors: Array, variance: Floats, rows: DistinctRows, partition: Partition
 ) -> tuple[Floats, float]:
-    """The likeliest d and w for the factors' covariance, diag(d) + w times their sample's."""
-    if (alone := partition.sizes == 1).any():  # their noise is known, and has been made equal
+    """d and w in the factors' covariance diag(d) + w S, by leave-one-out likelihood."""
+    if (alone := partition.sizes == 1).any():  # singletons all have unit noise here, so pool them
         variance = np.where(alone, 1 / np.mean(1 / variance[alone]), variance)
     trial = LeaveOneOut(Gram.of(factors * constant(variance**-0.5, factors)), rows)
     level, choice = likeliest([(trial, rows.weights)], len(variance))

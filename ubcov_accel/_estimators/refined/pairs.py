@@ -15,19 +15,19 @@ from .shrinkage import Floats, Gram, on_host
 _NARROWEST, _WIDEST = 128, 256
 _WINDOWS_AT_ONCE = 8
 _SMALLEST_COMMUNITY = 8  # in a smaller one, the community's own factor already links the pair
-_DOUBTING_ROWS = 8  # a correlation is shrunk as if so many more rows had shown none
+_PRIOR_ROWS = 8  # a correlation is shrunk as if this many more rows had shown no correlation
 
 
-class Pairs(NamedTuple):
+class NoisePairs(NamedTuple):
     """Each feature's partner and their correlation, or else its own position and 0."""
 
     partner: NDArray[np.int32]
     correlation: Floats
 
     @staticmethod
-    def none(p: int) -> "Pairs":
+    def none(p: int) -> "NoisePairs":
         """No feature has a partner."""
-        return Pairs(np.arange(p, dtype=np.int32), np.zeros(p))
+        return NoisePairs(np.arange(p, dtype=np.int32), np.zeros(p))
 
     def times(self, values: Floats, exponent: float) -> Floats:
         """Values (..., p) times a power of P, the correlation matrix of the noise."""
@@ -44,13 +44,14 @@ class Pairs(NamedTuple):
         return gram
 
 
-def find_pairs(errors: Array, lengths: Floats, partition: Partition, key: Floats) -> Pairs:
-    """The features of one community whose `errors` (p, n) match each other best, beyond chance.
+def find_pairs(errors: Array, lengths: Floats, partition: Partition, key: Floats) -> NoisePairs:
+    """Pairs within a community whose `errors` (p, n) are each other's best, significant match.
 
-    The rows have these `lengths`. In a large community, only features of similar `key` meet.
+    `lengths` are the norms of the rows of `errors`. In a large community, only features with a
+    similar `key` are compared.
     """
     (p, n), codes = errors.shape, partition.codes
-    pairs, order = Pairs.none(p), np.argsort(codes + key / (2 * key.max()))
+    pairs, order = NoisePairs.none(p), np.argsort(codes + key / (2 * key.max()))
     order = order[partition.sizes[codes[order]] >= _SMALLEST_COMMUNITY]
     if not len(order):
         return pairs
@@ -60,11 +61,11 @@ def find_pairs(errors: Array, lengths: Floats, partition: Partition, key: Floats
     first, second = order[mutual], order[best[mutual]]
     xp, products = namespace(errors), take(errors, first, 0)
     products *= take(errors, second, 0)
-    # The sum is judged by its own terms, so a correlation that rests on a few rows does not pass.
+    # The test is self-normalised, so a correlation that rests on a few rows does not pass.
     sums = on_host(xp.sum(products, axis=1))
     chance = 2 * np.log(_WIDEST) * on_host(xp.vecdot(products, products))
     first, second, sums, chance = (x[sums**2 > chance] for x in (first, second, sums, chance))
-    kept = np.minimum(1 - (chance / sums**2) ** 4, n / (n + _DOUBTING_ROWS))
+    kept = np.minimum(1 - (chance / sums**2) ** 4, n / (n + _PRIOR_ROWS))
     pairs.partner[first], pairs.partner[second] = second, first
     correlation = kept * sums / (lengths[first] * lengths[second])
     pairs.correlation[first] = pairs.correlation[second] = correlation

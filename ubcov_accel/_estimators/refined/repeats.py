@@ -1,4 +1,4 @@
-"""Repeated rows. A row that is left out must take its copies along, or they would predict it."""
+"""Repeated rows. Copies must be held out together, or they would predict each other."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,7 +7,8 @@ from ..._backend.arrays import Array, constant, namespace, take
 from ..._backend.linalg import epsilon, matmul
 from .shrinkage import Gram, on_host
 
-# Rows are near copies if their squared distance is below this share of that between close rows.
+# Two rows are near copies if their squared distance is below this share of the lower quartile of
+# each one's squared distances to all rows.
 _NEAR = 0.1
 _FEWEST_FEATURES = 8  # with fewer, rows of discrete values are equal by chance
 
@@ -34,7 +35,7 @@ def repeat_groups(Y: Array, gram: Gram) -> NDArray[np.intp]:
     return np.unique(groups, return_inverse=True)[1]
 
 
-def merged(Y: Array, groups: NDArray[np.intp]) -> Array:
+def merge_repeats(Y: Array, groups: NDArray[np.intp]) -> Array:
     """One row for each group: its sum over the root of its size. Exact copies keep their YᵀY."""
     counts, ordered = np.bincount(groups), take(Y, np.argsort(groups, kind="stable"), 0)
     running = namespace(Y).cumulative_sum(ordered, axis=0, include_initial=True)

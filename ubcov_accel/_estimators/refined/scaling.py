@@ -10,16 +10,16 @@ from ..._partition.partition import Partition
 from .shrinkage import Floats, on_host
 
 _SAMPLED_FEATURES = 512  # enough for one mean over the features
-_UNSEEN_VALUES = 3  # of a sparse feature; with none seen, this is their 95% upper limit
+_UNSEEN_VALUES = 3  # the rule of three: the 95% upper limit for a count that was observed as 0
 _SMALLEST_NOISE = 1e-6  # as a share of the variance, so that copies of a feature have some
 
 
-class Scaling(NamedTuple):
-    """What the features' own spreads say, before anything is fitted."""
+class FeatureScaling(NamedTuple):
+    """Each feature's unit and least noise, from its marginal distribution alone."""
 
     variance: Floats  # (p,) the square of each feature's unit
-    floor: Floats  # (p,) noise that it has in new rows, whatever these rows show, in that unit
-    optimism: float  # how much larger new rows are in these units than the rows that set them
+    floor: Floats  # (p,) a lower bound on its noise variance in new rows, in that unit
+    optimism: float  # the mean square of new rows in these units, over that of the training rows
 
 
 def group_means(values: Floats, groups: NDArray[np.int32]) -> Floats:
@@ -28,7 +28,9 @@ def group_means(values: Floats, groups: NDArray[np.int32]) -> Floats:
     return means
 
 
-def choose_scaling(X: Array, mean: Array, variance: Floats, df: int, part: Partition) -> Scaling:
+def choose_scaling(
+    X: Array, mean: Array, variance: Floats, df: int, part: Partition
+) -> FeatureScaling:
     """Each feature's own standard deviation, or its community's if they differ by chance alone."""
     xp, (n, p) = namespace(X), X.shape
     # A feature that mostly sits at its least or greatest value is known from a few rows only. If
@@ -41,10 +43,10 @@ def choose_scaling(X: Array, mean: Array, variance: Floats, df: int, part: Parti
     # The cube root of a χ² is nearly normal. Data that come standardised show no spread at all.
     spread = np.abs(np.cbrt(variance / pooled) - 1).max() / np.sqrt(2 / (9 * df))
     if 0.01 < spread < np.sqrt(2 * np.log(p)) + 2:
-        return Scaling(pooled, floor * variance / pooled, 1.0)
+        return FeatureScaling(pooled, floor * variance / pooled, 1.0)
     step = max(1, p // _SAMPLED_FEATURES)
     sampled = cast(X[:, ::step], wide_float(X)) - mean[::step]
-    return Scaling(variance, floor, _optimism(sampled))
+    return FeatureScaling(variance, floor, _optimism(sampled))
 
 
 def _optimism(centred: Array) -> float:
@@ -53,4 +55,4 @@ def _optimism(centred: Array) -> float:
     shares = squares / xp.sum(squares, axis=0)
     # One value may hold all of a feature's variance, so no value counts more than 20 times.
     mean_square = float(xp.mean(xp.sum(shares / (1 - 0.95 * shares), axis=0)))
-    return min(mean_square, 2)  # more comes from one wild sample, which the folds count already
+    return min(mean_square, 2)  # more is due to an outlying sample, which cross-validation covers

@@ -16,7 +16,7 @@ from ..._backend.linalg import matmul, transpose
 
 Floats = NDArray[Any]  # on the host, in float64
 
-# The candidates for the sample covariance's weight beside the target's, which is t times df.
+# Candidates for t × df, the weight of the sample covariance relative to the target's.
 RATIOS = np.append(0, np.geomspace(1e-4, 1e3, 57))
 
 
@@ -26,21 +26,21 @@ def on_host(x: Array) -> Floats:
 
 
 class DistinctRows(NamedTuple):
-    """What is known of each of the centred rows."""
+    """The multiplicities and the design of the centred rows, once their copies are merged."""
 
-    counts: Floats  # the copies that it stands for; it is their mean times √counts
+    counts: Floats  # (n,) the copies merged into each row, which is their mean times √counts
     design: Floats  # (n, r) the model of the mean, in orthonormal columns
     df: int  # of all the samples, copies included
 
     @property
     def free(self) -> Floats:
-        """1 less each row's leverage in the model of the mean."""
+        """1 minus each row's leverage in the model of the mean."""
         free: Floats = np.maximum(1 - np.sum(self.design**2, axis=1), 0)
         return free
 
     @property
     def weights(self) -> Floats:
-        """How much each row counts when estimates are judged on it."""
+        """Each row's weight in the held-out likelihood."""
         weights: Floats = self.counts * self.free
         return weights
 
@@ -65,14 +65,17 @@ class Gram(NamedTuple):
         return Gram(linalg.gram(transpose(triangle)), frame)
 
     def plus(self, left: Array, right: Array) -> "Gram":
-        """With the symmetric `left @ right.T` added. Their columns lie in the span of Y's."""
+        """This matrix plus the symmetric `left @ right.T`, both in the column space of Y."""
         if self.frame is not None:
             left, right = (matmul(transpose(self.frame), side) for side in (left, right))
         return Gram(self.inner + matmul(left, transpose(right)), self.frame)
 
 
 class LeaveOneOut:
-    """Each row's fit to I + t YᵀY of the other rows, with one column for each of `RATIOS`."""
+    """Each row's squared distance and log-determinant under I + t YᵀY of the other rows.
+
+    The arrays have one column for each of `RATIOS`. `slack` is 1 minus the row's leverage.
+    """
 
     def __init__(self, gram: Gram, rows: DistinctRows) -> None:
         values, vectors = linalg.eigh(gram.inner)
@@ -81,7 +84,7 @@ class LeaveOneOut:
         self._kept = 1 / (1 + spectrum * t)
         sizes = on_host(matmul(self._vectors**2, constant(spectrum * self._kept, vectors)))
         sizes = sizes / np.maximum(rows.free, 1e-6)[:, None]  # the mean is fitted without it too
-        # By Sherman and Morrison, leaving a row out divides by 1 less its leverage.
+        # By Sherman-Morrison, leaving a row out divides its distance by 1 minus its leverage.
         self.slack = np.maximum(1 - sizes * t, 16 * linalg.epsilon(vectors))
         self.distances = sizes / self.slack / rows.counts[:, None]
         self.logdets = np.log(self.slack) - np.log(self._kept).sum(axis=0)
@@ -96,7 +99,7 @@ class LeaveOneOut:
 
 
 def likeliest(trials: Sequence[tuple[LeaveOneOut, Floats]], p: int) -> tuple[float, int]:
-    """The best a, and the position of the best ratio. Each trial has weights for its rows."""
+    """The a, and the index in `RATIOS`, that maximise the trials' weighted likelihood."""
     total = sum(weights.sum() for _, weights in trials)
     sizes = np.sum([weights @ trial.distances for trial, weights in trials], axis=0) / (total * p)
     logdets = np.sum([weights @ trial.logdets for trial, weights in trials], axis=0) / total
