@@ -5,7 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import Any, Protocol, TypeAlias
 
+from numpy.typing import NDArray
+
 DType: TypeAlias = Any  # the libraries' dtypes have no base and no attribute in common
+# A NumPy array of float64. With that dtype spelt out, mypy would not accept it as an `Array`.
+HostFloats: TypeAlias = NDArray[Any]
 
 
 class Array(Protocol):

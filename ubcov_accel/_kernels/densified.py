@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._backend.row_tiles import add_up, slices
-from .._backend.types import Array
+from .._backend.types import Array, HostFloats
 from .._partition.partition import Partition
 from . import portable
-from .cpu.small import Floats
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -19,7 +18,7 @@ if TYPE_CHECKING:
 TILE = 1 << 20
 
 
-def _tiles(X: csr_array) -> Iterator[Floats]:
+def _tiles(X: csr_array) -> Iterator[HostFloats]:
     return (X[rows].toarray() for rows in slices(X.shape[0], TILE // X.shape[1]))
 
 

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._backend.threads import in_slices
+from .._backend.types import HostFloats
 from .._partition.basis import norms
 from .._partition.partition import Partition
-from .cpu.small import Floats
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -25,14 +25,18 @@ if TYPE_CHECKING:
 MAX_CANCELLATION = 1024
 
 
-def column_moments(X: csr_array) -> tuple[Floats, Floats, Floats]:
+def column_moments(X: csr_array) -> tuple[HostFloats, HostFloats, HostFloats]:
     """As `portable.column_moments`."""
     return _moments(_CsrBuffers(X))[1:]
 
 
 def block_sums(
-    X: csr_array, partition: Partition, shift: Floats | None, weight: Floats | None, by_row: bool
-) -> tuple[Floats, Floats]:
+    X: csr_array,
+    partition: Partition,
+    shift: HostFloats | None,
+    weight: HostFloats | None,
+    by_row: bool,
+) -> tuple[HostFloats, HostFloats]:
     """As `portable.block_sums`."""
     entries = _CsrBuffers(X)
     counts = entries.column_sums(np.zeros(entries.p))[0]
@@ -41,7 +45,7 @@ def block_sums(
     return scores, within if by_row else within.sum(axis=0)
 
 
-def centered_sums(X: csr_array, partition: Partition) -> tuple[Floats, ...]:
+def centered_sums(X: csr_array, partition: Partition) -> tuple[HostFloats, ...]:
     """As `portable.centered_sums`."""
     entries = _CsrBuffers(X)
     counts, origin, offset, _ = _moments(entries)
@@ -60,12 +64,12 @@ class _CsrBuffers:
         self.columns = np.ascontiguousarray(X.indices, np.int32)
         self.values = np.ascontiguousarray(X.data, np.float64)
 
-    def first_row(self) -> Floats:
+    def first_row(self) -> HostFloats:
         row, stop = np.zeros(self.p), self.starts[1]
         row[self.columns[:stop]] = self.values[:stop]
         return row
 
-    def column_sums(self, origin: Floats) -> Floats:
+    def column_sums(self, origin: HostFloats) -> HostFloats:
         """Each column's count of stored entries, and their sum and squares about `origin`."""
         # The strips depend on the sizes alone, so that every run gives the same bits.
         size = len(self.values)
@@ -78,18 +82,20 @@ class _CsrBuffers:
                 self.loops.column_sums(self.columns[at], self.values[at], origin, sums[i])
 
         in_slices(add, strips, size + 1)
-        total: Floats = sums.sum(axis=0).T
+        total: HostFloats = sums.sum(axis=0).T
         return total
 
 
-def _moments(entries: _CsrBuffers) -> tuple[Floats, Floats, Floats, Floats]:
+def _moments(entries: _CsrBuffers) -> tuple[HostFloats, HostFloats, HostFloats, HostFloats]:
     _, origin, offset, squares = moments = _moments_about(entries, entries.first_row())
     if (entries.n * offset * offset > MAX_CANCELLATION * squares).any():
         return _moments_about(entries, origin + offset)
     return moments
 
 
-def _moments_about(entries: _CsrBuffers, origin: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+def _moments_about(
+    entries: _CsrBuffers, origin: HostFloats
+) -> tuple[HostFloats, HostFloats, HostFloats, HostFloats]:
     counts, sums, powers = entries.column_sums(origin)
     zeros = entries.n - counts
     offset = (sums - zeros * origin) / entries.n
@@ -98,8 +104,8 @@ def _moments_about(entries: _CsrBuffers, origin: Floats) -> tuple[Floats, Floats
 
 
 def _row_sums(
-    entries: _CsrBuffers, partition: Partition, counts: Floats, *vectors: Floats | float
-) -> tuple[Floats, Floats]:
+    entries: _CsrBuffers, partition: Partition, counts: HostFloats, *vectors: HostFloats | float
+) -> tuple[HostFloats, HostFloats]:
     """Scores and squares (n, K) of (X - origin - offset) * weight. `vectors` are those three."""
     origin, offset, weight = (np.broadcast_to(vector, entries.p) for vector in vectors)
     n, p, K, codes = entries.n, entries.p, partition.n_communities, partition.codes

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend.arrays import Array, cast, constant, indices, namespace
+from ..._backend.types import HostFloats
 from ..._kernels.dispatch import kernel_for
 from ..._matrix.refined import RefinedMatrix, joined_singletons
 from ..._partition.partition import Partition, unsigned
@@ -22,7 +23,7 @@ from .pairs import NoisePairs
 from .reading import Sample, require_distinct
 from .repeats import merge_repeats, repeat_groups
 from .scaling import FeatureScaling, choose_scaling
-from .shrinkage import RATIOS, DistinctRows, Floats, Gram, LeaveOneOut, likeliest, on_host
+from .shrinkage import RATIOS, DistinctRows, Gram, LeaveOneOut, likeliest, on_host
 
 _FOLDS = 2
 
@@ -32,9 +33,9 @@ class _RowsInBlockUnits(NamedTuple):
 
     Y: Array  # (n, p)
     rows: DistinctRows
-    unit: Floats  # (p,)
+    unit: HostFloats  # (p,)
     scores: Array  # (n, K)
-    shares: Floats  # (K,) the share of each score's variance that is not noise
+    shares: HostFloats  # (K,) the share of each score's variance that is not noise
     gram: Gram  # of the rows, whitened by those blocks
     doubt: float  # 0 if uniform blocks fit the data, up to 1 if they leave much correlation
 
@@ -82,7 +83,7 @@ def estimate(sample: Sample, partition: Partition, seed: int) -> tuple[RefinedMa
 
 
 def _in_block_units(
-    sample: Sample, scaling: FeatureScaling, part: Partition, signs: Floats
+    sample: Sample, scaling: FeatureScaling, part: Partition, signs: HostFloats
 ) -> _RowsInBlockUnits:
     X, df, unit = sample.X, sample.df, signs * np.sqrt(scaling.variance)
     weight = constant(1 / unit, sample.centre)

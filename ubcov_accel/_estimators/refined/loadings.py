@@ -8,13 +8,14 @@ from numpy.typing import NDArray
 from ..._backend import linalg
 from ..._backend.arrays import Array, constant, take
 from ..._backend.linalg import matmul
+from ..._backend.types import HostFloats
 from ..._kernels.dispatch import kernel_for
 from ..._matrix.core import Core, DenseCore
 from ..._matrix.lowrank import LowRankCore
 from ..._partition.basis import expand, to_totals
 from ..._partition.partition import Partition
 from .pairs import NoisePairs
-from .shrinkage import RATIOS, DistinctRows, Floats, Gram, LeaveOneOut, likeliest, on_host
+from .shrinkage import RATIOS, DistinctRows, Gram, LeaveOneOut, likeliest, on_host
 
 # The least variance of a factor, in units of the noise. Where a community's features cancel, as x
 # and -x do, it would be 0, and no solve with the matrix would keep any digits.
@@ -26,17 +27,17 @@ class RowsInNoiseUnits(NamedTuple):
 
     Y: Array  # (n, p)
     rows: DistinctRows
-    squares: Floats  # (p,) the columns' sums of squares
-    equal: Floats  # (p,) loadings that are all 1 in standard units, converted to these units
+    squares: HostFloats  # (p,) the columns' sums of squares
+    equal: HostFloats  # (p,) loadings that are all 1 in standard units, converted to these units
     pairs: NoisePairs
     partition: Partition  # unsigned, because the units carry the signs
 
-    def lengths(self, loadings: Floats) -> Floats:
+    def lengths(self, loadings: HostFloats) -> HostFloats:
         """The (K,) norms of the communities' loadings, after whitening the noise by P."""
         squares = loadings * self.pairs.times(loadings, -1)
         return np.sqrt(np.bincount(self.partition.codes, squares))
 
-    def scores(self, loadings: Floats) -> Array:
+    def scores(self, loadings: HostFloats) -> Array:
         """Y P⁻¹ Λ, of shape (n, K), in one read."""
         Y, weights = self.Y, constant(self.pairs.times(loadings, -1), self.Y)
         scores, _ = kernel_for(Y).block_sums(Y, self.partition, None, weights, False)
@@ -46,7 +47,7 @@ class RowsInNoiseUnits(NamedTuple):
 class ShrinkageTarget(NamedTuple):
     """P + Λ (C - I) Λᵀ, as in `RefinedMatrix`."""
 
-    loadings: Floats  # (p,) each feature's one entry of Λ
+    loadings: HostFloats  # (p,) each feature's one entry of Λ
     core: Core
 
 
@@ -58,7 +59,7 @@ def expand_rows(values: Array, partition: Partition) -> Array:
     return matmul(values, constant(np.arange(K)[:, None] == partition.codes, values))
 
 
-def fit_targets(data: RowsInNoiseUnits, subsets: Floats) -> list[ShrinkageTarget]:
+def fit_targets(data: RowsInNoiseUnits, subsets: HostFloats) -> list[ShrinkageTarget]:
     """A target from each subset of the rows. `subsets` (m, n) is 0 or 1, and its last row all 1.
 
     A community's factor is its score along equal loadings.
@@ -94,8 +95,8 @@ def _recentred(factors: Array, chosen: NDArray[np.intp], rows: DistinctRows) -> 
 
 
 def _shrunk_core(
-    factors: Array, variance: Floats, rows: DistinctRows, partition: Partition
-) -> tuple[Floats, float]:
+    factors: Array, variance: HostFloats, rows: DistinctRows, partition: Partition
+) -> tuple[HostFloats, float]:
     """d and w in the factors' covariance diag(d) + w S, by leave-one-out likelihood."""
     if (alone := partition.sizes == 1).any():  # singletons all have unit noise here, so pool them
         variance = np.where(alone, 1 / np.mean(1 / variance[alone]), variance)

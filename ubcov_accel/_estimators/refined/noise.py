@@ -8,12 +8,13 @@ import numpy as np
 
 from ..._backend.arrays import Array, constant, namespace
 from ..._backend.linalg import diagonal, matmul, transpose
+from ..._backend.types import HostFloats
 from ..._partition.basis import to_means
 from ..._partition.partition import Partition
 from .loadings import expand_rows
 from .pairs import NoisePairs, find_pairs
 from .scaling import group_means
-from .shrinkage import RATIOS, DistinctRows, Floats, Gram, LeaveOneOut, likeliest, on_host
+from .shrinkage import RATIOS, DistinctRows, Gram, LeaveOneOut, likeliest, on_host
 
 _TAILS = 1.5  # real errors have heavier tails than normal ones, so their variances vary more
 # Above this many features per row, a feature has little leverage on its own prediction.
@@ -21,8 +22,13 @@ _NO_LEVERAGE = 40
 
 
 def estimate_noise(
-    Y: Array, scores: Array, shares: Floats, gram: Gram, rows: DistinctRows, partition: Partition
-) -> tuple[Floats, NoisePairs]:
+    Y: Array,
+    scores: Array,
+    shares: HostFloats,
+    gram: Gram,
+    rows: DistinctRows,
+    partition: Partition,
+) -> tuple[HostFloats, NoisePairs]:
     """The variance of each feature's noise, and the pairs whose noise is correlated.
 
     The rows Y (n, p) have these `scores`. Their uniform blocks have the inverse
@@ -53,7 +59,7 @@ def estimate_noise(
     return variance, pairs
 
 
-def pooled_noise(variance: Floats, partition: Partition, df: float, doubt: float) -> Floats:
+def pooled_noise(variance: HostFloats, partition: Partition, df: float, doubt: float) -> HostFloats:
     """Shrink variances in standard units, by the share of their spread that is sampling error.
 
     With `doubt` 0 the target is each community's mean. With `doubt` 1 it is the mean over all
@@ -67,7 +73,7 @@ def pooled_noise(variance: Floats, partition: Partition, df: float, doubt: float
     target = (1 - doubt) * group_means(variance, codes) + doubt * variance.mean()
     # No variance falls by more than three standard errors, so a truly noisy feature stays noisy.
     lowest = variance / (1 + 3 * np.sqrt(2 / df))
-    pooled: Floats = np.maximum(variance + share * (target - variance), lowest)
+    pooled: HostFloats = np.maximum(variance + share * (target - variance), lowest)
     return pooled
 
 

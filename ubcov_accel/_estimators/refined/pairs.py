@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 
 from ..._backend.arrays import Array, cast, constant, namespace, take, to_host
 from ..._backend.linalg import identity, matmul, transpose
+from ..._backend.types import HostFloats
 from ..._matrix.refined import paired_power
 from ..._partition.partition import Partition
-from .shrinkage import Floats, Gram, on_host
+from .shrinkage import Gram, on_host
 
 # A feature's partner is sought among about n others, which costs as much as one Gram matrix.
 _NARROWEST, _WIDEST = 128, 256
@@ -22,14 +23,14 @@ class NoisePairs(NamedTuple):
     """Each feature's partner and their correlation, or else its own position and 0."""
 
     partner: NDArray[np.int32]
-    correlation: Floats
+    correlation: HostFloats
 
     @staticmethod
     def none(p: int) -> "NoisePairs":
         """No feature has a partner."""
         return NoisePairs(np.arange(p, dtype=np.int32), np.zeros(p))
 
-    def times(self, values: Floats, exponent: float) -> Floats:
+    def times(self, values: HostFloats, exponent: float) -> HostFloats:
         """Values (..., p) times a power of P, the correlation matrix of the noise."""
         return on_host(paired_power(values, self.partner, self.correlation, exponent))
 
@@ -44,7 +45,9 @@ class NoisePairs(NamedTuple):
         return gram
 
 
-def find_pairs(errors: Array, lengths: Floats, partition: Partition, key: Floats) -> NoisePairs:
+def find_pairs(
+    errors: Array, lengths: HostFloats, partition: Partition, key: HostFloats
+) -> NoisePairs:
     """Pairs within a community whose `errors` (p, n) are each other's best, significant match.
 
     `lengths` are the norms of the rows of `errors`. In a large community, only features with a
@@ -73,7 +76,7 @@ def find_pairs(errors: Array, lengths: Floats, partition: Partition, key: Floats
 
 
 def _best_matches(
-    errors: Array, lengths: Floats, order: NDArray[np.intp], width: int
+    errors: Array, lengths: HostFloats, order: NDArray[np.intp], width: int
 ) -> NDArray[np.intp]:
     """For each place in `order`, the place in its window whose errors correlate with it most."""
     xp, size = namespace(errors), len(order)

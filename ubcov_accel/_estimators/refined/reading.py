@@ -7,13 +7,13 @@ import numpy as np
 from ..._backend.arrays import Array, is_traced, namespace
 from ..._backend.errors import InputError, InputTypeError
 from ..._backend.memory import require_memory
-from ..._backend.types import DType
+from ..._backend.types import DType, HostFloats
 from ..._inputs.design import check_rows
 from ..._inputs.residuals import Residuals
 from ..._inputs.source import InMemory, Source
 from ..._partition.partition import Partition, feature_name
 from ..._statistics.moments import column_moments
-from .shrinkage import DistinctRows, Floats, on_host
+from .shrinkage import DistinctRows, on_host
 
 _FEWEST_DF = 4
 _BYTES_AN_ENTRY = 48  # six arrays in float64 at the peak
@@ -24,8 +24,8 @@ class Sample(NamedTuple):
 
     X: Array  # (n, p)
     centre: Array  # (p,) the mean of X, in the wide float
-    variance: Floats  # (p,)
-    design: Floats  # (n, r) orthonormal columns: the intercept, then the covariates
+    variance: HostFloats  # (p,)
+    design: HostFloats  # (n, r) orthonormal columns: the intercept, then the covariates
     df: int
     dtype: DType  # of the results
     residuals: Residuals | None

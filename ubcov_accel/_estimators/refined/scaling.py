@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._backend.arrays import Array, cast, namespace, wide_float
+from ..._backend.types import HostFloats
 from ..._partition.partition import Partition
-from .shrinkage import Floats, on_host
+from .shrinkage import on_host
 
 _SAMPLED_FEATURES = 512  # enough for one mean over the features
 _UNSEEN_VALUES = 3  # the rule of three: the 95% upper limit for a count that was observed as 0
@@ -17,19 +18,19 @@ _SMALLEST_NOISE = 1e-6  # as a share of the variance, so that copies of a featur
 class FeatureScaling(NamedTuple):
     """Each feature's unit and least noise, from its marginal distribution alone."""
 
-    variance: Floats  # (p,) the square of each feature's unit
-    floor: Floats  # (p,) a lower bound on its noise variance in new rows, in that unit
+    variance: HostFloats  # (p,) the square of each feature's unit
+    floor: HostFloats  # (p,) a lower bound on its noise variance in new rows, in that unit
     optimism: float  # the mean square of new rows in these units, over that of the training rows
 
 
-def group_means(values: Floats, groups: NDArray[np.int32]) -> Floats:
+def group_means(values: HostFloats, groups: NDArray[np.int32]) -> HostFloats:
     """For each feature, the mean of `values` in its group."""
-    means: Floats = np.bincount(groups, values)[groups] / np.bincount(groups)[groups]
+    means: HostFloats = np.bincount(groups, values)[groups] / np.bincount(groups)[groups]
     return means
 
 
 def choose_scaling(
-    X: Array, mean: Array, variance: Floats, df: int, part: Partition
+    X: Array, mean: Array, variance: HostFloats, df: int, part: Partition
 ) -> FeatureScaling:
     """Each feature's own standard deviation, or its community's if they differ by chance alone."""
     xp, (n, p) = namespace(X), X.shape

@@ -5,22 +5,20 @@ likelihood under the estimate from all the other rows, for every a and t.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._backend import linalg
 from ..._backend.arrays import Array, constant, namespace, to_host
 from ..._backend.linalg import matmul, transpose
-
-Floats = NDArray[Any]  # on the host, in float64
+from ..._backend.types import HostFloats
 
 # Candidates for t × df, the weight of the sample covariance relative to the target's.
 RATIOS = np.append(0, np.geomspace(1e-4, 1e3, 57))
 
 
-def on_host(x: Array) -> Floats:
+def on_host(x: Array) -> HostFloats:
     """A small array in float64 on the host, where the choices of the fit are made."""
     return np.asarray(to_host(x), np.float64)
 
@@ -28,20 +26,20 @@ def on_host(x: Array) -> Floats:
 class DistinctRows(NamedTuple):
     """The multiplicities and the design of the centred rows, once their copies are merged."""
 
-    counts: Floats  # (n,) the copies merged into each row, which is their mean times √counts
-    design: Floats  # (n, r) the model of the mean, in orthonormal columns
+    counts: HostFloats  # (n,) the copies merged into each row, which is their mean times √counts
+    design: HostFloats  # (n, r) the model of the mean, in orthonormal columns
     df: int  # of all the samples, copies included
 
     @property
-    def free(self) -> Floats:
+    def free(self) -> HostFloats:
         """1 minus each row's leverage in the model of the mean."""
-        free: Floats = np.maximum(1 - np.sum(self.design**2, axis=1), 0)
+        free: HostFloats = np.maximum(1 - np.sum(self.design**2, axis=1), 0)
         return free
 
     @property
-    def weights(self) -> Floats:
+    def weights(self) -> HostFloats:
         """Each row's weight in the held-out likelihood."""
-        weights: Floats = self.counts * self.free
+        weights: HostFloats = self.counts * self.free
         return weights
 
     @property
@@ -89,7 +87,7 @@ class LeaveOneOut:
         self.distances = sizes / self.slack / rows.counts[:, None]
         self.logdets = np.log(self.slack) - np.log(self._kept).sum(axis=0)
 
-    def unexplained(self, vectors: Array, choice: int, weights: Floats) -> Array:
+    def unexplained(self, vectors: Array, choice: int, weights: HostFloats) -> Array:
         """`vectors` (m, n), from the span of Y's columns, times (I + t Y Yᵀ)⁻¹ diag(weights)."""
         axes = self._vectors
         back = transpose(axes * constant(np.outer(weights, self._kept[:, choice]), axes))
@@ -98,7 +96,7 @@ class LeaveOneOut:
         return matmul(matmul(vectors, axes), back)
 
 
-def likeliest(trials: Sequence[tuple[LeaveOneOut, Floats]], p: int) -> tuple[float, int]:
+def likeliest(trials: Sequence[tuple[LeaveOneOut, HostFloats]], p: int) -> tuple[float, int]:
     """The a, and the index in `RATIOS`, that maximise the trials' weighted likelihood."""
     total = sum(weights.sum() for _, weights in trials)
     sizes = np.sum([weights @ trial.distances for trial, weights in trials], axis=0) / (total * p)

@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from ..._backend.row_tiles import slices
 from ..._backend.threads import in_slices, run_tasks
+from ..._backend.types import HostFloats
 from ..._partition.basis import norms
 from ..._partition.partition import Partition, derived, is_contiguous, is_signed, order, starts
 from . import block_loops, matrix_loops, moment_loops
 from .compiler import Loop, compiled_for_dtype
-from .small import Floats
 from .tasks import (
     PANEL,
     PIECE,
@@ -35,7 +35,7 @@ SHORT_RUN = 24  # in shorter blocks, finishing each block costs more than transp
 _ROUNDING = float(np.finfo(np.float64).eps) ** 2 / 4  # of a product, squared
 
 
-def column_moments(X: NDArray[Any]) -> tuple[Floats, ...]:
+def column_moments(X: NDArray[Any]) -> tuple[HostFloats, ...]:
     """See `Kernel.column_moments`."""
     data = PieceReader(X)
     origin = data.first_row()
@@ -47,8 +47,12 @@ def column_moments(X: NDArray[Any]) -> tuple[Floats, ...]:
 
 
 def block_sums(
-    X: NDArray[Any], partition: Partition, shift: Floats | None, weight: Floats | None, by_row: bool
-) -> tuple[Floats, Floats]:
+    X: NDArray[Any],
+    partition: Partition,
+    shift: HostFloats | None,
+    weight: HostFloats | None,
+    by_row: bool,
+) -> tuple[HostFloats, HostFloats]:
     """See `Kernel.block_sums`."""
     data, weights = PieceReader(X), _signs(partition)
     if weight is not None:
@@ -63,7 +67,7 @@ def block_sums(
     return data.unbatched(scores.mT), data.unbatched(within.mT if by_row else within)
 
 
-def centered_sums(X: NDArray[Any], partition: Partition) -> tuple[Floats, ...]:
+def centered_sums(X: NDArray[Any], partition: Partition) -> tuple[HostFloats, ...]:
     """See `Kernel.centered_sums`."""
     data = PieceReader(X)
     origin = data.first_row()
@@ -75,7 +79,7 @@ def centered_sums(X: NDArray[Any], partition: Partition) -> tuple[Floats, ...]:
     return tuple(map(data.unbatched, (origin, offset, scores.mT, within)))
 
 
-def _moments_about(data: PieceReader, origin: Floats) -> tuple[Floats, Floats, bool]:
+def _moments_about(data: PieceReader, origin: HostFloats) -> tuple[HostFloats, HostFloats, bool]:
     """The offsets, the squares about the mean, and whether the squares kept enough digits."""
     layout, n = data.layout, data.n
     loop = (
@@ -110,8 +114,8 @@ def _moments_about(data: PieceReader, origin: Floats) -> tuple[Floats, Floats, b
 
 
 def _centered_about(
-    data: PieceReader, partition: Partition, origin: Floats
-) -> tuple[Floats, Floats, Floats, bool]:
+    data: PieceReader, partition: Partition, origin: HostFloats
+) -> tuple[HostFloats, HostFloats, HostFloats, bool]:
     """The offsets, the centred scores and squares, and whether the squares kept enough digits."""
     scores, raw, totals = _block_pass(data, partition, origin, _signs(partition), False)
     offset, raw, center = (
@@ -127,7 +131,7 @@ def _centered_about(
     return offset, scores, within, accurate
 
 
-def _signs(partition: Partition) -> Floats:
+def _signs(partition: Partition) -> HostFloats:
     return derived(partition, "float signs", lambda: partition.signs.astype(np.float64))
 
 
@@ -169,7 +173,7 @@ def _runs(partition: Partition) -> tuple[NDArray[Any], NDArray[Any]] | None:
     return edges, partition.codes[edges[:-1]]
 
 
-def _shares(partition: Partition) -> Floats:
+def _shares(partition: Partition) -> HostFloats:
     """One over each column's place in its block, counting from one."""
     shares = np.empty(partition.n_features)
     places = np.arange(1, len(shares) + 1) - starts(partition)[:-1].repeat(partition.sizes)
@@ -177,7 +181,7 @@ def _shares(partition: Partition) -> Floats:
     return shares
 
 
-def _state(loop: Loop, task: Task) -> Floats:
+def _state(loop: Loop, task: Task) -> HostFloats:
     """The zeros in which the loop keeps its running sums."""
     if loop is block_loops.row_runs:
         return np.zeros((1, ROWS))
@@ -192,8 +196,8 @@ def _state(loop: Loop, task: Task) -> Floats:
 
 
 def _block_pass(
-    data: PieceReader, partition: Partition, shifts: Floats, weight: Floats, by_row: bool
-) -> tuple[Floats, Floats, Floats]:
+    data: PieceReader, partition: Partition, shifts: HostFloats, weight: HostFloats, by_row: bool
+) -> tuple[HostFloats, HostFloats, HostFloats]:
     """Scores (members, K, n), squares (like them, or else by strip), and column sums by strip."""
     # Planning would take a tenth of the time for an array that fits in the cache.
     plans: dict[ArrayLayout, _LoopPlan] = derived(partition, "loop plans", dict)
@@ -231,7 +235,9 @@ def _block_pass(
     return scores, within, totals
 
 
-def matrix_sums(S: NDArray[Any], partition: Partition, probe: Floats) -> tuple[Floats, Floats]:
+def matrix_sums(
+    S: NDArray[Any], partition: Partition, probe: HostFloats
+) -> tuple[HostFloats, HostFloats]:
     """See `Kernel.matrix_sums`."""
     data = PieceReader(S)
     if data.layout.column_major and data.p > 1:

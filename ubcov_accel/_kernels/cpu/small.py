@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._backend.types import HostFloats
 from ..._partition.basis import norms
 from ..._partition.partition import Partition, derived, is_contiguous, is_signed, order, starts
-
-Floats = NDArray[Any]  # of float64; under that name, mypy would not take them for an `Array`
 
 # Up to this many multiplications, a product with the blocks' indicators costs less than the
 # overhead of NumPy's segmented sums, and BLAS keeps it on one thread.
@@ -17,22 +16,26 @@ TINY = 1 << 18
 _NEAR_ZERO = 30  # a mean of this many standard deviations costs under two digits
 
 
-def column_moments(X: NDArray[Any]) -> tuple[Floats, ...]:
+def column_moments(X: NDArray[Any]) -> tuple[HostFloats, ...]:
     """As `portable.column_moments`."""
     origin, offset, Y = _centered(X)
     return origin, offset, _column_squares(Y)
 
 
 def block_sums(
-    X: NDArray[Any], partition: Partition, shift: Floats | None, weight: Floats | None, by_row: bool
-) -> tuple[Floats, Floats]:
+    X: NDArray[Any],
+    partition: Partition,
+    shift: HostFloats | None,
+    weight: HostFloats | None,
+    by_row: bool,
+) -> tuple[HostFloats, HostFloats]:
     """As `portable.block_sums`."""
     Y = X.astype(np.float64, copy=False)
     Y = Y if shift is None else Y - shift[..., None, :]
     return _sums(Y if weight is None else Y * weight[..., None, :], partition, by_row)
 
 
-def centered_sums(X: NDArray[Any], partition: Partition) -> tuple[Floats, ...]:
+def centered_sums(X: NDArray[Any], partition: Partition) -> tuple[HostFloats, ...]:
     """As `portable.centered_sums`."""
     if X.ndim == 2 and X.size * partition.n_communities <= TINY:
         return _centered_by_products(X, partition)
@@ -40,7 +43,9 @@ def centered_sums(X: NDArray[Any], partition: Partition) -> tuple[Floats, ...]:
     return origin, offset, *_sums(Y, partition, by_row=False)
 
 
-def matrix_sums(S: NDArray[Any], partition: Partition, probe: Floats) -> tuple[Floats, Floats]:
+def matrix_sums(
+    S: NDArray[Any], partition: Partition, probe: HostFloats
+) -> tuple[HostFloats, HostFloats]:
     """As `portable.matrix_sums`."""
     S, firsts, roots = S.astype(np.float64, copy=False), starts(partition)[:-1], norms(partition)
     half = np.add.reduceat(_lined_up(S, partition), firsts, axis=-1) / roots
@@ -48,7 +53,7 @@ def matrix_sums(S: NDArray[Any], partition: Partition, probe: Floats) -> tuple[F
     return core.mT, np.einsum("...ij,...j->...i", S - S.mT, probe)
 
 
-def _centered(X: NDArray[Any]) -> tuple[Floats, Floats, Floats]:
+def _centered(X: NDArray[Any]) -> tuple[HostFloats, HostFloats, HostFloats]:
     origin = X[..., 0, :].astype(np.float64)
     Y = np.subtract(X, origin[..., None, :], dtype=np.float64)
     offset = np.add.reduce(Y, axis=-2) / X.shape[-2]
@@ -57,11 +62,11 @@ def _centered(X: NDArray[Any]) -> tuple[Floats, Floats, Floats]:
 
 
 @functools.lru_cache(maxsize=4)
-def _row_weights(n: int) -> tuple[Floats, Floats]:
+def _row_weights(n: int) -> tuple[HostFloats, HostFloats]:
     return np.ones((n, 1)), np.full(n, 1 / n)
 
 
-def _centered_by_products(X: NDArray[Any], partition: Partition) -> tuple[Floats, ...]:
+def _centered_by_products(X: NDArray[Any], partition: Partition) -> tuple[HostFloats, ...]:
     def build() -> tuple[Any, ...]:
         members = 1.0 * (partition.codes[:, None] == np.arange(partition.n_communities))
         adders, grouped = members * partition.signs[:, None], partition.sizes > 1
@@ -71,7 +76,7 @@ def _centered_by_products(X: NDArray[Any], partition: Partition) -> tuple[Floats
     members, adders, averages, roots, grouped, all_grouped = derived(partition, "indicators", build)
     X, (ones, shares) = X.astype(np.float64, copy=False), _row_weights(len(X))
 
-    def about_zero(Y: Floats) -> tuple[Floats, Floats, Floats]:
+    def about_zero(Y: HostFloats) -> tuple[HostFloats, HostFloats, HostFloats]:
         offset = shares.dot(Y)
         sums = Y.dot(adders) - offset.dot(adders)
         # One product gives each entry's block mean and column mean together, which saves a pass.
@@ -90,19 +95,19 @@ def _centered_by_products(X: NDArray[Any], partition: Partition) -> tuple[Floats
     return origin, offset, sums / roots, squares.dot(members) * grouped
 
 
-def _column_squares(Y: Floats) -> Floats:
-    squares: Floats = np.einsum("...ij,...ij->...j", Y, Y)
+def _column_squares(Y: HostFloats) -> HostFloats:
+    squares: HostFloats = np.einsum("...ij,...ij->...j", Y, Y)
     return squares
 
 
-def _lined_up(Y: Floats, partition: Partition) -> Floats:
+def _lined_up(Y: HostFloats, partition: Partition) -> HostFloats:
     """Y with its columns in the order of the blocks, and each times its sign."""
     Y = Y * partition.signs if is_signed(partition) else Y
     # Clipping never acts here, but is twice as fast as checking the indices.
     return Y if is_contiguous(partition) else Y.take(order(partition), axis=-1, mode="clip")
 
 
-def _sums(Y: Floats, partition: Partition, by_row: bool) -> tuple[Floats, Floats]:
+def _sums(Y: HostFloats, partition: Partition, by_row: bool) -> tuple[HostFloats, HostFloats]:
     Y, firsts = _lined_up(Y, partition), starts(partition)[:-1]
     sums = np.add.reduceat(Y, firsts, axis=-1)
     deviations = (sums / partition.sizes).repeat(partition.sizes, axis=-1)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ..._backend.row_tiles import slices
 from ..._backend.threads import in_slices
-from .small import Floats
+from ..._backend.types import HostFloats
 
 SliceOrIndices = slice | NDArray[Any]
 
@@ -75,13 +75,13 @@ class PieceReader:
         part = chosen[:, rows, columns].mT if self.layout.column_major else chosen[:, rows, columns]
         return part if self.layout.direct else np.require(part, self.dtype, ["C", "A"])
 
-    def first_row(self) -> Floats:
+    def first_row(self) -> HostFloats:
         """Each member's first row, as (members, p)."""
         row = np.empty((*self.array.shape[:-2], self.p))
         in_slices(lambda at: np.copyto(row[..., at], self.array[..., 0, at]), self.p, row.size)
         return row.reshape(self.members, self.p)
 
-    def vector(self, values: Floats) -> Floats:
+    def vector(self, values: HostFloats) -> HostFloats:
         """A vector over the features as (members, p)."""
         if values.size != self.members * self.p:
             values = np.broadcast_to(values, (*self.batch, self.p))
@@ -89,7 +89,7 @@ class PieceReader:
         usable = values.dtype == np.float64 and values.flags.aligned and values.strides[1] == 8
         return values if usable else np.array(values, np.float64, order="C")
 
-    def unbatched(self, result: Floats) -> Floats:
+    def unbatched(self, result: HostFloats) -> HostFloats:
         """A result with the array's own batch axes in place of its first axis."""
         return result.reshape(self.batch + result.shape[1:])
 
@@ -148,7 +148,9 @@ def _pieces(layout: ArrayLayout, top: int, bottom: int, columns: slice) -> list[
     return slices(bottom, height, top)
 
 
-def cache_aligned(shape: tuple[int, ...], make: Callable[[int], Floats] = np.zeros) -> Floats:
+def cache_aligned(
+    shape: tuple[int, ...], make: Callable[[int], HostFloats] = np.zeros
+) -> HostFloats:
     """An array that starts on a cache line, so that its vectors do not straddle two."""
     size = math.prod(shape)
     flat = make(size + LINE // 8)
@@ -157,15 +159,15 @@ def cache_aligned(shape: tuple[int, ...], make: Callable[[int], Floats] = np.zer
 
 
 def per_strip(
-    strips: int, members: int, length: int, make: Callable[..., Floats] = np.zeros
-) -> Floats:
+    strips: int, members: int, length: int, make: Callable[..., HostFloats] = np.zeros
+) -> HostFloats:
     """An array (strips, members, length), padded so that no two strips share a cache line."""
     return make((strips, members, length + (strips > 1) * LINE // 4))[..., :length]
 
 
-def add_strips(sums: Floats, divisor: int = 1) -> Floats:
+def add_strips(sums: HostFloats, divisor: int = 1) -> HostFloats:
     """The sum of `per_strip`'s strips, in their order, divided by `divisor`."""
-    result: Floats = sums[0] if len(sums) == 1 else np.empty(sums.shape[1:])
+    result: HostFloats = sums[0] if len(sums) == 1 else np.empty(sums.shape[1:])
 
     def add(columns: slice) -> None:
         part = result[:, columns]
