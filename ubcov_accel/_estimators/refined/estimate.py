@@ -40,7 +40,9 @@ class _RowsInBlockUnits(NamedTuple):
     doubt: float  # 0 if uniform blocks fit the data, up to 1 if they leave much correlation
 
 
-def estimate(sample: Sample, partition: Partition, seed: int) -> tuple[RefinedMatrix, Array]:
+def refined_covariance(
+    sample: Sample, partition: Partition, seed: int
+) -> tuple[RefinedMatrix, Array]:
     """The covariance, and each feature's covariance with its standardised factor."""
     scaling = choose_scaling(sample.X, sample.centre, sample.variance, sample.df, partition)
     part = unsigned(partition)

@@ -9,7 +9,7 @@ from ..._inputs.annotations import from_rows
 from ..._inputs.opening import Data, open_source
 from ..._inputs.residuals import open_adjusted
 from ..._partition.partition import Labels, Partition, as_partition
-from .estimate import estimate
+from .estimate import refined_covariance
 from .reading import read_sample
 from .result import RefinedFit
 
@@ -57,7 +57,7 @@ def fit_refined(
     sample = read_sample(source, part)
     if partition is None:
         part = as_partition(detect(sample.X, signed=True, seed=seed), source.shape, source.features)
-    covariance, loadings = estimate(sample, part, seed)
+    covariance, loadings = refined_covariance(sample, part, seed)
     residuals = sample.residuals
     return RefinedFit(
         with_dtype(covariance, sample.dtype),
