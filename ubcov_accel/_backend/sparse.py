@@ -62,18 +62,18 @@ class Sparse:
 
 
 @pytree
-class Full:
+class DenseEntries:
     """The interface of `Sparse` on a dense array, for batches and jit, which need fixed shapes."""
 
     values: Array
 
-    def scaled(self, factor: Array) -> "Full":
+    def scaled(self, factor: Array) -> "DenseEntries":
         """The matrix times a factor of shape (...,)."""
-        return Full(self.values * factor[..., None, None])
+        return DenseEntries(self.values * factor[..., None, None])
 
-    def transposed(self) -> "Full":
+    def transposed(self) -> "DenseEntries":
         """The transpose."""
-        return Full(linalg.transpose(self.values))
+        return DenseEntries(linalg.transpose(self.values))
 
     def apply(self, vectors: Array) -> Array:
         """The matrix times each row of `vectors`."""

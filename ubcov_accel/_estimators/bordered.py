@@ -14,7 +14,7 @@ from .._backend.errors import InputError
 from .._backend.progress import progress
 from .._backend.pytree import pytree, static
 from .._backend.row_tiles import slices
-from .._backend.sparse import Full, Sparse, from_scipy
+from .._backend.sparse import DenseEntries, Sparse, from_scipy
 from .._backend.types import ArrayLike
 from .._inputs.opening import Data
 from .._inputs.residuals import open_adjusted
@@ -202,7 +202,7 @@ def _panels(source: Source, reduced: Reduced) -> Iterator[tuple[int, Array]]:
 
 def _cross(
     panels: Iterator[tuple[int, Array]], alone: Array, p: int, level: Array, rule: Rule
-) -> Sparse | Full:
+) -> Sparse | DenseEntries:
     """The thresholded products of the panels with the singletons' columns."""
     shape = (p, alone.shape[-1])
     if thresholding.stays_sparse(alone, level):
@@ -211,13 +211,13 @@ def _cross(
         return from_scipy(kept_entries(parts, shape, cut, rule, mirror=False), alone)
     thresholding.require_dense((*level.shape, *shape), alone)
     dense = stack_rows([linalg.matmul(linalg.transpose(x), alone) for _, x in panels])
-    return Full(thresholded(dense, level[..., None, None], rule))
+    return DenseEntries(thresholded(dense, level[..., None, None], rule))
 
 
 def _assemble(
     partition: Partition,
     blocks: UBMatrix,
-    cross: Sparse | Full,
+    cross: Sparse | DenseEntries,
     links: Core,
     variances: Array,
     level: Array,
@@ -276,7 +276,7 @@ def _block_averages(S: Array, partition: Partition) -> UBMatrix:
 
 def _border_of_matrix(
     S: Array, partition: Partition, level: Array, rule: Rule, zeros: Array
-) -> tuple[Sparse | Full, Core]:
+) -> tuple[Sparse | DenseEntries, Core]:
     """D₁, and D₂ with `zeros` on its diagonal."""
     _, grouped, alone = sides(partition)
     p, d = partition.n_features, partition.n_singletons
@@ -284,7 +284,7 @@ def _border_of_matrix(
         thresholding.require_dense((*level.shape, p, d), S)
         columns = thresholded(cast(take(S, alone), level.dtype), level[..., None, None], rule)
         corner = linalg.with_diagonal(linalg.symmetrize(take(columns, alone, -2)), zeros)
-        return Full(take(columns, grouped, -2)), DenseCore(corner)
+        return DenseEntries(take(columns, grouped, -2)), DenseCore(corner)
     from scipy.sparse import triu
 
     parts = slices(p, max(1, _PANEL_IN_MEMORY // p))

@@ -7,7 +7,7 @@ import numpy as np
 from .._backend import linalg
 from .._backend.arrays import Array, cast, constant, namespace, to_host
 from .._backend.pytree import cached, pytree
-from .._backend.sparse import Full, Sparse, is_concrete
+from .._backend.sparse import DenseEntries, Sparse, is_concrete
 from .._partition.basis import feature_weights
 from .._partition.partition import Partition, derived, naming, new_partition
 from .blocks import require_rows, transform, where_grouped
@@ -48,7 +48,7 @@ class Border:
     """Σ as `blocks`, D₁ as `cross` and D₂ as `corner`. Vectors are pairs of rows, one a side."""
 
     blocks: UBMatrix
-    cross: Sparse | Full
+    cross: Sparse | DenseEntries
     corner: Core
 
     def apply(self, grouped: Array, alone: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from .._backend.arrays import namespace
 from .._backend.errors import InputTypeError
 from .._backend.pytree import assemble
-from .._backend.sparse import Full, Sparse
+from .._backend.sparse import DenseEntries, Sparse
 from .._estimators.bordered import BorderedFit
 from .._estimators.refined.result import RefinedFit
 from .._estimators.shrunk import ShrunkFit
@@ -84,7 +84,7 @@ KINDS = PUBLIC | {
     "sparse core": _kind(SparseCore, "d links symmetric"),
     "border": _kind(Border, "blocks cross corner"),
     "sparse entries": _kind(Sparse, "rows columns values shape"),
-    "full entries": _kind(Full, "values"),
+    "full entries": _kind(DenseEntries, "values"),
     "rows": _kind(RowTable, "means within counts"),
 }
 KIND_OF = {kind.cls: name for name, kind in KINDS.items()}
