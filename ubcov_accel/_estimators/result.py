@@ -6,7 +6,7 @@ from typing import Any
 
 from .._backend.arrays import Array, cast, namespace
 from .._backend.errors import InputError
-from .._backend.moving import Movable
+from .._backend.movable import Movable
 from .._backend.pytree import pytree, static
 from .._inputs.design import degrees_of_freedom
 from .._matrix.bordered import BorderedMatrix

@@ -19,7 +19,7 @@ from .._backend.arrays import (
 from .._backend.checks import check_fraction
 from .._backend.errors import InputTypeError, MatrixError
 from .._backend.memory import require_memory
-from .._backend.moving import Movable
+from .._backend.movable import Movable
 from .._backend.pytree import pytree, static
 from .._backend.types import ArrayLike
 from .._inputs.validation import all_finite, non_finite_error

@@ -10,7 +10,7 @@ from .._backend import linalg
 from .._backend.arrays import Array, DType, constant, guard, is_traced, namespace, quiet, take
 from .._backend.checks import check_choice, check_count, check_fraction
 from .._backend.errors import InputError, InputTypeError
-from .._backend.moving import Movable
+from .._backend.movable import Movable
 from .._backend.pytree import assemble, pytree, static
 from .._backend.random import Random, Seed
 from .._backend.types import ArrayLike

@@ -22,7 +22,7 @@ from .._backend.checks import check_count
 from .._backend.errors import MatrixError
 from .._backend.linalg import matmul, transpose
 from .._backend.memory import require_memory
-from .._backend.moving import Movable
+from .._backend.movable import Movable
 from .._backend.pytree import cached, pytree, static, with_dtype
 from .._backend.random import Random, Seed
 from .._backend.types import ArrayLike, DType

@@ -9,7 +9,7 @@ from .._backend.arrays import Array, DType, device, namespace, quiet
 from .._backend.errors import InputError, InputTypeError
 from .._backend.linalg import gram
 from .._backend.memory import ALWAYS_FITS, require_memory
-from .._backend.moving import Movable
+from .._backend.movable import Movable
 from .._backend.pytree import pytree, static
 from .._backend.types import ArrayLike
 from .._inputs.design import check_rows, degrees_of_freedom
