@@ -45,7 +45,7 @@ def fold(
 ) -> tuple[T, list[Record]]:
     """Pass `state` through `count` steps with fresh seeds, showing progress if that is slow.
 
-    Each step also gives a record of rows. They come back in order, in pieces for `concatenate`.
+    Each step also gives a record of rows. They come back in order, in pieces for `join_records`.
     """
     random = Random(seed, like)
     if count and (is_traced(random.source) or is_traced(like)):
@@ -65,7 +65,7 @@ def fold(
     return state, pieces
 
 
-def concatenate(records: list[Record]) -> Record:
+def join_records(records: list[Record]) -> Record:
     """Join records along their first axis."""
     return {name: namespace(x).concat([r[name] for r in records]) for name, x in records[0].items()}
 

@@ -8,7 +8,7 @@ from .._backend import linalg
 from .._backend.arrays import guard, namespace
 from .._backend.checks import check_count, check_flag
 from .._backend.errors import InputError, InputTypeError
-from .._backend.loops import Record, compiled, concatenate, fold
+from .._backend.loops import Record, compiled, fold, join_records
 from .._backend.memory import require_memory
 from .._backend.random import Random, Seed
 from .._backend.types import Array, ArrayLike
@@ -160,4 +160,4 @@ def _run(
     rest: list[Record] = []
     if full:
         tally, rest = fold(step, tally, full, random.fork(), like, "Batches of replicates")
-    return tally, concatenate([first, *rest])["outcomes"] if keep else None
+    return tally, join_records([first, *rest])["outcomes"] if keep else None
