@@ -165,7 +165,7 @@ def annotations_of(x: object, axis: int) -> Any:
     return adapter.annotations(x, axis) if (adapter := _adapter(x)) else None
 
 
-def select(x: Any, positions: AxisPositions, axis: int) -> Any:
+def select_along(x: Any, positions: AxisPositions, axis: int) -> Any:
     """A container of the same kind with these features or samples."""
     return _adapter(x).select(x, positions, axis)
 

@@ -11,7 +11,7 @@ from .._backend.arrays import Array, DType, take
 from .._backend.checks import check_count, check_fraction
 from .._backend.errors import InputError
 from .._backend.memory import require_memory
-from .._containers.adapters import is_container, select, shape_of
+from .._containers.adapters import is_container, select_along, shape_of
 from .._inputs.dask import DaskArray
 from .._inputs.opening import Data, open_source
 from .._inputs.source import InMemory, Source
@@ -86,7 +86,7 @@ def split_rows(X: Data, fraction: float = 0.5, *, seed: int = 0) -> tuple[Data, 
             argument="fraction",
         )
     first, second = (
-        select(X, rows, -2) if is_container(X) else _subset(X, source, rows)
+        select_along(X, rows, -2) if is_container(X) else _subset(X, source, rows)
         for rows in map(np.sort, np.split(rng.permutation(n), [size]))
     )
     return first, second

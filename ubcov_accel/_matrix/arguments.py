@@ -10,7 +10,7 @@ from .._backend.arrays import Array, cast, guard, is_array, namespace
 from .._backend.autodiff import stop_gradient
 from .._backend.errors import InputError, InputTypeError, some
 from .._backend.memory import require_memory
-from .._containers.adapters import select, shape_of
+from .._containers.adapters import select_along, shape_of
 from .._containers.conversion import as_float, as_real
 from .._inputs.validation import all_finite, in_feature_order
 from .._partition.labels import feature_names, match, square_by_name
@@ -33,7 +33,7 @@ def _by_community(x: Any, name: str, partition: Partition) -> Any:
             "Label it alike, or pass a plain array in their order.",
         )
     for axis in axes:
-        x = select(x, match(labels, partition.names), axis)
+        x = select_along(x, match(labels, partition.names), axis)
     return x
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from .._backend.arrays import is_array, is_masked_array, to_host
 from .._backend.errors import InputError, InputTypeError, some
-from .._containers.adapters import is_container, names_of, select, shape_of
+from .._containers.adapters import is_container, names_of, select_along, shape_of
 
 Names = tuple[Hashable, ...] | range
 
@@ -99,14 +99,14 @@ def in_order(x: Any, known: Names | None, axis: int = -1) -> Any:
     axis = axis if axis == -1 or len(shape_of(x)) > 1 else -1
     if (names := feature_names(x, axis)) is None or not must_match(known, names):
         return x
-    return select(x, np.argsort(match(known, names)), axis)
+    return select_along(x, np.argsort(match(known, names)), axis)
 
 
 def square_by_name(S: Any) -> tuple[Any, Names | None]:
     """A square container with its rows in the order of its columns, and its features' names."""
     columns, rows = feature_names(S), feature_names(S, -2)
     if columns and rows and rows != columns and set(rows) == set(columns):
-        return select(S, match(rows, columns), -2), columns
+        return select_along(S, match(rows, columns), -2), columns
     unnamed = not isinstance(columns, tuple) and isinstance(rows, tuple)
     return S, rows if unnamed and rows and len(rows) == shape_of(S)[-1] else columns
 
