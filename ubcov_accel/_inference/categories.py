@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._inputs.row_variables import gaps
-from .._partition.labels import factorize
+from .._partition.labels import encode_labels
 
 
 def categorize(values: NDArray[Any]) -> tuple[list[Hashable], NDArray[np.intp]]:
@@ -15,5 +15,5 @@ def categorize(values: NDArray[Any]) -> tuple[list[Hashable], NDArray[np.intp]]:
     present, codes = ~gaps(values), np.full(len(values), -1)
     if not present.any():
         return [], codes
-    names, codes[present], _ = factorize(values[present])
+    names, codes[present], _ = encode_labels(values[present])
     return [int(x) if isinstance(x, float) and x.is_integer() else x for x in names], codes

@@ -111,7 +111,7 @@ def square_by_name(S: Any) -> tuple[Any, Names | None]:
     return S, rows if unnamed and rows and len(rows) == shape_of(S)[-1] else columns
 
 
-def factorize(labels: Any) -> tuple[list[Any], NDArray[np.integer[Any]], Names | None]:
+def encode_labels(labels: Any) -> tuple[list[Any], NDArray[np.integer[Any]], Names | None]:
     """The distinct labels in sorted order, each feature's index into them, and feature names."""
     if isinstance(labels, Mapping):
         features, labels = axis_names(labels.keys()), list(labels.values())

@@ -14,7 +14,7 @@ from .._backend.checks import check_count
 from .._backend.errors import InputError, InputTypeError, some
 from .._backend.memory import require_memory
 from .._backend.types import ArrayLike, Shaped
-from .labels import Names, adds_names, compact, factorize, match, must_match
+from .labels import Names, adds_names, compact, encode_labels, match, must_match
 from .signs import checked_signs
 
 T = TypeVar("T")
@@ -112,7 +112,7 @@ class Partition:
         >>> ub.Partition.from_labels(["x", "x", "y"], signs=[1, -1, 1]).signs.tolist()
         [1, -1, 1]
         """
-        names, codes, features = factorize(labels)
+        names, codes, features = encode_labels(labels)
         n_singletons = 0
         stray_flag = isinstance(singleton, bool) and not isinstance(names[0], bool)
         if stray_flag or not isinstance(singleton, Hashable):
