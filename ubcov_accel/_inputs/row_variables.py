@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .._backend.arrays import is_array, is_masked_array, to_host
 from .._backend.errors import InputError, some, warn
-from .._partition.labels import Names, compact
+from .._partition.labels import Names, range_if_numbered
 from .source import Source
 
 Variables = dict[Hashable, NDArray[Any]]
@@ -121,7 +121,9 @@ def _or_none(value: Any) -> Any:
 
 def _positions(known: Names, samples: Names | None, argument: str) -> Any:
     """The place among `known` of each of the samples; all places, if they pair by position."""
-    if samples is None or (known := compact(known)) == (samples := compact(tuple(samples))):
+    if samples is None or (known := range_if_numbered(known)) == (
+        samples := range_if_numbered(tuple(samples))
+    ):
         return slice(None)
     place = {name: i for i, name in enumerate(known)}
     absent = [name for name in samples if name not in place]

@@ -31,7 +31,7 @@ def axis_names(axis: Any) -> Names | None:
     if len(set(names)) < len(names):
         repeated = [name for name, count in Counter(names).items() if count > 1]
         raise InputError(f"Feature names are repeated: {some(repeated)}.", "Make them unique.")
-    return compact(names)
+    return range_if_numbered(names)
 
 
 def feature_names(x: object, axis: int = -1) -> Names | None:
@@ -41,10 +41,10 @@ def feature_names(x: object, axis: int = -1) -> Names | None:
 
 def sample_names(x: object) -> Names | None:
     """The names of the rows of a container, which may repeat; a range if they count from 0."""
-    return None if (names := names_of(x, -2)) is None else compact(tuple(names.tolist()))
+    return None if (names := names_of(x, -2)) is None else range_if_numbered(tuple(names.tolist()))
 
 
-def compact(names: Names) -> Names:
+def range_if_numbered(names: Names) -> Names:
     """`names`, as a range if they count 0, 1, 2, ..."""
     counting = range(len(names))
     return counting if names[:1] == (0,) and names == tuple(counting) else names

@@ -14,7 +14,7 @@ from .._backend.checks import check_count
 from .._backend.errors import InputError, InputTypeError, some
 from .._backend.memory import require_memory
 from .._backend.types import ArrayLike, Shaped
-from .labels import Names, adds_names, compact, encode_labels, match, must_match
+from .labels import Names, adds_names, encode_labels, match, must_match, range_if_numbered
 from .signs import checked_signs
 
 T = TypeVar("T")
@@ -258,7 +258,7 @@ def new_partition(
         n_features=int(sizes.sum(dtype=np.int64)),
         n_communities=len(sizes),
         n_singletons=n_singletons,
-        features=features and compact(features),
+        features=features and range_if_numbered(features),
         detected=detected,
     )
     return partition
