@@ -98,7 +98,8 @@ def _upper_gram(rows: NDArray[Any]) -> NDArray[Any]:
             total += _upper_gram(rows[..., start : start + band, :])
         return total
     if K <= _SYMMETRIC_PRODUCT_LIMIT:
-        return rows.mT @ rows
+        whole: NDArray[Any] = rows.mT @ rows
+        return whole
     result, copy = np.zeros((*rows.shape[:-2], K, K), rows.dtype), rows.copy()
     for strip in slices(K, _STRIP):
         right = slice(strip.start, K)

@@ -17,7 +17,7 @@ from .formats.text import open_text
 from .formats.variables import FileContent, StoredVariable
 from .table import Sheet
 
-T = TypeVar("Part")
+T = TypeVar("T")
 
 _FORMATS = {
     rb"PK\x03\x04|PK\x05\x06": "zip",

@@ -97,7 +97,7 @@ def _recentred(factors: Array, chosen: NDArray[np.intp], rows: DistinctRows) -> 
 def _shrunk_core(
     factors: Array, variance: HostFloats, rows: DistinctRows, partition: Partition
 ) -> tuple[HostFloats, float]:
-    """d and w in the factors' covariance diag(d) + w S, by leave-one-out likelihood."""
+    """The d and w in the factors' covariance diag(d) + w S, by leave-one-out likelihood."""
     if (alone := partition.sizes == 1).any():  # singletons all have unit noise here, so pool them
         variance = np.where(alone, 1 / np.mean(1 / variance[alone]), variance)
     trial = LeaveOneOut(Gram.of(factors * constant(variance**-0.5, factors)), rows)

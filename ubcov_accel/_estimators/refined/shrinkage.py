@@ -63,7 +63,7 @@ class Gram(NamedTuple):
         return Gram(linalg.gram(transpose(triangle)), frame)
 
     def plus(self, left: Array, right: Array) -> "Gram":
-        """This matrix plus the symmetric `left @ right.T`, both in the column space of Y."""
+        """Add the symmetric `left @ right.T`, whose factors lie in the column space of Y."""
         if self.frame is not None:
             left, right = (matmul(transpose(self.frame), side) for side in (left, right))
         return Gram(self.inner + matmul(left, transpose(right)), self.frame)
