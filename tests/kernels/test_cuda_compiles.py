@@ -10,7 +10,12 @@ pytest.importorskip("cupy")
 from bench import gpu_model
 from bench.gpu import labels
 from bench.gpu_code import compile_kernels
-from ubcov_accel._kernels.cuda.launch import DTYPES
+
+# The names of the dtypes that numbers.cuh defines.
+DTYPES = (
+    *("float64", "float32", "float16", "bfloat16", "bool"),
+    *(f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)),
+)
 
 ARCHITECTURES = itertools.cycle([75, 80, 86, 89, 90, 100, 120])
 MODES = itertools.cycle(["Centred", "ByRow", "Probed", "Weighted"])

@@ -67,12 +67,9 @@ def signs_beside(partition: Partition, like: Array) -> Array:
     return placed(partition, "signs", lambda: partition.signs.astype(np.float64), like)
 
 
-def signed(values: Array, partition: Partition, axis: int = -1) -> Array:
-    """Float `values` with the opposing features negated along `axis`, which is -1 or -2."""
-    if not is_signed(partition):
-        return values
-    signs = signs_beside(partition, values)
-    return values * (signs if axis == -1 else signs[:, None])
+def signed(values: Array, partition: Partition) -> Array:
+    """Float `values` (..., p) with the opposing features negated."""
+    return values * signs_beside(partition, values) if is_signed(partition) else values
 
 
 def norms(partition: Partition) -> NDArray[np.float64]:

@@ -13,11 +13,6 @@ SOURCE = "".join(
     importlib.resources.files(__package__).joinpath(name).read_text(encoding="ascii")
     for name in ("numbers.cuh", "kernel.cu")
 )
-# The names of the dtypes that numbers.cuh defines.
-DTYPES = (
-    *("float64", "float32", "float16", "bfloat16", "bool"),
-    *(f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)),
-)
 
 
 def compiler_options(dtype: str, mode: str) -> tuple[str, ...]:
