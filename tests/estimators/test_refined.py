@@ -6,8 +6,7 @@ from scipy import sparse, stats
 
 import ubcov_accel as ub
 from tests.backends import JAX
-from ubcov_accel._estimators.refined.shrinkage import RATIOS, Gram, LeaveOneOut
-from ubcov_accel._statistics.row_table import RowTable
+from ubcov_accel._estimators.refined.shrinkage import RATIOS, DistinctRows, Gram, LeaveOneOut
 
 N = 60
 
@@ -108,7 +107,9 @@ def test_leaving_out_in_closed_form_equals_refitting(p):
     rng, n, choice = np.random.default_rng(0), 12, 30
     raw, design = rng.normal(size=(n, p)), np.column_stack([np.ones(n), rng.normal(size=n)])
     basis = np.linalg.qr(design)[0]
-    trial = LeaveOneOut(Gram.of(raw - basis @ basis.T @ raw), RowTable(np.ones(n), basis, n - 2))
+    trial = LeaveOneOut(
+        Gram.of(raw - basis @ basis.T @ raw), DistinctRows(np.ones(n), basis, n - 2)
+    )
     for i in range(n):
         others, x = np.delete(raw, i, 0), np.delete(design, i, 0)
         effects = np.linalg.lstsq(x, others)[0]
