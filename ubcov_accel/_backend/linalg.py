@@ -17,15 +17,17 @@ from .arrays import Array, device, fails, is_traced, namespace, quiet
 from .blas import one_thread
 from .libraries import library_of
 from .row_tiles import slices
-from .threads import run
+from .threads import run_tasks
 from .types import DType
 
 # NumPy sends F.T @ F to BLAS's symmetric product, which has crashed at 20,000 columns.
 _SYMMETRIC_PRODUCT_LIMIT = 4096
 _PRODUCTS_A_CALL = 1 << 35  # about a second, because Ctrl-C is not heard inside BLAS
 _TILE = 128  # three squares of this side fit in the second-level cache
-# Gram products of this many multiplications wake BLAS's threads, and end sooner than those would
-# stop spinning.
+_BELOW_DIAGONAL = np.tri(_TILE, k=-1, dtype=bool)
+_STRIP = 768  # rows of a large Gram product in one call; a multiple of BLAS's register tiles
+# A Gram product of this many multiplications would wake BLAS's threads, which then spin for longer
+# than the product took. So BLAS is held to one thread for it.
 _MODEST_PRODUCTS = range(1 << 18, 1 << 31)
 _MODEST_SIDE = 1200
 _SHARED_PRODUCTS = 1 << 24  # enough to repay starting a second thread
@@ -50,7 +52,7 @@ def symmetrize(matrix: Array, overwrite: bool = False) -> Array:
     """The symmetric part of `matrix`, whose memory may be reused if `overwrite`."""
     if not isinstance(matrix, np.ndarray) or (K := matrix.shape[-1]) <= 4 * _TILE:
         return (matrix + transpose(matrix)) * 0.5
-    # NumPy reads a transpose an entry a cache line. In tiles, the rest of each line is used too.
+    # Reading a large transpose uses one entry of each cache line. Small tiles use the whole line.
     result = matrix if overwrite else np.empty_like(matrix)
     for rows, columns in upper_tiles(K, _TILE):
         tile = matrix[..., rows, columns] + matrix[..., columns, rows].mT
@@ -60,23 +62,53 @@ def symmetrize(matrix: Array, overwrite: bool = False) -> Array:
 
 
 def gram(rows: Array) -> Array:
-    """The (..., K, K) product rowsᵀ rows of (..., m, K) rows."""
+    """The (..., K, K) product rowsᵀ rows of (..., m, K) rows. It is exactly symmetric."""
     if not isinstance(rows, np.ndarray):
         return symmetrize(matmul(transpose(rows), rows))
+    result = _upper_gram(rows)
+    # For contiguous matrices, NumPy asks BLAS for one triangle and has mirrored it already. Other
+    # layouts may get the general product, which can round (i, j) and (j, i) differently.
+    contiguous = rows.flags.c_contiguous or rows.mT.flags.c_contiguous
+    if not (contiguous and rows.flags.aligned and rows.shape[-1] <= _SYMMETRIC_PRODUCT_LIMIT):
+        _mirror_upper(result)
+    return result
+
+
+def _mirror_upper(matrix: NDArray[Any]) -> None:
+    """Copy the upper triangle onto the lower one, in place and a tile at a time."""
+    if (K := matrix.shape[-1]) <= _TILE:
+        np.copyto(matrix, matrix.mT, where=_BELOW_DIAGONAL[:K, :K])
+        return
+    for rows, columns in upper_tiles(K, _TILE):
+        if rows == columns:
+            _mirror_upper(matrix[..., rows, rows])
+        else:
+            matrix[..., columns, rows] = matrix[..., rows, columns].mT
+
+
+def _upper_gram(rows: NDArray[Any]) -> NDArray[Any]:
+    """A matrix that holds rowsᵀ rows on and above its diagonal."""
     n, K = rows.shape[-2:]
     if rows.size * K in _MODEST_PRODUCTS and K <= _MODEST_SIDE:
         with one_thread():
-            return rows.mT @ rows if rows.size * K < _SHARED_PRODUCTS else _banded_gram(rows)
+            return rows.mT @ rows if rows.size * K < _SHARED_PRODUCTS else _threaded_gram(rows)
     if n > (band := max(512, _PRODUCTS_A_CALL // max(1, K * K))):
-        total = gram(rows[..., :band, :])
+        total = _upper_gram(rows[..., :band, :])
         for start in range(band, n, band):
-            total += gram(rows[..., start : start + band, :])
+            total += _upper_gram(rows[..., start : start + band, :])
         return total
-    return rows.mT @ (rows if K <= _SYMMETRIC_PRODUCT_LIMIT else rows.copy())
+    if K <= _SYMMETRIC_PRODUCT_LIMIT:
+        whole: NDArray[Any] = rows.mT @ rows
+        return whole
+    result, copy = np.zeros((*rows.shape[:-2], K, K), rows.dtype), rows.copy()
+    for strip in slices(K, _STRIP):
+        right = slice(strip.start, K)
+        np.matmul(rows[..., strip].mT, copy[..., right], out=result[..., strip, right])
+    return result
 
 
-def _banded_gram(rows: NDArray[Any]) -> Array:
-    """`gram` over bands of rows, on threads of our own that end with it."""
+def _threaded_gram(rows: NDArray[Any]) -> NDArray[Any]:
+    """The sum of the products of bands of rows, on our own threads, which do not spin after it."""
     n, K = rows.shape[-2:]
     count = 2 * min(4, max(1, n // (2 * K)))  # few, unless adding them up costs little
     parts: NDArray[Any] = np.empty((count, *rows.shape[:-2], K, K), rows.dtype)
@@ -86,8 +118,8 @@ def _banded_gram(rows: NDArray[Any]) -> Array:
         np.matmul(band.mT, band, out=parts[i])
         yield
 
-    run(steps, range(count), rows.size * K)
-    total: Array = functools.reduce(np.add, parts)
+    run_tasks(steps, range(count), rows.size * K)
+    total: NDArray[Any] = functools.reduce(np.add, parts)
     return total
 
 
@@ -198,8 +230,8 @@ def rounding_floor(eigenvalues: Array) -> Array:
 def symmetric_power(matrix: Array, exponent: float, graded: bool = False) -> tuple[Array, Array]:
     """A positive power of a symmetric matrix, and whether the matrix is semidefinite.
 
-    If `graded`, rows may be in different units, and the flag also says that none of them drowned
-    in the rounding of the others.
+    If `graded`, rows may be in different units, and the flag also says that no small diagonal
+    entry was lost in the rounding error of the large ones.
     """
     xp = namespace(matrix)
     root = exponent == 0.5 and is_traced(matrix)
@@ -210,7 +242,9 @@ def symmetric_power(matrix: Array, exponent: float, graded: bool = False) -> tup
         error = xp.abs(xp.sum(shares * values[..., None, :], axis=-1) - own)
         ok &= xp.all((own == 0) | (error <= epsilon(matrix) ** (1 / 3) * own), axis=-1)
     noise: Array | float = 0.0
-    if exponent < 0.5:  # which would blow the rounding of a zero up; less, for rows in small units
+    # A small power would magnify the rounding error of a zero eigenvalue, so such eigenvalues are
+    # set to 0. The cut-off is lower for eigenvectors that lie along rows in small units.
+    if exponent < 0.5:
         units = matmul((own / unit(xp.max(own, axis=-1, keepdims=True)))[..., None, :], shares)
         noise = 4 * epsilon(matrix) * xp.abs(values[..., -1:]) * units[..., 0, :]
     powers = xp.where(values > noise, values, xp.zeros_like(values)) ** exponent

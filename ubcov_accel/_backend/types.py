@@ -5,7 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import Any, Protocol, TypeAlias
 
+from numpy.typing import NDArray
+
 DType: TypeAlias = Any  # the libraries' dtypes have no base and no attribute in common
+# A NumPy array of float64. With that dtype spelt out, mypy would not accept it as an `Array`.
+HostFloats: TypeAlias = NDArray[Any]
 
 
 class Array(Protocol):
@@ -74,17 +78,17 @@ class SparseEntries(Protocol):
     def on_host(self) -> Any: ...
 
 
-class Generator(Protocol):
+class RandomGenerator(Protocol):
     """A random generator of NumPy or CuPy."""
 
     def standard_normal(self, size: Any, /) -> Any: ...
 
 
-Seed: TypeAlias = int | Generator | Array
+Seed: TypeAlias = int | RandomGenerator | Array
 """A non-negative integer, the array library's own Generator, or a JAX key."""
 
 
-class _Function(Protocol):
+class _ArrayFunction(Protocol):
     def __call__(self, *arguments: object, **options: object) -> Array: ...
 
 
@@ -102,4 +106,4 @@ class Namespace(Protocol):
 
     def finfo(self, dtype: DType, /) -> Any: ...
     def result_type(self, *dtypes: object) -> DType: ...
-    def __getattr__(self, name: str) -> _Function: ...
+    def __getattr__(self, name: str) -> _ArrayFunction: ...

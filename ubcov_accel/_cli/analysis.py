@@ -12,7 +12,7 @@ import ubcov_accel as ub
 from . import communities
 from .estimates import Estimates, as_matrix, estimate
 from .samples import AnalysedRows
-from .tables.data import Data
+from .tables.data import MatchedData
 
 # More scores than this are written only with --samples or --parquet.
 _MOST_SCORES = 1_000_000
@@ -42,7 +42,7 @@ class Analysis:
     association: ub.Association | None = None
 
 
-def analyse(data: Data, rows: AnalysedRows, args: Namespace) -> Analysis:
+def analyse(data: MatchedData, rows: AnalysedRows, args: Namespace) -> Analysis:
     """Find the communities, fit them, and answer the questions about the samples."""
     said, correlation, curve = Commentary(), args.standardize, None
     if args.n is not None:
@@ -89,7 +89,9 @@ def _split(
     return first, second
 
 
-def _given(data: Data, rows: AnalysedRows, args: Namespace, said: Commentary) -> ub.Partition:
+def _given(
+    data: MatchedData, rows: AnalysedRows, args: Namespace, said: Commentary
+) -> ub.Partition:
     """The partition of the labels, with signs if they are asked for."""
     labels = data.communities or []
     partition = communities.labelled(data.features, labels, data.signs if args.signed else None)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from .._backend.arrays import Array, cast, namespace
 from .._backend.errors import InputError
-from .._backend.moving import Movable
+from .._backend.movable import Movable
 from .._backend.pytree import pytree, static
 from .._inputs.dataset import Dataset, Missing, is_pairwise, prepare
 from .._inputs.design import degrees_of_freedom

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .._backend.arrays import is_array, is_masked_array, to_host
 from .._backend.errors import InputError, some, warn
-from .._partition.labels import Names, compact, factorize
+from .._partition.labels import Names, encode_labels, range_if_numbered
 from .annotations import from_rows
 from .source import Source
 
@@ -66,7 +66,7 @@ def categorize(values: NDArray[Any]) -> tuple[list[Hashable], NDArray[np.intp]]:
     present, codes = ~gaps(values), np.full(len(values), -1)
     if not present.any():
         return [], codes
-    names, codes[present], _ = factorize(values[present])
+    names, codes[present], _ = encode_labels(values[present])
     return [int(x) if isinstance(x, float) and x.is_integer() else x for x in names], codes
 
 
@@ -132,7 +132,9 @@ def _or_none(value: Any) -> Any:
 
 def _positions(known: Names, samples: Names | None, argument: str) -> Any:
     """The place among `known` of each of the samples; all places, if they pair by position."""
-    if samples is None or (known := compact(known)) == (samples := compact(tuple(samples))):
+    if samples is None or (known := range_if_numbered(known)) == (
+        samples := range_if_numbered(tuple(samples))
+    ):
         return slice(None)
     place = {name: i for i, name in enumerate(known)}
     absent = [name for name in samples if name not in place]

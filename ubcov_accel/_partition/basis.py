@@ -1,4 +1,4 @@
-"""The basis U, whose column k is ±1/√p_k on community k, and moving values across it.
+"""The basis U, whose column k is ±1/√p_k on community k, and maps between features and scores.
 
 A row's *scores* are the row times U. No other folder knows the weights of U.
 """
@@ -67,12 +67,9 @@ def signs_beside(partition: Partition, like: Array) -> Array:
     return placed(partition, "signs", lambda: partition.signs.astype(np.float64), like)
 
 
-def signed(values: Array, partition: Partition, axis: int = -1) -> Array:
-    """Float `values` with the opposing features negated along `axis`, which is -1 or -2."""
-    if not is_signed(partition):
-        return values
-    signs = signs_beside(partition, values)
-    return values * (signs if axis == -1 else signs[:, None])
+def signed(values: Array, partition: Partition) -> Array:
+    """Float `values` (..., p) with the opposing features negated."""
+    return values * signs_beside(partition, values) if is_signed(partition) else values
 
 
 def norms(partition: Partition) -> NDArray[np.float64]:
@@ -101,7 +98,7 @@ def to_features(scores: Array, partition: Partition) -> Array:
 
 
 def size_products(partition: Partition, like: Array) -> Array:
-    """What takes the covariance of the block means to that of the scores. Shape (K, K)."""
+    """The (K, K) factors √(p_k p_l) that turn the block means' covariance into the scores'."""
     root = norms_beside(partition, like)
     return root[:, None] * root[None, :]
 

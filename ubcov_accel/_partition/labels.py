@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from .._backend.arrays import is_array, is_masked_array, to_host
 from .._backend.errors import InputError, InputTypeError, some
-from .._containers.adapters import is_container, names_of, select, shape_of
+from .._containers.adapters import is_container, names_of, select_along, shape_of
 
 Names = tuple[Hashable, ...] | range
 
@@ -31,7 +31,7 @@ def axis_names(axis: Any) -> Names | None:
     if len(set(names)) < len(names):
         repeated = [name for name, count in Counter(names).items() if count > 1]
         raise InputError(f"Feature names are repeated: {some(repeated)}.", "Make them unique.")
-    return compact(names)
+    return range_if_numbered(names)
 
 
 def feature_names(x: object, axis: int = -1) -> Names | None:
@@ -41,10 +41,10 @@ def feature_names(x: object, axis: int = -1) -> Names | None:
 
 def sample_names(x: object) -> Names | None:
     """The names of the rows of a container, which may repeat; a range if they count from 0."""
-    return None if (names := names_of(x, -2)) is None else compact(tuple(names.tolist()))
+    return None if (names := names_of(x, -2)) is None else range_if_numbered(tuple(names.tolist()))
 
 
-def compact(names: Names) -> Names:
+def range_if_numbered(names: Names) -> Names:
     """`names`, as a range if they count 0, 1, 2, ..."""
     counting = range(len(names))
     return counting if names[:1] == (0,) and names == tuple(counting) else names
@@ -55,9 +55,10 @@ def _are_positions(names: Names) -> bool:
 
 
 def must_match(first: Names | None, second: Names | None) -> bool:
-    """Whether two lists of features differ by name, so that their positions cannot be paired.
+    """Whether two lists of features must be matched by name, because their names differ.
 
-    pandas numbers what has no names. Such numbers are names only against the same numbers.
+    pandas numbers unnamed columns 0, 1, 2, ... Those numbers count as names only if the other list
+    holds the same numbers in another order.
     """
     if first is None or second is None or first == second:
         return False
@@ -67,15 +68,10 @@ def must_match(first: Names | None, second: Names | None) -> bool:
 
 
 def adds_names(first: Names | None, second: Names | None) -> bool:
-    """Whether `second` says more than `first`: names for numbers, or either for nothing."""
+    """Whether `second` has names where `first` has only numbers, or `first` alone is None."""
     if first is None:
         return second is not None
     return isinstance(first, range) and isinstance(second, tuple)
-
-
-def describe(features: Names | None, j: int) -> str:
-    """Feature `j`, for a message."""
-    return f"feature {features[j]!r}" if features else f"feature {j}"
 
 
 def match(known: Sequence[Hashable], wanted: Sequence[Hashable]) -> NDArray[np.intp]:
@@ -97,25 +93,25 @@ def match(known: Sequence[Hashable], wanted: Sequence[Hashable]) -> NDArray[np.i
 
 
 def in_order(x: Any, known: Names | None, axis: int = -1) -> Any:
-    """A container with this axis, or its only one, in the order of `known`; an array as it is."""
+    """A container reordered to the names `known`, along `axis` if it is 2-D. Arrays pass as is."""
     if known is None or not is_container(x):
         return x
     axis = axis if axis == -1 or len(shape_of(x)) > 1 else -1
     if (names := feature_names(x, axis)) is None or not must_match(known, names):
         return x
-    return select(x, np.argsort(match(known, names)), axis)
+    return select_along(x, np.argsort(match(known, names)), axis)
 
 
 def square_by_name(S: Any) -> tuple[Any, Names | None]:
-    """A square container with its rows in the order of its columns, and the names of either."""
+    """A square container with its rows in the order of its columns, and its features' names."""
     columns, rows = feature_names(S), feature_names(S, -2)
     if columns and rows and rows != columns and set(rows) == set(columns):
-        return select(S, match(rows, columns), -2), columns
+        return select_along(S, match(rows, columns), -2), columns
     unnamed = not isinstance(columns, tuple) and isinstance(rows, tuple)
     return S, rows if unnamed and rows and len(rows) == shape_of(S)[-1] else columns
 
 
-def factorize(labels: Any) -> tuple[list[Any], NDArray[np.integer[Any]], Names | None]:
+def encode_labels(labels: Any) -> tuple[list[Any], NDArray[np.integer[Any]], Names | None]:
     """The distinct labels in sorted order, each feature's index into them, and feature names."""
     if isinstance(labels, Mapping):
         features, labels = axis_names(labels.keys()), list(labels.values())

@@ -14,7 +14,7 @@ from .._backend.checks import check_count
 from .._backend.errors import InputError, InputTypeError, some
 from .._backend.memory import require_memory
 from .._backend.types import ArrayLike, Shaped
-from .labels import Names, adds_names, compact, factorize, match, must_match
+from .labels import Names, adds_names, encode_labels, match, must_match, range_if_numbered
 from .signs import checked_signs
 
 T = TypeVar("T")
@@ -112,7 +112,7 @@ class Partition:
         >>> ub.Partition.from_labels(["x", "x", "y"], signs=[1, -1, 1]).signs.tolist()
         [1, -1, 1]
         """
-        names, codes, features = factorize(labels)
+        names, codes, features = encode_labels(labels)
         n_singletons = 0
         stray_flag = isinstance(singleton, bool) and not isinstance(names[0], bool)
         if stray_flag or not isinstance(singleton, Hashable):
@@ -258,7 +258,7 @@ def new_partition(
         n_features=int(sizes.sum(dtype=np.int64)),
         n_communities=len(sizes),
         n_singletons=n_singletons,
-        features=features and compact(features),
+        features=features and range_if_numbered(features),
         detected=detected,
     )
     return partition
@@ -387,7 +387,8 @@ def as_partition(
     if not adds_names(part.features, features):
         return part
     rename = partial(_renamed, part, features=features)
-    return rename() if named else derived(part, "numbered", rename)  # which keeps its plans
+    # The numbered copy is cached, so that the kernels' plans for it are built only once.
+    return rename() if named else derived(part, "numbered", rename)
 
 
 def _reordered(partition: Partition, positions: NDArray[np.intp], features: Names) -> Partition:

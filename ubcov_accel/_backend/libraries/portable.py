@@ -48,9 +48,12 @@ class Library:
 
     def to_host(self, x: Any) -> NDArray[Any]:
         """`x` as a NumPy array."""
-        if self.name == "array_api_strict":
-            x = x.to_device(self.namespace(x).Device("CPU_DEVICE"))
-        return np.asarray(x)
+        try:
+            return np.asarray(x)
+        except (RuntimeError, TypeError):  # an array on a device refuses an implicit copy
+            if not (hasattr(x, "__array_namespace__") and hasattr(x, "__dlpack__")):
+                raise
+        return np.from_dlpack(x, device="cpu")
 
     def placement(self, like: Array) -> Hashable:
         """A key under which arrays made beside `like` may be cached, or None if they may not."""
@@ -87,11 +90,11 @@ class Library:
         return self.constant(matrix.on_host().toarray(), matrix.values, matrix.values.dtype)
 
     def for_search(self, x: Array) -> Array:
-        """`x`, where its entries are best searched when their number is not known ahead."""
+        """`x` in the library that should run `nonzero` on it, whose result has no fixed shape."""
         return x
 
     def bin_sums(self, bins: Array, weights: Array, count: int) -> Array:
-        """Each row of `weights` (..., w, m) summed by the whole floats `bins` (..., m).
+        """Each row of `weights` (..., w, m) summed by `bins` (..., m), integers held as floats.
 
         The result is (..., w, count).
         """
@@ -107,7 +110,7 @@ class Library:
         return seed if given else np.random.default_rng(check_count(seed, "seed", 0))
 
     def fork(self, source: Any) -> tuple[Any, Any]:
-        """The source to go on with, and one for the next draws."""
+        """Two sources: one to keep for later, and one for the next draws."""
         return source, source
 
     def normal(self, source: Any, shape: tuple[int, ...], like: Array) -> Array:

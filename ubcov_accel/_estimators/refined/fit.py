@@ -15,7 +15,7 @@ from ..._matrix.refined import RefinedMatrix
 from ..._partition.partition import Labels, as_partition
 from ..._results.table import Table, name_column
 from ..fitted import PAPER, BlockPicture, Fitted
-from .estimate import estimate
+from .estimate import refined_covariance
 from .reading import read_sample
 
 
@@ -163,7 +163,7 @@ def fit_refined(
     sample, part, residuals = read_sample(data), data.partition, data.residuals
     if partition is None:
         part = as_partition(detect(sample.X, signed=True, seed=seed), sample.X.shape, part.features)
-    covariance, loadings = estimate(sample, part, seed)
+    covariance, loadings = refined_covariance(sample, part, seed)
     return RefinedFit(
         with_dtype(covariance, data.raw.dtype),
         mean=cast(residuals.mean if residuals else sample.centre, data.raw.dtype),
