@@ -1,6 +1,7 @@
 """Settings shared by the tests and by the examples in docstrings."""
 
 import os
+import sys
 from importlib.metadata import version
 
 from packaging.version import Version
@@ -30,3 +31,10 @@ collect_ignore = ["ubcov_accel/__init__.py"]
 @pytest.fixture(autouse=True)
 def _names_for_examples(doctest_namespace):
     doctest_namespace.update(np=np, ub=ub)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):  # it warns above 20 open figures
+        pyplot.close("all")
