@@ -1,20 +1,19 @@
 """Block sums over the entries that are present, for data with NaN."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from .._backend.arrays import Array, cast, first_failure, guard, namespace, quiet
-from .._backend.autodiff import stop_gradient
 from .._backend.errors import InputError
-from .._backend.row_tiles import add_up, row_tiles
+from .._backend.row_tiles import row_tiles
 from .._inputs.design import check_rows
 from .._inputs.residuals import Residuals
 from .._inputs.source import Source
 from .._inputs.tiles import stack_rows
-from .._inputs.validation import all_finite, non_finite_error, unit_weights
+from .._inputs.validation import unit_weights
 from .._kernels.dispatch import kernel_for
 from .._partition.basis import expand, signed, sizes, to_totals
 from .._partition.partition import Partition, feature_name, unsigned
+from .moments import column_moments
 from .row_table import RowTable
 from .statistics import require_scores
 
@@ -25,11 +24,12 @@ _REFINEMENTS = 2
 
 
 def _present(
-    source: Source, shift: Array | None, weight: Array | None
+    source: Source, partition: Partition, shift: Array | None, weight: Array | None
 ) -> Iterator[tuple[Array, Array]]:
     """Tiles of (X - shift) * weight with zeros for NaN, each with its mask of ones."""
     for chunk in source.chunks():
         xp = namespace(chunk)
+        require_scores(chunk, partition, copies=8)
         for tile in row_tiles(chunk):
             present = ~xp.isnan(tile)
             tile = xp.where(present, tile, 0.0)  # before any arithmetic, to keep gradients finite
@@ -51,22 +51,9 @@ def _split(tile: Array, mask: Array, partition: Partition) -> tuple[Array, Array
     return means, counts, (tile - signed(expand(means, partition), partition)) * mask
 
 
-def _first_pass(source: Source, partition: Partition) -> tuple[Array, Array]:
-    """Each column's count and mean."""
-    counts: Any = 0
-    total: Any = 0
-    origin: Any = None  # some value of each column, about which a constant one sums to exactly zero
-    for first_row, chunk in source.numbered_chunks():
-        xp = namespace(chunk)
-        require_scores(chunk, partition, copies=8)
-        for tile in row_tiles(chunk):
-            present = ~xp.isnan(tile)
-            largest = stop_gradient(xp.max(xp.where(present, tile, -xp.inf), axis=-2))
-            origin = largest if origin is None else xp.where(origin == -xp.inf, largest, origin)
-            counts += xp.sum(cast(present, tile.dtype), axis=-2)
-            total += xp.sum(xp.where(present, tile - origin[..., None, :], 0.0), axis=-2)
-        if not all_finite(total):
-            raise non_finite_error(chunk, partition, first_row=first_row, allow_nan=True)
+def _available_moments(source: Source, partition: Partition) -> tuple[Array, Array, Array]:
+    """Each column's count, mean and sum of squares. It must have at least two values."""
+    counts, origin, offset, squares = column_moments(source, partition, skip_nan=True)
     enough = counts >= 2
 
     def error() -> Exception:
@@ -78,8 +65,8 @@ def _first_pass(source: Source, partition: Partition) -> tuple[Array, Array]:
             feature=feature_name(partition, first_failure(enough)[-1]),
         )
 
-    counts = guard(counts, xp.all(enough, axis=-1), error)
-    return counts, origin + total / counts
+    ok = namespace(counts).all(enough, axis=-1)
+    return guard(counts, ok, error), guard(origin + offset, ok, error), squares
 
 
 def _refined(
@@ -88,7 +75,7 @@ def _refined(
     """Each column's shift and weight, corrected for the block means of the rows that it has."""
     xp = namespace(counts)
     step = squares = common = 0 * counts
-    for tile, mask in _present(source, shift, weight):
+    for tile, mask in _present(source, partition, shift, weight):
         deviations = _split(tile, mask, partition)[2]
         step = step + xp.sum(deviations, axis=-2) / counts
         if weight is not None:
@@ -109,18 +96,18 @@ def _refined(
 def available_rows(
     source: Source, partition: Partition, center: bool, standardize: bool
 ) -> tuple[Array, Array | None, RowTable]:
-    """The column means, the scales if asked for, and the rows' sums. Up to 5 passes.
+    """The column means, the scales if asked for, and the rows' sums. Up to 4 passes.
 
     `Residuals` take two more, which refine their effects as the means are refined.
     """
     source.require_second_pass('missing="pairwise"')
     residuals = source if isinstance(source, Residuals) else None
     with quiet():
-        counts, mean = _first_pass(source, partition)
+        counts, mean, squares = _available_moments(source, partition)
         xp, weight, shift = namespace(mean), None, mean if center else None
         mean = residuals.mean if residuals else mean
         if standardize:
-            squares = add_up(xp.sum(x * x, axis=-2) for x, _ in _present(source, shift, None))
+            squares = squares if center else squares + counts * mean * mean
             lost = source.shape[-2] - check_rows(
                 source.shape[-2], center, n_covariates=residuals.basis.shape[1] if residuals else 0
             )
@@ -128,11 +115,13 @@ def available_rows(
             weight = unit_weights(squares / (counts - lost), size, source.dtype, partition)
         for _ in range(_REFINEMENTS if center or standardize else 0):
             if residuals:
-                errors = (_split(*x, partition)[2] for x in _present(source, shift, weight))
+                errors = (
+                    _split(*x, partition)[2] for x in _present(source, partition, shift, weight)
+                )
                 residuals.correct(x if weight is None else x / weight[..., None, :] for x in errors)
             shift, weight = _refined(source, partition, shift, weight, counts)
         parts = []
-        for tile in _present(source, shift, weight):
+        for tile in _present(source, partition, shift, weight):
             means, present, deviations = _split(*tile, partition)
             within = _block_totals(deviations * deviations, unsigned(partition))
             parts.append((means, within, present))
