@@ -69,18 +69,25 @@ def test_every_kind_of_input(kind, tmp_path):
 @pytest.mark.parametrize("kind", ["sparse", "stream"])
 def test_large_inputs_are_not_copied(kind, monkeypatch):
     """The sizes of the tiles are cut, so that a small table has to be read like a large one."""
-    for module, name in (standardising, "TILE"), (bands, "_PIECE"), (correlations, "_PROFILE"):
-        monkeypatch.setattr(module, name, 1 << 15)
+    sizes = {
+        standardising: ["TILE"],
+        bands: ["TILE", "_CACHED_ENTRIES"],
+        correlations: ["_PROFILE"],
+    }
+    for module, names in sizes.items():
+        for name in names:
+            monkeypatch.setattr(module, name, 1 << 15)
     values = 1.0 * (np.random.default_rng(0).random((300, 4000)) < 0.07)
     values[:, values.mean(axis=0) < 0.06] = 0  # Rarer ones would be clipped.
     data = scipy.sparse.csr_array(values) if kind == "sparse" else lambda: np.split(values, 30)
     labels, found = np.arange(4000) % 40, []
 
     def sweep():
-        table = standardising.Table(open_source(data), False, np.random.default_rng(0))
+        table = standardising.RobustRows(open_source(data), False, np.random.default_rng(0))
         tiles = table.correlations().profile(Groups(labels, np.ones(4000, int)))[1]
         found.extend(tile[:, :40] for _, tile in tiles)
 
+    ub.fit(data, labels)  # loads the kernels, whose code would count as memory
     with np.errstate(all="ignore"):
         assert peak_memory(sweep) < values.nbytes / 2
         Z = np.nan_to_num(scipy.stats.zscore(values))
@@ -103,6 +110,18 @@ def test_large_inputs_are_not_copied(kind, monkeypatch):
 )
 def test_units_and_dtypes_do_not_matter(data):
     assert labels_of(ub.detect(data)).tolist() == TRUTH.tolist()
+
+
+def test_sparse_features_with_a_large_mean_keep_their_variance():
+    values = np.random.default_rng(0).normal(1e7, 1, (60, 40))
+    with np.errstate(all="ignore"):
+        rows = standardising.RobustRows(
+            open_source(scipy.sparse.csr_array(values)), False, np.random.default_rng(0)
+        )
+        found = rows.correlations().diagonal
+    assert (rows.weights == 1).all()
+    clipped = np.clip(scipy.stats.zscore(values), -(60**0.25), 60**0.25)
+    np.testing.assert_allclose(found, clipped.var(axis=0), rtol=1e-6)
 
 
 def test_covariance_in_different_units():

@@ -4,7 +4,6 @@ import numpy as np
 
 from .._backend.arrays import take, to_host
 from .._backend.row_tiles import slices
-from .._inputs.residuals import Residuals
 from .._inputs.source import Source
 from .._inputs.stores import TILE
 from .correlations import Correlations, padded, unmixed
@@ -47,7 +46,6 @@ def could_match_by_luck(source: Source, n: int, features: Ints) -> Flags:
     """
     from scipy.special import gammaln
 
-    source = source._source if isinstance(source, Residuals) else source  # residuals have no ties
     lucky, least = [], np.log(source.shape[-1] ** 2 / _LUCKY_PAIRS)
     for span in slices(len(features), max(1, TILE // n)):
         table = np.concatenate([to_host(take(x, features[span])) for x in source.chunks()])

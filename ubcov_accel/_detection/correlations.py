@@ -138,16 +138,16 @@ class FromRows(Correlations):
         def gather(features: slice) -> tuple[Array, Tiles]:
             start, stop, _ = features.indices(self.p)
             band, weighted, sums = next(parts := bands())
-            products = band.against(weighted, features)
+            products = band.products(weighted, features)
             for band, weighted, more in parts:
                 sums += more
-                products += band.against(weighted, features)
+                products += band.products(weighted, features)
             tiles = self._tiles(members, stop - start)
             return sums, ((slice(start + x.start, start + x.stop), products[x, :]) for x in tiles)
 
         if self._held:
             ((band, weighted, sums),) = bands()
-            return sums, ((x, band.against(weighted, x)) for x in self._tiles(members, self.p))
+            return sums, ((x, band.products(weighted, x)) for x in self._tiles(members, self.p))
         most = max(_PROFILE, int(self.df) * self.p // 8) // members.shape[0]
         first, *others = slices(self.p, most) if most < self.p else [slice(None)]
         sums, tiles = gather(first if mix else slice(0, 0))

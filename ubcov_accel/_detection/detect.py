@@ -19,7 +19,7 @@ from .._partition.partition import Partition
 from .curve import Curve
 from .procedure import Options, options, run
 from .square import from_square
-from .standardising import FEWEST_ROWS, Table
+from .standardising import FEWEST_ROWS, RobustRows
 
 
 def detect(
@@ -94,7 +94,7 @@ def detect_rows(
         basis = covariate_basis(from_rows(X, covariates, "covariates"), source)
         source = Residuals(source, basis, pairwise)
     with quiet():  # Constant features divide by zero on the way to being left out.
-        return run(Table(source, pairwise, chosen.rng), source.features, chosen)
+        return run(RobustRows(source, pairwise, chosen.rng), source.features, chosen)
 
 
 def detect_from_matrix(

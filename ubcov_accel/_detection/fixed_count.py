@@ -10,7 +10,7 @@ from .curve import agreement
 from .groups import Groups
 from .likelihood import cohesion
 from .proposals import divided, halve
-from .standardising import Table
+from .standardising import RobustRows
 from .sweeps import Offer, by_direction, by_likelihood, climb
 from .tree import Tree
 from .validation import held_out_deviance
@@ -74,7 +74,7 @@ def clarity(halves: list[Correlations], groups: Groups) -> float:
 
 
 def finished(
-    table: Table,
+    table: RobustRows,
     R: Correlations,
     halves: list[Correlations],
     groups: Groups,
@@ -100,7 +100,7 @@ def finished(
     if losses[0] < losses[1]:
         return _directed(R, groups, singletons, 8)
     groups = improved(R, groups, sweep(R), partial(_deviance, R), rng)
-    if given and (plain := table.unguarded()):
+    if given and (plain := table.plain_correlations()):
         plain.signed, plain.active = R.signed, R.active
         groups = improved(plain, groups, sweep(plain), partial(_deviance, plain), rng)
     return groups

@@ -19,7 +19,7 @@ from .groups import Groups, Ints
 from .least_squares import closest
 from .search import search
 from .square import rows_behind
-from .standardising import FEWEST_ROWS, Table
+from .standardising import FEWEST_ROWS, RobustRows
 
 _CLEAR = 0.45  # the `clarity` above which all the search's communities may be kept
 _SETTLED = 0.8  # and that above which their members are left as the search found them
@@ -44,11 +44,11 @@ def options(K: int | None, singletons: bool | None, seed: int, signed: bool) -> 
 
 
 def run(
-    data: Table | FromMatrix, features: Names | None, chosen: Options
+    data: RobustRows | FromMatrix, features: Names | None, chosen: Options
 ) -> tuple[Partition, Curve | None]:
     """The communities, and the curve if K was chosen by one."""
     K, singletons, signed, rng = chosen
-    R = data.correlations() if isinstance(data, Table) else data
+    R = data.correlations() if isinstance(data, RobustRows) else data
     _check_features(R, features, chosen)
     R.signed = signed
     # Left in, two copies would outweigh any evidence, and form a community with a singular block.
@@ -62,7 +62,9 @@ def run(
         if R.df < 2 * FEWEST_ROWS:
             return []
         table = (
-            data if isinstance(data, Table) else Table(InMemory(rows_behind(data, rng)), False, rng)
+            data
+            if isinstance(data, RobustRows)
+            else RobustRows(InMemory(rows_behind(data, rng)), False, rng)
         )
         both = [table.correlations(rows) for rows in table.halves]
         for half in both:
@@ -112,7 +114,7 @@ def _check_features(R: Correlations, features: Names | None, chosen: Options) ->
 
 
 def _lone_copies(
-    data: Table | FromMatrix, R: Correlations, groups: Groups, original: Ints, K: int | None
+    data: RobustRows | FromMatrix, R: Correlations, groups: Groups, original: Ints, K: int | None
 ) -> Ints:
     """The copied features that fit no community. Each forms one with its copies, if K has room.
 
@@ -120,8 +122,8 @@ def _lone_copies(
     """
     copied = np.bincount(original, minlength=R.p) > 1
     apart = np.flatnonzero(copied & (groups.labels < 0) & (R.diagonal > 0.6))
-    if isinstance(data, Table):
-        apart = apart[~could_match_by_luck(data.source, data.n, apart)]
+    if isinstance(data, RobustRows):
+        apart = apart[~could_match_by_luck(data.raw, data.n, apart)]
     return apart if K is None or 0 < groups.K <= K - len(apart) else apart[:0]
 
 

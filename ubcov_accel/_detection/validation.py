@@ -4,10 +4,10 @@ import numpy as np
 
 from .correlations import Correlations
 from .groups import Floats, Groups
-from .standardising import Table
+from .standardising import RobustRows
 
 
-def held_out_deviance(table: Table, half: int, candidates: list[Groups]) -> Floats:
+def held_out_deviance(table: RobustRows, half: int, candidates: list[Groups]) -> Floats:
     """Each candidate's deviance per row, but for the links between its communities.
 
     Both halves are in the standard units of `half`, and nothing is clipped, as in a user's fit.
