@@ -12,8 +12,8 @@ import scipy.stats
 import ubcov_accel as ub
 from bench.harness import peak_memory
 from tests.planted import agreement, labels_of, planted
-from ubcov_accel._detection import bands, correlations, standardising
-from ubcov_accel._detection.groups import Groups
+from ubcov_accel._detection import bands, correlations, standardisation
+from ubcov_accel._detection.block_model import Assignment
 from ubcov_accel._inputs.opening import open_source
 
 X, TRUTH = planted(150, [12, 8, 4], 4, within=(0.5, 0.7))
@@ -70,9 +70,9 @@ def test_every_kind_of_input(kind, tmp_path):
 def test_large_inputs_are_not_copied(kind, monkeypatch):
     """The sizes of the tiles are cut, so that a small table has to be read like a large one."""
     sizes = {
-        standardising: ["TILE"],
+        standardisation: ["TILE"],
         bands: ["TILE", "_CACHED_ENTRIES"],
-        correlations: ["_PROFILE"],
+        correlations: ["_PROFILE_ENTRIES"],
     }
     for module, names in sizes.items():
         for name in names:
@@ -83,8 +83,8 @@ def test_large_inputs_are_not_copied(kind, monkeypatch):
     labels, found = np.arange(4000) % 40, []
 
     def sweep():
-        table = standardising.RobustRows(open_source(data), False, np.random.default_rng(0))
-        tiles = table.correlations().profile(Groups(labels, np.ones(4000, int)))[1]
+        table = standardisation.RobustRows(open_source(data), False, np.random.default_rng(0))
+        tiles = table.correlations().profile(Assignment(labels, np.ones(4000, int)))[1]
         found.extend(tile[:, :40] for _, tile in tiles)
 
     ub.fit(data, labels)  # loads the kernels, whose code would count as memory
@@ -115,7 +115,7 @@ def test_units_and_dtypes_do_not_matter(data):
 def test_sparse_features_with_a_large_mean_keep_their_variance():
     values = np.random.default_rng(0).normal(1e7, 1, (60, 40))
     with np.errstate(all="ignore"):
-        rows = standardising.RobustRows(
+        rows = standardisation.RobustRows(
             open_source(scipy.sparse.csr_array(values)), False, np.random.default_rng(0)
         )
         found = rows.correlations().diagonal

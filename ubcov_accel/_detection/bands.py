@@ -16,7 +16,7 @@ from .._backend.sparse import Sparse
 from .._inputs.source import Source, Tile
 from .._inputs.stores import TILE, SparseRows
 from .._inputs.tiles import as_dense, csr_rows
-from .groups import Flags
+from .block_model import Flags
 
 _CACHED_ENTRIES = 1 << 18  # in a tile whose temporaries stay in the cache
 _SPARSE_HEIGHT = 1 << 10

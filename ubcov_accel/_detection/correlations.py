@@ -1,6 +1,6 @@
-"""The correlations R between features, known only through their products with sums of features.
+"""The correlations R between features, as an operator that multiplies sums of features.
 
-Everything that detection does to the data is here, on the data's device, in float32.
+R is held as a matrix or as standardised rows. Either way it is in float32, on the data's device.
 """
 
 import itertools
@@ -9,19 +9,36 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._backend.arrays import Array, constant, indices, namespace, to_host
-from .._backend.linalg import matmul
+from .._backend import linalg
+from .._backend.arrays import (
+    Array,
+    cast,
+    constant,
+    fails,
+    first_failure,
+    indices,
+    namespace,
+    to_host,
+    wide_float,
+)
+from .._backend.errors import InputError
+from .._backend.memory import require_memory
 from .._backend.row_tiles import slices
 from .._backend.sparse import Sparse
+from .._partition.labels import Names
 from .bands import Band
-from .groups import Flags, Floats, Groups, Ints
+from .block_model import Assignment, Flags, Floats, Ints
 
-_TILE = 1 << 17  # entries of a profile that are worked on together
-_PROFILE = 1 << 22  # entries of a profile that one pass may always gather
+_TILE_ENTRIES = 1 << 17  # entries of a profile that are worked on together
+_PROFILE_ENTRIES = 1 << 22  # entries of a profile that one pass may always gather
+_SURROGATE_RANK = 1024  # the most components and rows that `surrogate_rows` draws
+_SURROGATE_ROWS = 4096
+_NOT_COVARIANCE = "Pass a covariance or correlation matrix, with its diagonal."
 
-Tiles: TypeAlias = Iterable[tuple[slice, Array]]
-"""A *profile*, some features at a time: each one's covariance (down) with each sum (across)."""
+Profile: TypeAlias = Iterable[tuple[slice, Array]]
+"""The covariance of each feature (down) with each community's sum (across), in tiles of rows."""
 Mix: TypeAlias = Callable[[Array], Array]
+"""A linear combination of the columns of an array."""
 
 
 def unmixed(columns: Array) -> Array:
@@ -29,8 +46,8 @@ def unmixed(columns: Array) -> Array:
     return columns
 
 
-def padded(K: int) -> int:
-    """The next of 8, 16, 24, 32, 48, 64, 96, ...: JAX compiles anew for every width."""
+def padded_width(K: int) -> int:
+    """K rounded up to 8, 16, 24, 32, 48, 64, 96, ..., because JAX compiles anew for each width."""
     step = max(8, 1 << max((K - 1).bit_length() - 2, 0))
     return max(-(-K // step), 1) * step
 
@@ -38,8 +55,9 @@ def padded(K: int) -> int:
 class Correlations:
     """R with `df` degrees of freedom. A subclass writes `multiply`.
 
-    Clipping and gaps leave a feature's product with itself, `diagonal`, below 1. What is lacking
-    counts as independent noise. Features that are not `active` are never assigned.
+    Clipping and gaps leave a feature's product with itself, `diagonal`, below 1. The shortfall
+    counts as independent noise. Features that are not `active` are never assigned. `signed` says
+    whether a feature may join a community with the sign -1.
     """
 
     def __init__(self, like: Array, diagonal: Floats, df: float) -> None:
@@ -47,30 +65,31 @@ class Correlations:
         self.active: Flags = diagonal > 0
         self.signed = False
 
-    def multiply(self, members: Sparse, K: int, mix: Mix | None) -> tuple[Array, Tiles]:
-        """With W the matrix of `members`: the first K rows of mix(W R Wᵀ), and mix(R Wᵀ).
+    def multiply(self, members: Sparse, K: int, mix: Mix | None) -> tuple[Array, Profile]:
+        """With W the matrix `members`: the first K rows of mix(W R Wᵀ), and the profile mix(R Wᵀ).
 
-        `mix` combines columns. Without it they stay as they are, and there is no profile.
+        A `mix` of None means that only W R Wᵀ is wanted, and the profile may then be empty.
         """
         raise NotImplementedError
 
-    def sums(self, groups: Groups) -> Floats:
+    def sums(self, assignment: Assignment) -> Floats:
         """The sum of each block of R, shape (K, K)."""
-        return self.profile(groups, mix=None)[0]
+        return self.profile(assignment, mix=None)[0]
 
     def profile(
-        self, groups: Groups, weights: Floats | None = None, mix: Mix | None = unmixed
-    ) -> tuple[Floats, Tiles]:
-        """The block sums, and the profile, whose columns are `padded` with zeros.
+        self, assignment: Assignment, weights: Floats | None = None, mix: Mix | None = unmixed
+    ) -> tuple[Floats, Profile]:
+        """The block sums, and the profile, with columns of zeros up to the `padded_width`.
 
         `weights`, one for each feature, take the place of the signs.
         """
-        labels, K = np.maximum(groups.labels, 0), groups.K
-        weights = (groups.labels >= 0) * (groups.signs * 1.0 if weights is None else weights)
-        members = self.members(labels, np.arange(self.p), weights, padded(K))
-        sums, tiles = self.multiply(members, padded(K), mix)
-        lacking = np.bincount(labels, weights**2 * (1 - self.diagonal))[:K]
-        return to_host(sums)[:K, :K] + np.diag(lacking), tiles
+        labels, K = np.maximum(assignment.labels, 0), assignment.K
+        weights = assignment.signs.astype(float) if weights is None else weights
+        weights = weights * (assignment.labels >= 0)
+        members = self.members(labels, np.arange(self.p), weights, padded_width(K))
+        sums, tiles = self.multiply(members, padded_width(K), mix)
+        shortfall = np.bincount(labels, weights**2 * (1 - self.diagonal))[:K]
+        return to_host(sums)[:K, :K] + np.diag(shortfall), tiles
 
     def members(self, rows: Ints, columns: Ints, weights: Floats, K: int) -> Sparse:
         """A (K, p) matrix with these entries, beside the data."""
@@ -82,24 +101,24 @@ class Correlations:
         return constant(values, self.like)
 
     def _tiles(self, members: Sparse, length: int) -> list[slice]:
-        return slices(length, max(_TILE // members.shape[0], 256))
+        return slices(length, max(_TILE_ENTRIES // members.shape[0], 256))
 
 
-class FromMatrix(Correlations):
-    """R itself."""
+class MatrixCorrelations(Correlations):
+    """R as a dense matrix."""
 
     def __init__(self, values: Array, diagonal: Floats, df: float) -> None:
         super().__init__(values, diagonal, df)
         self.values = values
 
-    def multiply(self, members: Sparse, K: int, mix: Mix | None) -> tuple[Array, Tiles]:
+    def multiply(self, members: Sparse, K: int, mix: Mix | None) -> tuple[Array, Profile]:
         """O(p²), whatever K is."""
         products = (mix or unmixed)(members.apply(self.values.mT))
         sums = members.apply(products.mT).mT[:K, :]
         return sums, ((x, products[x, :]) for x in self._tiles(members, self.p))
 
 
-class FromRows(Correlations):
+class RowCorrelations(Correlations):
     """R = Zᵀ diag(w) Z for standardised rows Z, never formed.
 
     Each call of `read` is one pass, and gives bands of Z with their weights w, of shape (m, 1).
@@ -120,22 +139,22 @@ class FromRows(Correlations):
         bands = list(self._read())
         self._read, self._held = lambda: bands, len(bands) == 1
 
-    def as_matrix(self) -> FromMatrix:
+    def as_matrix(self) -> MatrixCorrelations:
         """R, from one pass. For a table with many more rows than features."""
         every = np.arange(self.p)
         identity = self.members(every, every, np.ones(self.p), self.p)
-        return FromMatrix(self.multiply(identity, self.p, None)[0], self.diagonal, self.df)
+        return MatrixCorrelations(self.multiply(identity, self.p, None)[0], self.diagonal, self.df)
 
-    def multiply(self, members: Sparse, K: int, mix: Mix | None) -> tuple[Array, Tiles]:
+    def multiply(self, members: Sparse, K: int, mix: Mix | None) -> tuple[Array, Profile]:
         """O(npK). A profile that would rival the data in size is gathered over several passes."""
 
         def bands() -> Iterator[tuple[Band, Array, Array]]:
             for band, weights in self._read():
                 scores = band.scores(members)
                 weighted = (mix or unmixed)(scores) * weights
-                yield band, weighted, matmul(scores[:, :K].mT, weighted)
+                yield band, weighted, linalg.matmul(scores[:, :K].mT, weighted)
 
-        def gather(features: slice) -> tuple[Array, Tiles]:
+        def gather(features: slice) -> tuple[Array, Profile]:
             start, stop, _ = features.indices(self.p)
             band, weighted, sums = next(parts := bands())
             products = band.products(weighted, features)
@@ -148,47 +167,60 @@ class FromRows(Correlations):
         if self._held:
             ((band, weighted, sums),) = bands()
             return sums, ((x, band.products(weighted, x)) for x in self._tiles(members, self.p))
-        most = max(_PROFILE, int(self.df) * self.p // 8) // members.shape[0]
+        most = max(_PROFILE_ENTRIES, int(self.df) * self.p // 8) // members.shape[0]
         first, *others = slices(self.p, most) if most < self.p else [slice(None)]
         sums, tiles = gather(first if mix else slice(0, 0))
         return sums, itertools.chain(tiles, (tile for x in others for tile in gather(x)[1]))
 
 
-def own_entries(R: Correlations, tiles: Tiles, own: Ints) -> Floats:
-    """Each feature's entry in its `own` column, or zero where that is -1."""
-    xp, positions = namespace(R.like), indices(np.maximum(own, 0)[:, None], R.like)
-    entries = [xp.take_along_axis(tile, positions[x, :], axis=1) for x, tile in tiles]
-    return np.where(own < 0, 0, to_host(xp.concat(entries))[:, 0].astype(float))
+def checked_correlations(R: Array, features: Names | None, df: int) -> MatrixCorrelations:
+    """R, checked and scaled to a unit diagonal. A feature without variance becomes zero."""
+    require_memory(32 * R.size, "Detection", "Use detect on the data themselves.", R)
+    xp, R = namespace(R), cast(R, wide_float(R))
+
+    def require(ok: Array, problem: str, fault: str, remedy: str = _NOT_COVARIANCE) -> None:
+        if fails(ok):
+            first, *second = (features[j] if features else j for j in first_failure(ok))
+            cause = f"{{argument}} {problem} at {{feature}}"
+            cause += f" and feature {second[0]!r}." if second else "."
+            raise InputError(cause, remedy, fault=fault, argument="R", feature=first)
+
+    remedy = 'Drop those features, or use detect on the data with missing="pairwise".'
+    require(~xp.isnan(R), "has NaN", "missing value", remedy)
+    require(~xp.isinf(R), "has infinity", "infinite value", "Remove or correct it.")
+    variances, other = linalg.diagonal(R), "not a covariance matrix"
+    require(variances >= 0, "has a negative variance", "negative variance")
+    require((R == 0) | (variances > 0), "has a covariance but no variance", other)
+    scale = xp.sqrt(linalg.unit(variances))
+    R = cast(R / scale / scale[:, None], xp.float32)
+    # The slack admits matrices that were rounded, or computed from the available pairs.
+    require(xp.abs(R) <= 1.5, "implies a correlation far beyond ±1", other)
+    symmetric = xp.abs(R - R.mT) <= 1e-3
+    require(symmetric, "is not symmetric", "asymmetric matrix", "Pass both triangles.")
+    return MatrixCorrelations(linalg.symmetrize(R), to_host(variances > 0).astype(float), df)
 
 
-def best_columns(
-    R: Correlations,
-    tiles: Tiles,
-    own: Ints,
-    slope: Floats,
-    intercept: Floats,
-) -> tuple[Ints, Floats, Floats]:
-    """Each feature's *rival*: the column, other than `own`, of largest slope × entry + intercept.
+def surrogate_rows(R: MatrixCorrelations, rng: np.random.Generator) -> Array:
+    """Randomly rotated rows whose Gram matrix is R, to cross-validate on when there are no data.
 
-    With signs, the entry's size counts. Also returns the entries of the rival and of `own`.
+    For normal data they have the distribution of the real rows given R. Their number and rank are
+    capped, and the variance that the leading components of R leave is added as independent noise.
     """
-    xp, width = namespace(R.like), padded(len(slope))
-    slopes = R.beside(np.pad(slope, (0, width - len(slope))))
-    intercepts = R.beside(np.pad(intercept, (0, width - len(slope)), constant_values=-np.inf))
-    columns = indices(np.arange(width, dtype=np.int32), R.like)
-    owners = indices(own.astype(np.int32)[:, None], R.like)
-    positions = indices(np.maximum(own, 0)[:, None], R.like)
+    xp, n = namespace(R.values), min(int(R.df), _SURROGATE_ROWS)
+    rank = min(R.p, n, _SURROGATE_RANK)
 
-    def reduce() -> Iterator[tuple[Array, Array, Array]]:
-        for features, tile in tiles:
-            scores = (xp.abs(tile) if R.signed else tile) * slopes
-            scores += intercepts
-            scores = xp.where(owners[features, :] == columns, -xp.inf, scores)
-            rival = xp.argmax(scores, axis=1, keepdims=True)
-            entries = (xp.take_along_axis(tile, x, axis=1) for x in (rival, positions[features, :]))
-            yield rival, next(entries), next(entries)
+    def orthonormal(columns: Array) -> Array:
+        basis, _ = xp.linalg.qr(columns)
+        return basis  # type: ignore[no-any-return]
 
-    rivals, with_rival, with_own = (
-        to_host(xp.concat(x))[:, 0] for x in zip(*reduce(), strict=True)
-    )
-    return rivals.astype(np.intp), with_rival.astype(float), with_own.astype(float)
+    def normal(*shape: int) -> Array:
+        return constant(rng.standard_normal(shape, np.float32), R.values)
+
+    span = normal(R.p, rank)
+    for _ in range(2):
+        span = orthonormal(linalg.matmul(R.values, span))
+    values, vectors = linalg.eigh(linalg.matmul(span.mT, linalg.matmul(R.values, span)))
+    root = linalg.matmul(span, vectors * xp.sqrt(xp.clip(values, 0.0, None)))
+    left = xp.clip(R.beside(R.diagonal) - xp.sum(root * root, axis=1), 0.0, None)
+    rows = linalg.matmul(orthonormal(normal(n, rank)), root.mT)
+    return rows + normal(n, R.p) * xp.sqrt(left / n)

@@ -1,10 +1,14 @@
-"""The public functions that find communities."""
+"""The public functions that find communities, and the order of the steps that they take."""
 
+import functools
 from typing import Literal
 
+import numpy as np
+
 from .._backend.arrays import quiet
-from .._backend.checks import check_choice, check_count
+from .._backend.checks import check_choice, check_count, check_flag
 from .._backend.errors import InputError
+from .._backend.memory import require_memory
 from .._backend.types import ArrayLike
 from .._containers.conversion import as_real
 from .._inputs.annotations import from_rows
@@ -14,12 +18,31 @@ from .._inputs.residuals import Residuals
 from .._inputs.source import InMemory
 from .._inputs.streams import refuse_one_shot
 from .._inputs.validation import warn_if_symmetric
-from .._partition.labels import square_by_name
+from .._partition.labels import Names, square_by_name
 from .._partition.partition import Partition
-from .curve import Curve
-from .procedure import Options, options, run
-from .square import from_square
-from .standardising import FEWEST_ROWS, RobustRows
+from .block_model import Assignment, DetectionOptions, to_partition
+from .correlations import Correlations, MatrixCorrelations, checked_correlations, surrogate_rows
+from .cross_validation import SelectionCurve, membership_stability, refine_members, selection_curve
+from .duplicates import duplicate_features, unassigned_duplicates
+from .greedy_search import greedy_search
+from .least_squares import fit_blocks
+from .split_merge import split_or_merge_to
+from .standardisation import FEWEST_ROWS, RobustRows
+
+# Above these values of `membership_stability`, all the communities of the search may be kept, and
+# their members need no refinement.
+_STABLE, _SETTLED = 0.45, 0.8
+
+
+def detection_options(
+    K: int | None, singletons: bool | None, seed: int, signed: bool
+) -> DetectionOptions:
+    """Check the arguments that all the public functions share."""
+    check_choice(singletons, "allow_singletons", (None, True, False))
+    K = None if K is None else check_count(K, "n_communities")
+    rng = np.random.default_rng(check_count(seed, "seed", 0))
+    singletons = K is None if singletons is None else singletons
+    return DetectionOptions(K, singletons, check_flag(signed, "signed"), rng)
 
 
 def detect(
@@ -72,13 +95,13 @@ def detect(
     >>> part.codes.tolist(), part.signs[:4].tolist()
     ([1, 1, 1, 1, 0, 0, 0, 0, 0, 0, 2, 3], [1, 1, -1, 1])
     """
-    chosen = options(n_communities, allow_singletons, seed, signed)
-    return detect_rows(X, missing, covariates, chosen)[0]
+    options = detection_options(n_communities, allow_singletons, seed, signed)
+    return detect_rows(X, missing, covariates, options)[0]
 
 
 def detect_rows(
-    X: Data, missing: str, covariates: ArrayLike | None, chosen: Options
-) -> tuple[Partition, Curve | None]:
+    X: Data, missing: str, covariates: ArrayLike | None, options: DetectionOptions
+) -> tuple[Partition, SelectionCurve | None]:
     """`detect`, with the curve if K was chosen by one."""
     check_choice(missing, "missing", ("raise", "pairwise"))
     refuse_one_shot(X, "Detection")
@@ -94,7 +117,9 @@ def detect_rows(
         basis = covariate_basis(from_rows(X, covariates, "covariates"), source)
         source = Residuals(source, basis, pairwise)
     with quiet():  # Constant features divide by zero on the way to being left out.
-        return run(RobustRows(source, pairwise, chosen.rng), source.features, chosen)
+        return _find_communities(
+            RobustRows(source, pairwise, options.rng), source.features, options
+        )
 
 
 def detect_from_matrix(
@@ -133,7 +158,7 @@ def detect_from_matrix(
     [1, 0, 1, 0, 0]
     """
     df = degrees_of_freedom(check_count(n, "n", FEWEST_ROWS), True)
-    chosen = options(n_communities, allow_singletons, seed, signed)
+    options = detection_options(n_communities, allow_singletons, seed, signed)
     given, features = square_by_name(R)
     values = as_real(given, "R")
     if values.ndim != 2 or values.shape[0] != values.shape[1] or 0 in values.shape:
@@ -143,4 +168,74 @@ def detect_from_matrix(
             "For data with samples in rows, use detect.",
         )
     with quiet():
-        return run(from_square(values, features, df), features, chosen)[0]
+        return _find_communities(checked_correlations(values, features, df), features, options)[0]
+
+
+def _find_communities(
+    data: RobustRows | MatrixCorrelations, features: Names | None, options: DetectionOptions
+) -> tuple[Partition, SelectionCurve | None]:
+    """The partition, and the curve if K was chosen by cross-validation.
+
+    The steps are: set duplicate features aside, search, choose K unless it is given, split or merge
+    to reach K, and refine the members. They share one generator, so their order fixes the result.
+    """
+    K, singletons, signed, rng = options
+    R = data.correlations() if isinstance(data, RobustRows) else data
+    _check_features(R, features, options)
+    R.signed = signed
+    # Two copies of a feature would outweigh all other evidence, and form a singular block.
+    original, copy_signs = duplicate_features(R, rng)
+    if K is not None and len(np.unique(original[R.active])) < K:
+        original, copy_signs = np.arange(R.p), np.ones(R.p, np.intp)
+    R.active &= original == np.arange(R.p)
+
+    @functools.cache
+    def halves() -> list[Correlations]:
+        if R.df < 2 * FEWEST_ROWS:
+            return []
+        if isinstance(rows := data, MatrixCorrelations):
+            rows = RobustRows(InMemory(surrogate_rows(rows, rng)), False, rng)
+        both = [rows.correlations(half) for half in rows.halves]
+        for half in both:
+            half.signed, half.active = signed, half.active & R.active
+        return both
+
+    assignment, curve = greedy_search(R, rng), None
+    raw = data.raw if isinstance(data, RobustRows) else None
+    apart = unassigned_duplicates(raw, R, assignment, original, K)
+    R.active[apart] = False
+    if K is not None:
+        K -= len(apart)
+    elif assignment.K and halves():
+        curve = selection_curve(halves(), assignment.K, rng)
+        K = curve.best_count(lambda: membership_stability(halves(), assignment) > _STABLE)
+    else:
+        K = max(assignment.K, int(not singletons and R.active.any()))
+    if K:
+        found, assignment = assignment, split_or_merge_to(R, assignment, K, options)
+        if isinstance(data, MatrixCorrelations):
+            assignment = fit_blocks(data, assignment, found.K, options)
+        elif K != found.K or membership_stability(halves(), found) < _SETTLED:
+            assignment = refine_members(data, R, halves(), assignment, options)
+    assignment.labels[apart] = assignment.K + np.arange(len(apart))
+    with_copies = Assignment(assignment.labels[original], assignment.signs[original] * copy_signs)
+    return to_partition(with_copies, features), curve
+
+
+def _check_features(R: Correlations, features: Names | None, options: DetectionOptions) -> None:
+    if not options.singletons and not R.active.all():
+        first = int(R.active.argmin())
+        raise InputError(
+            "Every feature is to be assigned, but {feature} is constant or almost wholly missing.",
+            "Drop it, or pass allow_singletons=True.",
+            fault="constant feature",
+            feature=features[first] if features else first,
+        )
+    if (K := options.K or 0) > (count := np.count_nonzero(R.active)):
+        raise InputError(
+            f"{{argument}} is {K:,}, which is more than the {count:,} features that vary.",
+            "Ask for fewer.",
+            fault="too many communities",
+            argument="n_communities",
+        )
+    require_memory(200 * K * K, f"Comparing {K:,} communities", "Ask for fewer.")

@@ -8,9 +8,8 @@ from .._backend.types import ArrayLike
 from .._inputs.opening import Data
 from .._partition.partition import Partition
 from .._results.table import Table
-from .curve import Curve
-from .detect import detect_rows
-from .procedure import options
+from .cross_validation import SelectionCurve
+from .detect import detect_rows, detection_options
 
 _LEGEND = (
     "gain: held-out log-likelihood per feature, over that of independent features. stability: the "
@@ -40,9 +39,11 @@ class DetectionCurve(Table):
     partition: Partition
     chosen: int
 
-    def __init__(self, partition: Partition, curve: Curve | None) -> None:
+    def __init__(self, partition: Partition, curve: SelectionCurve | None) -> None:
         self.partition, self.chosen = partition, partition.n_communities - partition.n_singletons
-        columns = curve._asdict() if curve else {name: np.empty(0) for name in Curve._fields}
+        columns = (
+            curve._asdict() if curve else {name: np.empty(0) for name in SelectionCurve._fields}
+        )
         super().__init__(f"communities chosen: {self.chosen:,}", columns, [_LEGEND])
 
 
@@ -67,5 +68,5 @@ def detection_curve(
     >>> curve.chosen, curve.columns["communities"].tolist(), curve.partition == ub.detect(X)
     (3, [1, 2, 3], True)
     """
-    chosen = options(None, allow_singletons, seed, signed)
+    chosen = detection_options(None, allow_singletons, seed, signed)
     return DetectionCurve(*detect_rows(X, missing, covariates, chosen))

@@ -20,9 +20,9 @@ from .._partition.partition import new_partition
 from .._statistics.moments import Moments, column_moments, without_nan
 from .._statistics.passes import RowsPass
 from .bands import Band, Entrywise, MappedRows
-from .copies import originals
-from .correlations import Correlations, FromRows
-from .groups import Flags, Floats, Ints
+from .block_model import Flags, Floats, Ints
+from .correlations import Correlations, RowCorrelations
+from .duplicates import first_duplicates
 
 FEWEST_ROWS = 4
 _FEATURES_TO_WEIGH_ROWS = 20  # with fewer, an extreme row cannot be told from a large factor
@@ -118,7 +118,7 @@ class RobustRows:
 
     def _mean_products(
         self, rows: MappedRows, weights: Floats, diagonal: Floats, whole: bool
-    ) -> FromRows:
+    ) -> RowCorrelations:
         """The weighted mean products of the columns of `rows`, read in bands or as a `whole`."""
         like = cast(self._like, namespace(self._like).float32)
         n, shares = rows.shape[0], weights[weights > 0, None] / weights.sum()
@@ -127,7 +127,7 @@ class RobustRows:
         def read() -> Iterator[tuple[Band, Array]]:
             return ((band, constant(shares[at], like)) for at, band in rows.bands(whole))
 
-        return FromRows(read, like, diagonal, max(df, 1))
+        return RowCorrelations(read, like, diagonal, max(df, 1))
 
     def _counts_and_sizes(self, pairwise: bool) -> tuple[Floats, Floats]:
         """The first pass, which checks the entries: each column's count and mean absolute value."""
@@ -151,7 +151,7 @@ class RobustRows:
         """
         centre, scale, _ = self._standard_units(self.weights)
         keys = [self._row_sums(centre, scale * rng.normal(size=self.p))[0] for _ in range(2)]
-        distinct = originals(np.column_stack(keys)) == np.arange(self.n)
+        distinct = first_duplicates(np.column_stack(keys)) == np.arange(self.n)
         if distinct.sum() < FEWEST_ROWS:
             return
         for _ in range(8):
