@@ -88,6 +88,13 @@ def test_a_bad_entry_is_named(kind, value, word):
         column_moments(open_source(SOURCES[kind](values)), PARTITION, WEIGHTS, skip_nan)
 
 
+def test_infinity_among_gaps_is_no_gap():
+    values = np.where(np.arange(P) == 1, np.nan, X)
+    values[17, 1] = np.inf
+    with pytest.raises(ub.UBError, match="infinity in feature 1, row 17"):
+        column_moments(InMemory(values), PARTITION, None, True)
+
+
 def test_gradients_in_the_data_and_in_traced_weights(monkeypatch):
     monkeypatch.setattr(row_tiles, "TILE_ELEMENTS", 4 * P)
     values = np.where(GAPS, np.nan, np.random.default_rng(1).normal(size=(N, P)))

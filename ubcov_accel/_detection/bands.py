@@ -101,10 +101,11 @@ class MappedRows(Source):
     def bands(self, whole: bool) -> Iterator[tuple[slice, Band]]:
         """One pass in float32 bands, each with its rows: several, or a single one if `whole`."""
         waiting: list[Array] = []
-        start = 0
-        for row, _, tile in self.tiles(1):
-            stop = row + tile.shape[0]
+        start = stop = 0
+        for _, _, tile in self.tiles(1):
+            stop += tile.shape[0]
             waiting.append(_in_float32(tile))
+            del tile  # or the wide tile would stay in memory while the band is used
             full = stop - start >= _TALLEST_BAND or sum(x.size for x in waiting) >= TILE // 2
             if (full and not whole) or stop == self.shape[0]:
                 yield slice(start, stop), self._stacked(waiting)

@@ -58,13 +58,9 @@ class MomentsPass:
             elif is_sparse(X):
                 moments = _sparse_moments(X, weights, self.skip_nan)
             else:
-                moments = self.down(
-                    _dense_moments(
-                        x, weights if weights is None else weights[..., at], self.skip_nan
-                    )
-                    for at, x in zip(row_slices(X), row_tiles(X), strict=True)
-                )
-        if not all_finite(moments.squares):
+                moments = _dense_moments(X, weights, self.skip_nan)
+        # Infinity less an infinite origin is NaN, which the squares would skip as a gap.
+        if not all_finite(moments.squares) or (self.skip_nan and not all_finite(moments.origin)):
             raise tile_error(without_nan(X) if self.skip_nan else X, self.partition, row, column)
         return moments
 
@@ -107,27 +103,31 @@ def without_nan(X: Any) -> Array:
 
 
 def _dense_moments(X: Array, weights: Array | None, skip_nan: bool) -> Moments:
+    """Two reads of X, a few rows at a time: for a rounded mean, and for the sums about it."""
     xp = namespace(X, weights)
 
-    def total(values: Array) -> Array:
+    def total(values: Array, rows: slice) -> Array:
         if weights is None:
             return xp.sum(values, axis=-2)
-        return matmul(weights[..., None, :], values)[..., 0, :]
+        return matmul(weights[..., None, rows], values)[..., 0, :]
 
-    if skip_nan:
-        present = ~xp.isnan(X)
-        X = xp.where(present, X, 0.0)  # before any arithmetic, to keep gradients finite
-        mask = cast(present, X.dtype)
-    sums = total(X)
-    n = total(mask) if skip_nan else xp.broadcast_to(total(xp.ones_like(X[..., :1])), sums.shape)
-    divisor = _divisor(n)
-    origin = stop_gradient(sums / divisor)
-    deviations = X - origin[..., None, :]
-    if skip_nan:
-        deviations *= mask
-    offset = total(deviations) / divisor
-    deviations *= deviations
-    return _about_mean(n, origin, offset, total(deviations))
+    n: Any = 0
+    sums: Any = 0
+    for rows, tile in zip(row_slices(X), row_tiles(X), strict=True):
+        present = cast(~xp.isnan(tile), tile.dtype) if skip_nan else xp.ones_like(tile[..., :1])
+        n += total(present, rows)
+        sums += total(without_nan(tile) if skip_nan else tile, rows)
+    n = xp.broadcast_to(n, sums.shape)
+    origin = stop_gradient(sums / _divisor(n))
+    sums = 0
+    squares: Any = 0
+    for rows, deviations in zip(row_slices(X), row_tiles(X, origin), strict=True):
+        # NaN goes before any product is taken, which keeps gradients finite.
+        deviations = without_nan(deviations) if skip_nan else deviations
+        sums += total(deviations, rows)
+        deviations *= deviations
+        squares += total(deviations, rows)
+    return _about_mean(n, origin, sums, squares)
 
 
 def _sparse_moments(X: Any, weights: Array | None, skip_nan: bool) -> Moments:
@@ -148,13 +148,14 @@ def _sparse_moments(X: Any, weights: Array | None, skip_nan: bool) -> Moments:
     origin = total(by_entry * values) / _divisor(n)
     deviations = values - origin[columns]
     weighted = by_entry * deviations
-    offset = (total(weighted) - zeros * origin) / _divisor(n)
-    return _about_mean(n, origin, offset, total(weighted * deviations) + zeros * origin * origin)
+    sums = total(weighted) - zeros * origin
+    return _about_mean(n, origin, sums, total(weighted * deviations) + zeros * origin * origin)
 
 
-def _about_mean(n: Array, origin: Array, offset: Array, squares: Array) -> Moments:
-    """Moments from the squares about `origin`, a rounded mean that `offset` corrects."""
-    squares = squares - n * offset * offset
+def _about_mean(n: Array, origin: Array, sums: Array, squares: Array) -> Moments:
+    """Moments from the sums and squares of the deviations from `origin`, a rounded mean."""
+    offset = sums / _divisor(n)
+    squares = squares - sums * offset
     return Moments(n, origin, offset, namespace(squares).where(squares < 0, 0.0, squares))
 
 
