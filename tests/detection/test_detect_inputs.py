@@ -12,9 +12,9 @@ import scipy.stats
 import ubcov_accel as ub
 from bench.harness import peak_memory
 from tests.planted import agreement, labels_of, planted
-from ubcov_accel._detection import bands, correlations, standardising
-from ubcov_accel._detection.groups import Groups
-from ubcov_accel._inputs.opening import open_source
+from ubcov_accel._detection import bands, correlations, standardisation
+from ubcov_accel._detection.block_model import Assignment
+from ubcov_accel._inputs.dataset import prepare
 
 X, TRUTH = planted(150, [12, 8, 4], 4, within=(0.5, 0.7))
 X.flags.writeable = False
@@ -69,18 +69,25 @@ def test_every_kind_of_input(kind, tmp_path):
 @pytest.mark.parametrize("kind", ["sparse", "stream"])
 def test_large_inputs_are_not_copied(kind, monkeypatch):
     """The sizes of the tiles are cut, so that a small table has to be read like a large one."""
-    for module, name in (standardising, "TILE"), (bands, "_PIECE"), (correlations, "_PROFILE"):
-        monkeypatch.setattr(module, name, 1 << 15)
+    sizes = {
+        standardisation: ["TILE"],
+        bands: ["TILE", "_CACHED_ENTRIES"],
+        correlations: ["_PROFILE_ENTRIES"],
+    }
+    for module, names in sizes.items():
+        for name in names:
+            monkeypatch.setattr(module, name, 1 << 15)
     values = 1.0 * (np.random.default_rng(0).random((300, 4000)) < 0.07)
     values[:, values.mean(axis=0) < 0.06] = 0  # Rarer ones would be clipped.
     data = scipy.sparse.csr_array(values) if kind == "sparse" else lambda: np.split(values, 30)
     labels, found = np.arange(4000) % 40, []
 
     def sweep():
-        table = standardising.Table(open_source(data), False, np.random.default_rng(0))
-        tiles = table.correlations().profile(Groups(labels, np.ones(4000, int)))[1]
+        table = standardisation.RobustRows(prepare(data), np.random.default_rng(0))
+        tiles = table.correlations().profile(Assignment(labels, np.ones(4000, int)))[1]
         found.extend(tile[:, :40] for _, tile in tiles)
 
+    ub.fit(data, labels)  # loads the kernels, whose code would count as memory
     with np.errstate(all="ignore"):
         assert peak_memory(sweep) < values.nbytes / 2
         Z = np.nan_to_num(scipy.stats.zscore(values))
@@ -103,6 +110,18 @@ def test_large_inputs_are_not_copied(kind, monkeypatch):
 )
 def test_units_and_dtypes_do_not_matter(data):
     assert labels_of(ub.detect(data)).tolist() == TRUTH.tolist()
+
+
+def test_sparse_features_with_a_large_mean_keep_their_variance():
+    values = np.random.default_rng(0).normal(1e7, 1, (60, 40))
+    with np.errstate(all="ignore"):
+        rows = standardisation.RobustRows(
+            open_source(scipy.sparse.csr_array(values)), False, np.random.default_rng(0)
+        )
+        found = rows.correlations().diagonal
+    assert (rows.weights == 1).all()
+    clipped = np.clip(scipy.stats.zscore(values), -(60**0.25), 60**0.25)
+    np.testing.assert_allclose(found, clipped.var(axis=0), rtol=1e-6)
 
 
 def test_covariance_in_different_units():

@@ -1,16 +1,14 @@
 """The curve behind detection's choice of K."""
 
-from typing import Literal
-
 import numpy as np
 
 from .._backend.types import ArrayLike
+from .._inputs.dataset import Missing
 from .._inputs.opening import Data
 from .._partition.partition import Partition
 from .._results.table import Table
-from .curve import Curve
-from .detect import detect_rows
-from .procedure import options
+from .cross_validation import SelectionCurve
+from .detect import detect_rows, detection_options
 
 _LEGEND = (
     "gain: held-out log-likelihood per feature, over that of independent features. stability: the "
@@ -40,9 +38,11 @@ class DetectionCurve(Table):
     partition: Partition
     chosen: int
 
-    def __init__(self, partition: Partition, curve: Curve | None) -> None:
+    def __init__(self, partition: Partition, curve: SelectionCurve | None) -> None:
         self.partition, self.chosen = partition, partition.n_communities - partition.n_singletons
-        columns = curve._asdict() if curve else {name: np.empty(0) for name in Curve._fields}
+        columns = (
+            curve._asdict() if curve else {name: np.empty(0) for name in SelectionCurve._fields}
+        )
         super().__init__(f"communities chosen: {self.chosen:,}", columns, [_LEGEND])
 
 
@@ -50,7 +50,7 @@ def detection_curve(
     X: Data,
     *,
     allow_singletons: bool | None = None,
-    missing: Literal["raise", "pairwise"] = "raise",
+    missing: Missing = "raise",
     seed: int = 0,
     signed: bool = False,
     covariates: ArrayLike | None = None,
@@ -67,5 +67,5 @@ def detection_curve(
     >>> curve.chosen, curve.columns["communities"].tolist(), curve.partition == ub.detect(X)
     (3, [1, 2, 3], True)
     """
-    chosen = options(None, allow_singletons, seed, signed)
+    chosen = detection_options(None, allow_singletons, seed, signed)
     return DetectionCurve(*detect_rows(X, missing, covariates, chosen))

@@ -175,7 +175,7 @@ def _names(data: Dataset) -> tuple[Hashable, ...] | None:
 def _fit_pairwise(data: Dataset) -> Fit:
     partition, center, standardize = data.partition, data.center, data.standardize
     require_parameters(partition.n_communities, 24, 'missing="pairwise"')
-    mean, scale, rows = available_rows(data.source, partition, center, standardize)
+    mean, scale, rows = available_rows(data)
     xp, dtype, n = namespace(mean), data.raw.dtype, rows.means.shape[-2]
     df = check_rows(n, center, 2, data.n_covariates)
     with quiet():

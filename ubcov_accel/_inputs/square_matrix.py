@@ -11,7 +11,7 @@ from .annotations import partition_for
 
 
 def prepare_matrix(
-    S: object, partition: Labels | EllipsisType, name: str
+    S: object, partition: Labels | EllipsisType, name: str, instead: str = "fit"
 ) -> tuple[Array, Partition]:
     """`S` as a real array (..., p, p), and the partition aligned with it."""
     given, features = square_by_name(S)
@@ -23,6 +23,6 @@ def prepare_matrix(
     if len(shape := tuple(matrix.shape)) < 2 or shape[-1] != shape[-2] or 0 in shape:
         raise InputError(
             f"{name} must be a square matrix, but its shape is {shape}.",
-            "For data with samples in rows, use fit.",
+            f"For data with samples in rows, use {instead}.",
         )
     return matrix, partition_for(partition, given, shape[-1:], features)

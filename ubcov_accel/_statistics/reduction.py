@@ -88,7 +88,7 @@ def reduce_dataset(
 def row_table(data: Dataset) -> RowTable:
     """Each row's mean, squares and count in each community."""
     if data.pairwise:
-        return available_rows(data.source, data.partition, data.center, data.standardize)[2]
+        return available_rows(data)[2]
     rows = reduce_dataset(data, by_row=True).rows
     assert rows is not None
     return rows
