@@ -116,7 +116,7 @@ def test_sparse_features_with_a_large_mean_keep_their_variance():
     values = np.random.default_rng(0).normal(1e7, 1, (60, 40))
     with np.errstate(all="ignore"):
         rows = standardisation.RobustRows(
-            open_source(scipy.sparse.csr_array(values)), False, np.random.default_rng(0)
+            prepare(scipy.sparse.csr_array(values)), np.random.default_rng(0)
         )
         found = rows.correlations().diagonal
     assert (rows.weights == 1).all()

@@ -50,7 +50,8 @@ class RobustRows:
         self.n, self._has_gaps = source.shape[-2], bool((counts < source.shape[-2]).any())
         # These units keep squares in range. They are powers of two, so they round no value.
         self._unit = (counts >= FEWEST_ROWS) * 2.0 ** -np.frexp(size)[1]
-        self._n_covariates, size = data.n_covariates, to_host(data.rounding_size(size))
+        self._n_covariates = data.n_covariates
+        size = to_host(data.rounding_size(self._beside(size)))
         self._rounding = size * min(namespace(self._like).finfo(source.dtype).eps, 1e-7) / 2
         check_rows(self.n, True, degrees_of_freedom(FEWEST_ROWS, True), self._n_covariates)
         self.weights, self._efficiency = np.ones(self.n), 1.0

@@ -76,10 +76,6 @@ class Source(Protocol):
         """The same rows in memory, sparse if they were. Chunks are refused, naming `task`."""
         raise InputTypeError(f"{task} needs the data in memory, as one table.", "Join the chunks.")
 
-    def require_second_pass(self, option: str) -> None:
-        """Refuse, naming `option`, if the rows can be read only once."""
-        return
-
     def numbered_chunks(self) -> Iterator[tuple[int, Array]]:
         """The chunks, each with the index of its first row."""
         first_row = 0

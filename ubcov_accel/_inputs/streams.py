@@ -61,13 +61,9 @@ class Chunks(Source):
         """The rows' names, if every chunk has them. Gathering them takes a pass."""
         if not self._named_rows:
             return None
-        self.require_second_pass("Matching rows by name")
+        refuse_one_shot(self._given, "Matching rows by name")
         names = [source.samples or () for source in self._open_all()]
         return tuple(itertools.chain(*names)) if all(names) else None
-
-    def require_second_pass(self, option: str) -> None:
-        """Refuse an iterator."""
-        refuse_one_shot(self._given, option)
 
     def chunks(self) -> Iterator[Array]:
         """The chunks, copied if they come from a reader, because it may refill the same buffer."""
@@ -110,7 +106,7 @@ class Chunks(Source):
     def _numbered(self, copy: bool) -> Iterator[tuple[int, Source]]:
         """One pass over the tables, each with the index of its first row."""
         if self._started is None:
-            self.require_second_pass("This")
+            refuse_one_shot(self._given, "This")
         sources, self._started, n = self._started or self._open_all(), None, 0
         total = len(self._given) if isinstance(self._given, Sized) else None
         for source in progress(sources, "Reading chunks of X", total):
