@@ -43,7 +43,9 @@ def warn_if_symmetric(X: Array) -> None:
     """Warn of a covariance matrix that was passed as data, judging by its first row and column."""
     if X.ndim == 2 and X.shape[0] == X.shape[1] > 3 and not is_traced(X):
         rows, columns = (to_host(x) * 1.0 for x in (X[0, :], X[:, 0]))
-        if rows[0] > 0 and np.allclose(rows, columns, atol=0) and len(np.unique(rows)) > 2:
+        # The tolerance follows the spread, or any data with a large offset would look symmetric.
+        alike = np.isfinite(rows).all() and np.allclose(rows, columns, 0, 1e-5 * np.ptp(rows))
+        if rows[0] > 0 and alike and len(np.unique(rows)) > 2:
             warn(
                 "X looks like a covariance or correlation matrix, but is taken as samples in rows. "
                 "If it is one, use fit_covariance, fit_correlation or detect_from_matrix."
