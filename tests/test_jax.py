@@ -13,7 +13,7 @@ import ubcov_accel as ub
 from tests import oracle
 from tests.backends import JAX
 from tests.forms import FORMS, P
-from tests.operations import OPERATIONS
+from tests.operations import UNIFORM_ONLY
 
 SIZES = np.array([3, 1, 2])
 CODES = oracle.shuffled_codes(SIZES)
@@ -35,10 +35,10 @@ def tolerance(request):
 )
 def test_algebra_under_jit(form, tolerance):
     (m, D), V = FORMS[form](JAX, (), 0), np.random.default_rng(0).normal(size=(3, P))
-    run = jax.jit(lambda m, V: {name: actual(m, V) for name, (actual, _) in OPERATIONS.items()})
+    run = jax.jit(lambda m, V: {name: actual(m, V) for name, (actual, _) in UNIFORM_ONLY.items()})
     for name, result in run(m, JAX(V)).items():
         assert result.dtype == m.dtype
-        JAX.assert_close(result, OPERATIONS[name][1](D, V), tolerance)
+        JAX.assert_close(result, UNIFORM_ONLY[name][1](D, V), tolerance)
 
 
 @pytest.mark.parametrize(

@@ -27,8 +27,8 @@ from ._interop.plots.fits import plot_blocks, plot_intervals, plot_risk, plot_sp
 from ._interop.plots.heatmaps import plot_heatmaps
 from ._interop.report.report import report
 from ._matrix.bordered import BorderedMatrix
-from ._matrix.matrix import UBMatrix
 from ._matrix.refined import RefinedMatrix
+from ._matrix.uniform import UBMatrix
 from ._partition.partition import Partition
 from ._results.table import Table
 from ._simulation.simulate import simulate

@@ -1,4 +1,4 @@
-"""Σ★ and its methods, against the dense definition."""
+"""The bordered fit and its repair, against the dense definition."""
 
 import dask.array
 import jax
@@ -12,7 +12,7 @@ from scipy.sparse.linalg import cg
 import ubcov_accel as ub
 from tests import oracle
 from ubcov_accel._estimators import bordered, thresholding
-from ubcov_accel._matrix import border
+from ubcov_accel._matrix import schur
 
 LABELS = oracle.shuffled_codes([6, 4, 1, 3, 5]) - 1  # -1 marks the singletons
 PART, P = ub.Partition.from_labels(LABELS, singleton=-1), len(LABELS)
@@ -89,15 +89,12 @@ def test_offsets_integers_and_float32():
 
 @pytest.mark.parametrize("iterate", [False, True])
 @pytest.mark.parametrize(("level", "definite"), [(0.7, False), (6.0, True), (99, True)])
-def test_methods(backend, monkeypatch, level, definite, iterate):
+def test_definiteness_and_the_repair(quick_backend, monkeypatch, level, definite, iterate):
+    backend = quick_backend
     if iterate:
-        monkeypatch.setattr(border, "_DIRECT_ENTRIES", 0)
+        monkeypatch.setattr(schur, "_DIRECT_ENTRIES", 0)
     m = ub.fit_bordered(backend(X), PART, threshold=level).covariance
     dense = definition(S, LABELS, level)
-    backend.assert_close(m @ backend(V), dense @ V)
-    backend.assert_close(
-        backend(V[:, 0]) @ m if backend.name != "strict" else m @ backend(V[:, 0]), dense @ V[:, 0]
-    )
     backend.assert_close(m.solve(backend(V)), np.linalg.solve(dense, V))
     assert backend.host(m.is_positive_definite()) == (np.linalg.eigvalsh(dense)[0] > 0) == definite
     fixed = m.make_positive_definite()
@@ -120,8 +117,9 @@ def test_real_data(paper_data, name):
         np.testing.assert_allclose(m.solve(v), np.linalg.solve(dense, v), atol=1e-8)
         assert m.is_positive_definite() == (np.linalg.eigvalsh(dense)[0] > 0) == definite
         assert ("not positive" in fit.summary().notes[1]) != definite
-        fixed = m.make_positive_definite().to_dense()
-        np.testing.assert_allclose(fixed, repaired(dense, labels), atol=1e-8)
+        fixed, expected = m.make_positive_definite(), repaired(dense, labels)
+        np.testing.assert_allclose(fixed.to_dense(), expected, atol=1e-8)
+        assert fixed.logdet() == pytest.approx(np.linalg.slogdet(expected)[1])
 
 
 def test_batches(quick_backend):
@@ -132,27 +130,20 @@ def test_batches(quick_backend):
     quick_backend.assert_close(m.to_dense(), dense)
     assert quick_backend.host(m.is_positive_definite()).tolist() == [False, True, False]
     m = ub.fit_bordered(quick_backend(batch[:2]), PART, threshold=0.7).covariance
-    quick_backend.assert_close(m @ quick_backend(V), dense[:2] @ V)
     quick_backend.assert_close(m.solve(quick_backend(V)), np.linalg.solve(dense[:2], V))
     expected = [repaired(x, LABELS) for x in dense[:2]]
     quick_backend.assert_close(m.make_positive_definite().to_dense(), expected, 1e-8)
 
 
 def test_jit():
-    def results(m):
-        v = jax.numpy.asarray(V)
-        return m @ v, m.solve(v), m.is_positive_definite(), m.make_positive_definite().to_dense()
+    @jax.jit
+    def results(X):
+        m = ub.fit_bordered(X, PART, threshold=0.7).covariance
+        return m.to_dense(), m.is_positive_definite(), m.make_positive_definite().to_dense()
 
-    def fitted(X):
-        return ub.fit_bordered(X, PART, threshold=0.7).covariance
-
-    dense, sparse = definition(S, LABELS, 0.7), fitted(jax.numpy.asarray(X))
-    expected = dense @ V, np.linalg.solve(dense, V), False, repaired(dense, LABELS)
-    for got in jax.jit(lambda X: results(fitted(X)))(X), jax.jit(results)(sparse):
-        for actual, wanted in zip(got, expected, strict=True):
-            np.testing.assert_allclose(actual, wanted, atol=1e-8)
-    gradient = jax.jit(jax.grad(lambda v: v @ sparse.solve(v)))(V[:, 0])
-    np.testing.assert_allclose(gradient, 2 * expected[1][:, 0], atol=1e-8)
+    dense = definition(S, LABELS, 0.7)
+    for actual, wanted in zip(results(X), (dense, False, repaired(dense, LABELS)), strict=True):
+        np.testing.assert_allclose(actual, wanted, atol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -182,7 +173,10 @@ def test_many_singletons_that_touch_one_community():
     m, v = m.covariance.make_positive_definite(), rng.normal(size=3000 + d)
     assert np.count_nonzero((m @ (np.arange(3000 + d) < 3000))[3000:]) > 1000
     np.testing.assert_allclose(m.solve(v), cg(m, v, rtol=1e-11)[0], atol=1e-7)
-    assert "_cached__dense" not in vars(m._parts._sparse_schur())
+    distances = m.mahalanobis(m.sample(2))
+    np.testing.assert_allclose(distances, 3000 + d, atol=5 * np.sqrt(2 * (3000 + d)))
+    for core in m._parts._sparse_schur(), m._parts._conditional():
+        assert "_cached__dense" not in vars(core)
 
 
 def test_more_communities_than_samples_are_repaired():
@@ -211,8 +205,6 @@ def test_refusals():
         (lambda: fit(np.where(np.arange(P) == first, np.nan, X)), f"NaN in feature {first}"),
         (lambda: fit(twin, rule="hard").solve(V), "singular"),
         (lambda: fit(constant).make_positive_definite(), f"feature {second} has no variance"),
-        (lambda: fit() @ V.T, "Transpose"),
-        (lambda: fit() @ np.where(np.arange(P) == first, np.nan, 1), f"NaN in feature {first}"),
         (lambda: ub.fit_bordered_from_matrix(skewed, PART, 12, threshold=1), "not symmetric"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -6,8 +6,7 @@ from scipy import sparse, stats
 
 import ubcov_accel as ub
 from tests.backends import JAX
-from ubcov_accel._estimators.refined.shrinkage import RATIOS, Gram, LeaveOneOut
-from ubcov_accel._statistics.row_table import RowTable
+from ubcov_accel._estimators.refined.shrinkage import RATIOS, DistinctRows, Gram, LeaveOneOut
 
 N = 60
 
@@ -59,48 +58,22 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_the_methods_follow_the_definition(quick_backend, case):
+def test_the_fit_has_the_form_that_its_inverse_relies_on(quick_backend, case):
     backend, (rows, labels) = quick_backend, CASES[case]
     fit = ub.fit_refined(backend(rows), labels)
-    m, D, new = fit.covariance, by_definition(fit.covariance), NEW[:5, : rows.shape[1]]
+    D, new = by_definition(fit.covariance), NEW[:5, : rows.shape[1]]
     np.testing.assert_allclose(D, dense(rows, labels), rtol=0, atol=1e-9)
-    backend.assert_close(m.to_dense(), D)
-    backend.assert_close(m @ backend(new.T), D @ new.T)
-    backend.assert_close(m.__rmatmul__(backend(new[0])), new[0] @ D)
-    backend.assert_close(m.solve(backend(new[0])), np.linalg.solve(D, new[0]))
-    backend.assert_close(m.logdet(), np.linalg.slogdet(D)[1])
-    backend.assert_close(m.diagonal(), np.diag(D))
     backend.assert_close(fit.precision().to_dense(), np.linalg.inv(D))
-    backend.assert_close(fit.precision().logdet(), -np.linalg.slogdet(D)[1])
     backend.assert_close(fit.noise, 1 / np.diag(np.linalg.inv(D)))
     expected = stats.multivariate_normal(rows.mean(axis=0), D).logpdf(new)
-    backend.assert_close(m.logpdf(backend(new), fit.mean), expected)
-    backend.assert_close(m.logpdf(backend(new[0]), fit.mean), expected[0])
+    backend.assert_close(fit.covariance.logpdf(backend(new), fit.mean), expected)
 
 
-def test_jax_fits_alike_and_its_methods_work_under_jit():
-    fit, D = ub.fit_refined(JAX(X), CODES), dense(X, CODES)
-
-    def methods(m, v):
-        return m @ v, m.solve(v), m.logdet(), m.logpdf(v)
-
-    v = NEW[0] - 5
-    normal = stats.multivariate_normal(cov=D)
-    expected = D @ v, np.linalg.solve(D, v), np.linalg.slogdet(D)[1], normal.logpdf(v)
-    for actual, value in zip(jax.jit(methods)(fit.covariance, JAX(v)), expected, strict=True):
-        JAX.assert_close(actual, value, 1e-8)
+def test_jax_fits_alike_outside_jit():
+    D = by_definition(ub.fit_refined(JAX(X), CODES).covariance)
+    np.testing.assert_allclose(D, dense(X, CODES), rtol=0, atol=1e-8)
     with pytest.raises(TypeError, match=r"outside jax\.jit"):
         jax.jit(lambda rows: ub.fit_refined(rows, CODES))(JAX(X))
-
-
-@pytest.mark.parametrize("inverted", [False, True])
-def test_draws_have_the_covariance(inverted):
-    m, n = ub.fit_refined(X, CASES["wide"][1]).covariance, 6000
-    D = np.linalg.inv(by_definition(m)) if inverted else by_definition(m)
-    white = np.linalg.solve(np.linalg.cholesky(D), (m.inv() if inverted else m).sample(n).T)
-    # The eigenvalues of a white sample lie within the edges of Marchenko and Pastur's law.
-    values, edge = np.linalg.eigvalsh(white @ white.T / n), 1.2 * np.sqrt(160 / n)
-    assert (1 - edge) ** 2 < values[0] < values[-1] < (1 + edge) ** 2
 
 
 @pytest.mark.parametrize("p", [5, 40])
@@ -108,7 +81,9 @@ def test_leaving_out_in_closed_form_equals_refitting(p):
     rng, n, choice = np.random.default_rng(0), 12, 30
     raw, design = rng.normal(size=(n, p)), np.column_stack([np.ones(n), rng.normal(size=n)])
     basis = np.linalg.qr(design)[0]
-    trial = LeaveOneOut(Gram.of(raw - basis @ basis.T @ raw), RowTable(np.ones(n), basis, n - 2))
+    trial = LeaveOneOut(
+        Gram.of(raw - basis @ basis.T @ raw), DistinctRows(np.ones(n), basis, n - 2)
+    )
     for i in range(n):
         others, x = np.delete(raw, i, 0), np.delete(design, i, 0)
         effects = np.linalg.lstsq(x, others)[0]
@@ -282,5 +257,9 @@ def test_a_feature_and_its_negative_leave_the_solves_accurate(signs):
     np.testing.assert_allclose(single.mahalanobis(rows[30:]), expected, atol=0.01)
     assert single.inv().logdet() == pytest.approx(-np.linalg.slogdet(by_definition(m))[1], abs=1e-3)
     np.testing.assert_allclose(single.inv().solve(v), by_definition(m) @ v, rtol=1e-4)
-    with jax.enable_x64(False), pytest.raises(np.linalg.LinAlgError, match="near copies"):
-        ub.fit_refined(rows[:30], [0, 0, 1, 1, 1]).covariance.to(jax.numpy).logdet()
+    np.testing.assert_allclose((single.inv() / 2).solve(v), 2 * by_definition(m) @ v, rtol=1e-4)
+    with jax.enable_x64(False):
+        narrow = ub.fit_refined(rows[:30], [0, 0, 1, 1, 1]).covariance.to(jax.numpy)
+        assert not narrow.is_positive_definite()
+        with pytest.raises(np.linalg.LinAlgError, match="near copies"):
+            narrow.logdet()

@@ -4,11 +4,14 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+import scipy.stats
 from numpyro.contrib.control_flow import scan
 from numpyro.infer.util import log_density
 
 import ubcov_accel as ub
 from tests import oracle
+from tests.backends import NUMPY
+from tests.forms import OPERATORS, vectors
 from tests.operations import logpdf
 
 CODES = oracle.shuffled_codes([3, 1, 2])
@@ -34,6 +37,47 @@ def test_against_numpyros_dense_normal():
     errors = actual[0].mean(axis=(0, 1)) + dense.entropy()
     assert np.abs(errors).max() < 4 * np.sqrt(3 / 2000)
     assert len(np.unique(draws - loc)) == draws.size
+
+
+@pytest.mark.parametrize("name", ["bordered, sparse", "refined"])
+def test_other_kinds_of_matrix(name):
+    m, D = OPERATORS[name](NUMPY, (), 0)
+    V, p = vectors(D), len(D)
+
+    def model(m):
+        def step(scale, y):
+            numpyro.sample("y", ub.UBNormal(m * scale, V[0]), obs=y)
+            return scale + 1, None
+
+        scan(step, 1.0, V)
+
+    @jax.jit
+    def results(m):
+        normal = ub.UBNormal(m, V)
+        draws = normal.sample(jax.random.key(0), (500,))
+        return draws, normal.variance, normal.entropy(), log_density(model, (m,), {}, {})[0]
+
+    draws, variance, entropy, in_scan = results(m)
+    np.testing.assert_allclose(variance, [D.diagonal()] * 3)
+    np.testing.assert_allclose(entropy, scipy.stats.multivariate_normal(cov=D).entropy())
+    np.testing.assert_allclose(in_scan, sum(logpdf(t * D, V[t - 1], V[0]) for t in (1, 2, 3)))
+    densities = logpdf(D, np.asarray(draws - V), None)
+    assert abs(densities.mean() + entropy[0]) < 4 * np.sqrt(p / 2 / 1500)
+
+
+def test_refusals():
+    m = ub.UBMatrix(*oracle.random_parameters([3, 1, 2], batch=(2,)), CODES)
+    for call, error, message in [
+        (lambda: ub.UBNormal(np.eye(6)), TypeError, "RefinedMatrix"),
+        (lambda: ub.UBNormal(m, np.ones(5)), ValueError, "loc must broadcast"),
+        (lambda: ub.UBNormal(m, np.ones((3, 6))), ValueError, "do not broadcast"),
+        (lambda: ub.UBNormal(m).log_prob(np.ones(5)), ValueError, "value must broadcast"),
+        (lambda: ub.UBNormal(m).log_prob(np.ones((3, 6))), ValueError, "do not broadcast"),
+        (lambda: jax.make_jaxpr(lambda m: ub.UBNormal(m).validate_args())(m), RuntimeError, "jit"),
+    ]:
+        with pytest.raises(error, match=message) as caught:
+            call()
+        assert isinstance(caught.value, ub.UBError)
 
 
 @pytest.mark.parametrize(

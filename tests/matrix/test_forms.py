@@ -1,44 +1,36 @@
-"""The one suite that every form of the core passes."""
+"""The methods that only a UBMatrix has, in every form of its core."""
 
 import jax
 import numpy as np
 import pytest
-import scipy.sparse.linalg
 
 import ubcov_accel as ub
 from tests import oracle
-from tests.backends import NUMPY, STRICT
-from tests.forms import CODES, FORMS, PART, P, U, low_rank_form
-from tests.operations import INVERSES, OPERATIONS, PRODUCTS, correlation, logpdf
+from tests.backends import NUMPY
+from tests.forms import CODES, FORMS, PART, U, low_rank_form, vectors
+from tests.operations import (
+    OPERATIONS,
+    PRODUCTS,
+    UNIFORM_ONLY,
+    assert_samples_match,
+    check,
+    correlation,
+    logpdf,
+)
 from ubcov_accel._matrix import core as core_module
 
-V = np.random.default_rng(5).normal(size=(3, P))
+V = vectors(U.T)
 forms = pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
-
-
-def check(backend, m, D, operations):
-    for name, (actual, expected) in operations.items():
-        try:
-            backend.assert_close(actual(m, backend(V)), expected(D, V))
-        except Exception as error:
-            error.add_note(f"in the operation {name!r}")
-            raise
 
 
 @forms
 def test_operations(backend, form):
-    m, D = form(backend, (), 0)
-    check(backend, m, D, OPERATIONS)
-    assert backend.host(m.is_positive_definite())
-    assert not backend.host((-m).is_positive_definite())
+    check(backend, *form(backend, (), 0), UNIFORM_ONLY)
 
 
 @pytest.mark.parametrize("form", ["dense", "low-rank"])
-@pytest.mark.parametrize("library", [NUMPY, STRICT], ids=["numpy", "strict"])
-def test_batches(library, form):
-    m, D = FORMS[form](library, (2,), 0)
-    check(library, m, D, OPERATIONS)
-    library.assert_close((m * library([2.0, 3.0])).to_dense(), np.reshape([2, 3], (2, 1, 1)) * D)
+def test_batches(quick_backend, form):
+    check(quick_backend, *FORMS[form](quick_backend, (2,), 0), UNIFORM_ONLY)
 
 
 @forms
@@ -68,20 +60,6 @@ def test_sums_and_products(quick_backend, form, other_form):
         product.eigvalsh()
 
 
-def assert_samples_match(backend, m, D):
-    n = 20_000
-    X = backend.host(m.sample(n, seed=1))
-    stderr = np.sqrt((D**2 + np.outer(np.diag(D), np.diag(D))) / n)
-    # 325 distinct entries: the chance that any is 4.5 standard errors out is 0.2%.
-    assert np.abs((X.T @ X / n - D) / stderr).max() < 4.5
-    np.testing.assert_array_equal(backend.host(m.sample(n, seed=1)), X)
-
-
-@forms
-def test_sample(backend, form):
-    assert_samples_match(backend, *form(backend, (), 0))
-
-
 def test_singular_low_rank(backend):
     m, D = low_rank_form(backend, (), 0, diagonal=False)
     check(backend, m, D, PRODUCTS)
@@ -89,7 +67,7 @@ def test_singular_low_rank(backend):
     assert not backend.host(m.is_positive_definite())
     as_dense = ub.UBMatrix(m.a, m.b, PART)
     assert not backend.host(as_dense.is_positive_definite())
-    for actual, _ in (INVERSES[name] for name in ("inv", "solve", "logdet", "logpdf", "whiten")):
+    for actual, _ in (OPERATIONS[name] for name in ("inv", "solve", "logdet", "logpdf", "whiten")):
         for either in (m, as_dense):
             with pytest.raises(np.linalg.LinAlgError, match="fit_shrunk"):
                 actual(either, backend(V))
@@ -142,7 +120,7 @@ def test_a_low_rank_sum_with_one_tiny_diagonal_entry(quiet, dtype, tolerance):
     )
     D = np.where(codes[:, None] == codes, first, first / 2) + second
     for name in "inv", "solve", "logdet", "logpdf", "partial":
-        actual, expected = INVERSES[name]
+        actual, expected = OPERATIONS[name]
         NUMPY.assert_close(actual(m, Y), expected(D, Y.astype(float)), tolerance)
 
 
@@ -175,15 +153,6 @@ def test_a_small_power_keeps_a_null_space():
         NUMPY.assert_close((fit.covariance**0.1).b, rows[:3].T * singular[:3] ** 0.2 @ rows[:3])
     graded = ub.UBMatrix([0.0, 0.0], np.diag([1.0, 1e-20]), [0, 1])
     np.testing.assert_allclose((graded**0.1).diagonal(), [1, 0.01])
-
-
-@forms
-def test_as_a_scipy_operator(form):
-    m, D = form(NUMPY, (), 0)
-    solution, failed = scipy.sparse.linalg.cg(m, V[0], rtol=1e-12)
-    assert not failed
-    np.testing.assert_allclose(solution, np.linalg.solve(D, V[0]))
-    np.testing.assert_allclose(scipy.sparse.linalg.aslinearoperator(m).T @ V.T, D @ V.T)
 
 
 def test_a_million_communities():

@@ -13,8 +13,8 @@ import scipy.sparse.linalg
 import ubcov_accel as ub
 from ubcov_accel._backend import memory
 from ubcov_accel._matrix import elimination
-from ubcov_accel._matrix.matrix import from_core
 from ubcov_accel._matrix.sparse import SparseCore
+from ubcov_accel._matrix.uniform import from_core
 
 K = 50_000
 
@@ -137,7 +137,7 @@ def test_everything_stays_sparse_at_scale(no_room_for_dense):
 
 
 def test_fill_in_is_refused_without_factorising(no_room_for_dense, monkeypatch):
-    monkeypatch.setattr(elimination, "Factor", None)
+    monkeypatch.setattr(elimination, "SparseLDL", None)
     m = matrix_of(random_graph(K, 4 * K, 0.4))
     assert not m.is_positive_definite()
     m = m.make_positive_definite()
@@ -161,7 +161,7 @@ def test_fill_in_that_fits_goes_through_the_dense_form(monkeypatch):
 def test_the_factor_is_computed_once(monkeypatch):
     m = matrix_of(random_graph(40, 80, 0.2))
     logdet = m.logdet()
-    monkeypatch.setattr(elimination, "Factor", None)
+    monkeypatch.setattr(elimination, "SparseLDL", None)
     assert m.logpdf(m.sample(1)) < -logdet / 2
 
 

@@ -127,6 +127,7 @@ def test_each_member_of_a_batch_has_its_own_study():
     for i in range(2):
         assert_within(study.mcsd[i], exact_sd(a[i], b[i], N - 1), study.mc_error.mcsd[i])
     assert repr(study).startswith("Study(")
+    assert study._repr_html_() is None
     with pytest.raises(ValueError, match="batch"):
         study.to_frame()
 
@@ -197,6 +198,8 @@ def test_tables():
     np.testing.assert_array_equal(frame["ase_mc_error"], study.mc_error.ase)
     np.testing.assert_array_equal(frame["coverage"], study.coverage)
     assert "90% Wald" in study._repr_html_()
+    assert list(study.summary().columns) == list(frame)
+    assert "mc_error" not in repr(study) + study._repr_html_()
 
 
 @pytest.mark.parametrize(

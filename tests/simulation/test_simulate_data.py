@@ -9,8 +9,10 @@ import pytest
 from scipy import stats
 
 import ubcov_accel as ub
+from bench.harness import peak_memory
 from tests import oracle
-from tests.backends import JAX
+from tests.backends import JAX, NUMPY
+from tests.forms import OPERATORS
 
 SIZES = [4, 1, 2]
 CODES = oracle.shuffled_codes(SIZES)
@@ -79,6 +81,64 @@ def test_a_dense_truth():
     assert_losses(study, FITTED, truth)
     drawn = ub.simulate(truth, 200, 200, partition=CODES, losses=False)
     assert np.all(abs(drawn.bias) <= 4.5 * drawn.mc_error.bias)
+
+
+@pytest.mark.parametrize("name", ["bordered, sparse", "bordered, full", "refined"])
+@pytest.mark.parametrize("own", [True, False], ids=["own partition", "another"])
+def test_a_structured_truth_gives_the_study_of_its_dense_matrix(quick_backend, name, own):
+    m, D = OPERATORS[name](quick_backend, (), 0)
+    part = m.partition if own else ub.Partition.from_labels(np.arange(len(D)) % 3)
+    target = oracle.block_averages(D * np.outer(part.signs, part.signs), part.codes)
+    dense = ub.simulate(quick_backend(D), 40, 3, partition=part, generator=m.sample)
+    for losses in False, True:
+        study = ub.simulate(m, 40, 3, partition=None if own else part, losses=losses)
+        quick_backend.assert_close(study.truth, oracle.theta(*target))
+        for figure in "bias", "ase", "coverage":
+            expected = quick_backend.host(getattr(dense, figure))
+            quick_backend.assert_close(getattr(study, figure), expected)
+    pairs = [(*x.covariance_loss, *x.precision_loss) for x in (study, dense)]
+    for actual, expected in zip(*pairs, strict=True):
+        quick_backend.assert_close(actual, quick_backend.host(expected), 1e-8)
+
+
+def test_a_batch_of_bordered_truths():
+    m, D = OPERATORS["bordered, full"](NUMPY, (2,), 0)
+    codes = np.arange(D.shape[-1]) % 3
+    study = ub.simulate(m, N, 200, partition=codes, losses=False)
+    NUMPY.assert_close(study.truth, [oracle.theta(*oracle.block_averages(x, codes)) for x in D])
+    assert np.all(abs(study.bias) <= 4.5 * study.mc_error.bias)
+
+
+def test_a_refined_truth_under_jit():
+    m, D = OPERATORS["refined"](NUMPY, (), 0)
+    codes = np.arange(len(D)) % 2
+    study = jax.jit(lambda m: ub.simulate(m, N, 8, partition=codes, losses=False))(m)
+    JAX.assert_close(study.truth, oracle.theta(*oracle.block_averages(D, codes)))
+    assert study.failures == 0
+
+
+def test_only_the_losses_of_a_refined_truth_need_its_dense_matrix():
+    p = 100_000
+    rows = np.random.default_rng(0).normal(size=(6, p))
+    m = ub.fit_refined(rows, np.arange(p) % 2).covariance
+    assert peak_memory(lambda: ub.simulate(m, 6, 2, losses=False)) < 30 * rows.nbytes
+    with pytest.raises(MemoryError, match="losses=False"):
+        ub.simulate(m, 6, 2)
+
+
+def test_an_indefinite_bordered_truth_is_refused():
+    part = ub.Partition.from_sizes([1], singletons=1)
+    m = ub.fit_bordered_from_matrix([[1, 2], [2, 1]], part, 9, threshold=0).covariance
+    with pytest.raises(np.linalg.LinAlgError, match="bordered matrix is not positive definite"):
+        ub.simulate(m, N)
+
+
+def test_structured_estimates_have_the_same_figures_without_losses():
+    partition = ub.Partition.from_labels(CODES, singleton=1)
+    options = {"estimator": partial(ub.fit_bordered, threshold=0.1), "partition": partition}
+    np.testing.assert_allclose(
+        replay(losses=False, **options).bias, replay(**options).bias, atol=1e-12
+    )
 
 
 def test_wrong_communities():

@@ -22,11 +22,11 @@ from .._inputs.source import InMemory, Source
 from .._inputs.square import open_square
 from .._inputs.tiles import stack_rows
 from .._inputs.validation import overflow_error
-from .._matrix.border import Border, sides
 from .._matrix.bordered import BorderedMatrix
 from .._matrix.core import Core, DenseCore
-from .._matrix.matrix import UBMatrix, from_core
+from .._matrix.schur import Border, sides
 from .._matrix.sparse import SparseCore
+from .._matrix.uniform import UBMatrix, from_core
 from .._partition.partition import Labels, Partition, new_partition
 from .._statistics.reduction import Reduced, reduce_source
 from .._statistics.square import square_sums

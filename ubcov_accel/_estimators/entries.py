@@ -12,9 +12,9 @@ from .._backend.arrays import Array, constant, indices, namespace, take
 from .._backend.row_tiles import TILE_ELEMENTS
 from .._matrix.core import Core
 from .._matrix.lowrank import LowRankCore
-from .._matrix.matrix import UBMatrix
 from .._matrix.packing import pairs, upper
 from .._matrix.sparse import SparseCore
+from .._matrix.uniform import UBMatrix
 from .._partition.basis import norms_beside, sizes
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._backend.arrays import Array, constant, namespace, quiet, take, to_host
-from .._matrix.matrix import UBMatrix
+from .._matrix.uniform import UBMatrix
 from .entries import Entries
 
 

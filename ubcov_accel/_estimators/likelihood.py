@@ -10,8 +10,8 @@ from .._backend.pytree import with_dtype
 from .._matrix.blocks import where_grouped
 from .._matrix.core import indefinite_error
 from .._matrix.lowrank import LowRankCore
-from .._matrix.matrix import UBMatrix
 from .._matrix.packing import pack, pairs
+from .._matrix.uniform import UBMatrix
 from .._partition.basis import norms, sizes
 from .normal_theory import pair_products
 

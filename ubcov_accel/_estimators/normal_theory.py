@@ -10,8 +10,8 @@ from .._backend import linalg
 from .._backend.arrays import Array, constant, namespace, quiet, take
 from .._backend.special import special
 from .._matrix.blocks import where_grouped
-from .._matrix.matrix import UBMatrix
 from .._matrix.packing import pairs
+from .._matrix.uniform import UBMatrix
 from .._partition.basis import norms_beside, sizes
 from .._partition.partition import Partition
 from .entries import ALL, Entries

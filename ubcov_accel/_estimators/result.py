@@ -10,8 +10,8 @@ from .._backend.moving import Movable
 from .._backend.pytree import pytree, static
 from .._inputs.design import degrees_of_freedom
 from .._matrix.bordered import BorderedMatrix
-from .._matrix.matrix import UBMatrix
 from .._matrix.packing import pack, require_parameters
+from .._matrix.uniform import UBMatrix
 from .._partition.partition import Partition
 from .._statistics.reduction import Reduced
 from .selection import Links, select

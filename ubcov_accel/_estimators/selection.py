@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from .._backend.checks import check_count
 from .._backend.errors import InputError
-from .._matrix.matrix import UBMatrix
 from .._matrix.packing import n_parameters, pairs, require_parameters
 from .._matrix.sparse import SparseCore
+from .._matrix.uniform import UBMatrix
 from .._partition.basis import norms
 from .entries import ChosenEntries
 

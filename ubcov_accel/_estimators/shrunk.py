@@ -15,7 +15,7 @@ from .._backend.types import ArrayLike
 from .._inputs.opening import Data
 from .._inputs.residuals import open_adjusted
 from .._matrix.blocks import where_grouped
-from .._matrix.matrix import UBMatrix, from_core
+from .._matrix.uniform import UBMatrix, from_core
 from .._partition.basis import sizes
 from .._partition.partition import Labels
 from .._statistics.reduction import Reduced, reduce_source, rereader

@@ -15,8 +15,8 @@ from .._backend.errors import InputError
 from .._backend.pytree import with_dtype
 from .._inputs.design import variance_left
 from .._matrix.blocks import variances
-from .._matrix.matrix import UBMatrix, from_core
 from .._matrix.packing import pack, pairs, upper
+from .._matrix.uniform import UBMatrix, from_core
 from .._statistics.row_table import RowTable
 from .entries import ALL, Entries
 from .normal_theory import NormalTheory

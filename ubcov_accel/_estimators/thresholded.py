@@ -12,7 +12,7 @@ from .._inputs.design import check_rows
 from .._inputs.opening import Data
 from .._inputs.residuals import open_adjusted
 from .._inputs.validation import overflow_error
-from .._matrix.matrix import UBMatrix, from_core
+from .._matrix.uniform import UBMatrix, from_core
 from .._partition.basis import norms_beside, sizes, to_means
 from .._partition.partition import Labels
 from .._statistics.reduction import reduce_source, rereader

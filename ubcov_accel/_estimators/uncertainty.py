@@ -18,8 +18,8 @@ from .._containers.conversion import as_float
 from .._inputs.design import check_rows
 from .._inputs.opening import Data
 from .._matrix.blocks import usable_a
-from .._matrix.matrix import UBMatrix
 from .._matrix.packing import n_parameters, pack, unpack
+from .._matrix.uniform import UBMatrix
 from .._partition.labels import in_order
 from .._results.table import Table
 from .._statistics.row_table import RowTable

@@ -33,8 +33,8 @@ from .._inputs.validation import overflow_error
 from .._matrix.blocks import core_from_b, guard_communities
 from .._matrix.core import Core, DenseCore
 from .._matrix.lowrank import LowRankCore
-from .._matrix.matrix import UBMatrix, from_core
 from .._matrix.packing import require_parameters
+from .._matrix.uniform import UBMatrix, from_core
 from .._partition.basis import placed, sizes, to_means
 from .._partition.partition import Labels, Partition
 from .._statistics.missing import available_rows

@@ -10,7 +10,7 @@ from .._backend.types import ArrayLike
 from .._inputs.square import open_square
 from .._matrix.blocks import guard_communities, variances
 from .._matrix.core import DenseCore
-from .._matrix.matrix import from_core
+from .._matrix.uniform import from_core
 from .._partition.basis import sizes
 from .._partition.partition import Labels, Partition
 from .._statistics.square import square_sums

@@ -16,7 +16,7 @@ from .._backend.types import ArrayLike
 from .._inputs.design import degrees_of_freedom
 from .._inputs.opening import Data, open_data
 from .._inputs.validation import in_feature_order
-from .._matrix.matrix import UBMatrix
+from .._matrix.uniform import UBMatrix
 from .._partition.basis import norms, sizes
 from .._partition.labels import must_match
 from .._partition.partition import Partition

@@ -12,19 +12,25 @@ from .._backend.row_tiles import slices
 from .._containers.conversion import as_real
 from .._inputs.stores import TILE
 from .._inputs.validation import in_feature_order
-from .._matrix.matrix import UBMatrix
+from .._matrix.operator import Operator
+from .._matrix.uniform import UBMatrix
 from .._partition.labels import match, must_match
-from .._partition.partition import Partition, same_blocks
+from .._partition.partition import same_blocks
 
 
-def error_norm(ours: Any, other: Any, norm: Literal["frobenius", "spectral"]) -> float:
+def error_norm(ours: Operator, other: Any, norm: Literal["frobenius", "spectral"]) -> float:
     """The norm of `other - ours`. `other` is an array, a frame, a sparse matrix or one of ours."""
-    part, like, p = ours.partition, ours.diagonal(), ours.partition.n_features
+    part, like, p = ours.partition, ours._like, ours.partition.n_features
     order = np.arange(p)  # the place in `other` of each of our features
-    if structured := isinstance(getattr(other, "partition", None), Partition):
-        if must_match(other.partition.features, part.features):
-            order = match(other.partition.features, part.features)
-        elif type(ours) is type(other) is UBMatrix and same_blocks(part, other.partition):
+    if structured := isinstance(other, Operator):
+        names = other.partition.features
+        if names and part.features and must_match(names, part.features):
+            order = match(names, part.features)
+        elif (
+            isinstance(ours, UBMatrix)
+            and isinstance(other, UBMatrix)
+            and same_blocks(part, other.partition)
+        ):
             return float((other - ours).norm(norm))
     elif is_sparse(other):
         other = other.tocsc()
@@ -32,7 +38,10 @@ def error_norm(ours: Any, other: Any, norm: Literal["frobenius", "spectral"]) ->
         other = in_feature_order(in_feature_order(other, part), part, -2)
         other = as_real(other, "comp_cov", like)
     if tuple(other.shape) != (p, p):
-        raise InputError(f"comp_cov must have shape ({p}, {p}), but has {tuple(other.shape)}.")
+        raise InputError(
+            f"comp_cov must have shape ({p}, {p}), but has {tuple(other.shape)}.",
+            "Compare with one matrix of the same features.",
+        )
 
     def units(places: Any) -> Array:
         return constant(np.arange(p)[:, None] == places, like)

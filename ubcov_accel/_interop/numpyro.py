@@ -1,4 +1,4 @@
-"""The normal distribution with a uniform-block covariance, for NumPyro models."""
+"""The normal distribution with any of our matrices as its covariance, for NumPyro models."""
 
 import copy
 import math
@@ -7,12 +7,13 @@ import numpy as np
 
 from .._backend.arrays import Array, fails, is_traced
 from .._backend.checks import check_type, import_extra
-from .._backend.errors import InputError
+from .._backend.errors import InputError, UBError
 from .._backend.pytree import map_arrays
 from .._backend.types import ArrayLike, Namespace, Seed
 from .._containers.conversion import as_float, as_real
 from .._inputs.validation import in_feature_order
-from .._matrix.matrix import UBMatrix
+from .._matrix.arguments import common_batch
+from .._matrix.operator import Operator
 from .._storage.pickles import publish
 
 distributions = import_extra("numpyro.distributions", "numpyro")
@@ -20,14 +21,18 @@ batch_util = import_extra("numpyro.distributions.batch_util", "numpyro")
 jnp: Namespace = import_extra("jax.numpy", "numpyro")
 
 
-class UBNormal(distributions.Distribution):  # type: ignore[misc,name-defined]
-    """A multivariate normal whose `log_prob` costs O(p + K²) a row, after O(K³).
+class TracedArgumentError(UBError, RuntimeError):
+    """Values that cannot be validated while JAX traces. NumPyro raises a RuntimeError for those."""
 
-    Needs the `numpyro` extra.
+
+class UBNormal(distributions.Distribution):  # type: ignore[misc,name-defined]
+    """A multivariate normal whose `log_prob` and `sample` cost what its covariance's do.
+
+    For a UBMatrix that is O(p + K²) a row, after O(K³). Needs the `numpyro` extra.
 
     Parameters
     ----------
-    covariance : UBMatrix of shape (..., p, p)
+    covariance : UBMatrix, BorderedMatrix or RefinedMatrix, of shape (..., p, p)
     loc : array that broadcasts to (..., p), optional
         The mean; zero by default.
     validate_args : bool, optional
@@ -48,14 +53,20 @@ class UBNormal(distributions.Distribution):  # type: ignore[misc,name-defined]
 
     def __init__(
         self,
-        covariance: UBMatrix,
+        covariance: Operator,
         loc: ArrayLike | None = None,
         *,
         validate_args: bool | None = None,
     ) -> None:
-        check_type(covariance, "covariance", UBMatrix, "a UBMatrix")
+        check_type(
+            covariance, "covariance", Operator, "a UBMatrix, BorderedMatrix or RefinedMatrix"
+        )
         mean = None if loc is None else _by_feature(loc, "loc", covariance)
-        shape = np.broadcast_shapes(covariance.shape[:-1], () if mean is None else mean.shape)
+        of_mean = () if mean is None else mean.shape
+        shape = (
+            *common_batch(covariance=covariance.shape[:-2], loc=of_mean[:-1]),
+            covariance.shape[-1],
+        )
         # Both get every batch axis, so that they stay aligned when `scan` adds one in front.
         lacking = (None,) * (len(shape) + 1 - len(covariance.shape))
         self.covariance = map_arrays(lambda x: jnp.asarray(x)[lacking], covariance)
@@ -65,15 +76,22 @@ class UBNormal(distributions.Distribution):  # type: ignore[misc,name-defined]
     def validate_args(self, strict: bool = True) -> None:
         """Refuse invalid parameters. If `strict`, also refuse traced ones, which are unknown."""
         m = self._matrix()
-        checks = {"covariance: it is not positive definite": m.is_positive_definite()}
-        checks["loc: it has NaN or infinity"] = jnp.isfinite(0.0 if self.loc is None else self.loc)
-        for fault, valid in checks.items():
+        definite, finite = (
+            m.is_positive_definite(),
+            jnp.isfinite(0.0 if self.loc is None else self.loc),
+        )
+        for valid, fault, remedy in (
+            (definite, "covariance: it is not positive definite", "Use make_positive_definite()."),
+            (finite, "loc: it has NaN or infinity", "Give a finite mean for every feature."),
+        ):
             if fails(valid):
-                raise InputError(f"UBNormal distribution got invalid {fault}.")
+                raise InputError(f"UBNormal distribution got invalid {fault}.", remedy)
             if strict and is_traced(valid):
-                raise RuntimeError("Cannot validate arguments inside jitted code.")
+                raise TracedArgumentError(
+                    "Cannot validate arguments inside jitted code.", "Pass strict=False."
+                )
 
-    def _matrix(self) -> UBMatrix:
+    def _matrix(self) -> Operator:
         """The covariance, without batch axes if it is one matrix: all rows then share one pass."""
         batch = self.covariance.shape[:-2]
         if not batch or math.prod(batch) > 1:
@@ -96,6 +114,7 @@ class UBNormal(distributions.Distribution):  # type: ignore[misc,name-defined]
     def log_prob(self, value: ArrayLike) -> Array:
         """The log-density of values (..., p), shape (...,)."""
         x = _by_feature(value, "value", self.covariance)
+        common_batch(distribution=self.batch_shape, value=x.shape[:-1])
         if not self._validate_args:
             return self._log_prob(x)
         valid = self._validate_sample(x)
@@ -107,7 +126,7 @@ class UBNormal(distributions.Distribution):  # type: ignore[misc,name-defined]
         if len((m := self._matrix()).shape) > 2:
             return m.logpdf(x[..., None, :])[..., 0]
         shape = np.broadcast_shapes(x.shape[:-1], self.covariance.shape[:-2])
-        return jnp.reshape(m.logpdf(jnp.reshape(x, (-1, x.shape[-1]))), shape)
+        return jnp.reshape(m.logpdf(jnp.reshape(x, (-1, *x.shape[-1:]))), shape)
 
     @property
     def mean(self) -> Array:
@@ -125,13 +144,19 @@ class UBNormal(distributions.Distribution):  # type: ignore[misc,name-defined]
         return jnp.broadcast_to((constant + self._matrix().logdet()) / 2, self.batch_shape)
 
 
-def _by_feature(x: ArrayLike, name: str, covariance: UBMatrix) -> Array:
+def _by_feature(x: ArrayLike, name: str, covariance: Operator) -> Array:
     """`x` as JAX floats, with a data frame's features matched by name."""
-    return as_float(jnp.asarray(as_real(in_feature_order(x, covariance.partition), name)), name)
+    x = as_float(jnp.asarray(as_real(in_feature_order(x, covariance.partition), name)), name)
+    if x.shape[-1:] not in ((), (1,), covariance.shape[-1:]):
+        raise InputError(
+            f"{name} must broadcast to (..., {covariance.shape[-1]}), but has shape {x.shape}.",
+            "Put the features along its last axis.",
+        )
+    return x
 
 
 def _with_stacked_axes(normal: UBNormal) -> UBNormal:
-    """NumPyro's own rule finds the axes that `scan` added from the shapes of plain arrays."""
+    """`normal` with the batch axes that `scan` added. NumPyro's own rule reads only arrays."""
     of_loc = () if normal.loc is None else normal.loc.shape[:-1]
     result = copy.copy(normal)
     result._batch_shape = np.broadcast_shapes(normal.covariance.shape[:-2], of_loc)

@@ -23,7 +23,7 @@ from .._inputs.opening import Data, map_rows, open_source
 from .._inputs.source import InMemory, Source
 from .._inputs.streams import Stream
 from .._inputs.validation import in_feature_order
-from .._matrix.matrix import UBMatrix
+from .._matrix.uniform import UBMatrix
 from .._partition.labels import feature_names, must_match
 from .._partition.partition import Labels, Partition, as_partition
 from .._statistics.passes import RowsPass

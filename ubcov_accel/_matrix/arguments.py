@@ -21,7 +21,7 @@ def _by_community(x: Any, name: str, partition: Partition) -> Any:
     """A Series or frame that is labelled by the communities' names, in their order."""
     x = square_by_name(x)[0] if name == "b" else x
     axes = (-1,) if name == "a" or len(shape_of(x)) < 2 else (-1, -2)
-    # A file's header is read as text, so the names may show on one side only.
+    # A file's header is read as text, so numbers as names may match on only one of the two axes.
     sides = (feature_names(x, axis) for axis in axes)
     named = [s for s in sides if isinstance(s, tuple) and not set(s).isdisjoint(partition.names)]
     if not named:
@@ -37,6 +37,20 @@ def _by_community(x: Any, name: str, partition: Partition) -> Any:
     return x
 
 
+def common_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape to which these batch shapes broadcast. The keywords name them in the error."""
+    if not any(shapes.values()):
+        return ()
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise InputError(
+            f"The batch axes do not broadcast: {listed}.",
+            "Give each of those axes the same length, or length 1.",
+        ) from None
+
+
 def checked_parameters(a: Any, b: Any, partition: Partition) -> tuple[Array, Array]:
     """Finite a and symmetric b, in one library and dtype and with one batch shape."""
     a, b = _by_community(a, "a", partition), _by_community(b, "b", partition)
@@ -47,15 +61,17 @@ def checked_parameters(a: Any, b: Any, partition: Partition) -> tuple[Array, Arr
     if a.shape[-1:] != (K,) or b.shape[-2:] != (K, K):
         raise InputError(
             f"With {K} communities (singletons included), a must have shape (..., {K}) and b "
-            f"(..., {K}, {K}), but they have {tuple(a.shape)} and {tuple(b.shape)}."
+            f"(..., {K}, {K}), but they have {tuple(a.shape)} and {tuple(b.shape)}.",
+            "Give a value for each community, in the order of partition.names.",
         )
-    batch, dtype = np.broadcast_shapes(a.shape[:-1], b.shape[:-2]), xp.result_type(a, b)
-    n_bytes = 40 * math.prod(batch) * K * K
-    require_memory(n_bytes, f"A matrix of {K:,} communities", "Use fewer communities.", a)
+    batch, dtype = common_batch(a=a.shape[:-1], b=b.shape[:-2]), xp.result_type(a, b)
+    size = 40 * math.prod(batch) * K * K
+    require_memory(size, f"A matrix of {K:,} communities", "Use fewer communities.", a)
     a = xp.broadcast_to(cast(a, dtype), (*batch, K))
     b = xp.broadcast_to(cast(b, dtype), (*batch, K, K))
     finite = xp.all(xp.isfinite(a), axis=-1) & xp.all(xp.isfinite(b), axis=(-2, -1))
-    b = guard(b, finite, lambda: InputError("a and b must be finite, but hold NaN or infinity."))
+    cause = "a and b must be finite, but hold NaN or infinity."
+    b = guard(b, finite, lambda: InputError(cause, "Correct those entries."))
     scale = xp.sqrt(xp.abs(stop_gradient(linalg.diagonal(b))))
     tolerance = linalg.epsilon(b) ** 0.5 * (linalg.outer(scale, scale) + xp.abs(b))
     symmetric = xp.all(xp.abs(b - linalg.transpose(b)) <= tolerance, axis=(-2, -1))
@@ -70,12 +86,28 @@ def checked_factor(factor: Any, like: Array) -> Array:
     xp = namespace(factor, like)
     if factor.ndim and factor.shape != like.shape[:-1]:
         raise InputError(
-            "A UBMatrix is scaled by a number, or by one for each batch member, but the factor's "
+            "A matrix is scaled by a number, or by one for each batch member, but the factor's "
             f"shape is {tuple(factor.shape)}.",
             "Use @ for products with vectors.",
         )
-    error = InputError("A UBMatrix cannot be scaled by NaN or infinity, or divided by zero.")
+    cause = "A matrix cannot be scaled by NaN or infinity, or divided by zero."
+    error = InputError(cause, "Use a finite factor.")
     return guard(cast(factor, like.dtype), xp.isfinite(factor), lambda: error)
+
+
+def checked_exponent(exponent: Any) -> float:
+    """A finite number that is known now, because it decides how the power is computed."""
+    try:
+        value = float(exponent)
+    except (TypeError, ValueError) as error:
+        kind = InputTypeError if isinstance(error, TypeError) else InputError
+        raise kind(
+            f"The exponent must be one number, got {exponent!r}.",
+            "Pass a Python number. Under jax.jit, make it a static argument.",
+        ) from None
+    if not math.isfinite(value):
+        raise InputError(f"The exponent must be finite, got {value}.", "Pass a finite number.")
+    return value
 
 
 def as_vectors(x: Any, name: str, partition: Partition, like: Array, axis: int) -> Array:
@@ -84,10 +116,11 @@ def as_vectors(x: Any, name: str, partition: Partition, like: Array, axis: int) 
     namespace(x, like)
     if x.ndim == 0 or 0 in x.shape or x.shape[max(axis, -x.ndim)] != partition.n_features:
         layout = "(..., n, p)" if axis == -1 else "(..., p, m)"
-        hint = " Transpose it." if partition.n_features in x.shape[-2:] and 0 not in x.shape else ""
+        transposed = partition.n_features in x.shape[-2:] and 0 not in x.shape
         raise InputError(
             f"{name} must have shape (p,) or {layout} with p = {partition.n_features:,}, but its "
-            f"shape is {tuple(x.shape)}.{hint}"
+            f"shape is {tuple(x.shape)}.",
+            "Transpose it." if transposed else "Give at least one vector, with every feature.",
         )
     return x[None, :] if x.ndim == 1 else x if axis == -1 else linalg.transpose(x)
 
@@ -100,13 +133,9 @@ def as_mean(mean: Any, partition: Partition, like: Array) -> Array:
     return vectors[0, :] if is_vector(mean) else vectors
 
 
-def not_an_array(matrix: object) -> TypeError:
-    """The error for NumPy or pandas trying to convert a matrix."""
-    return InputTypeError(
-        f"A {type(matrix).__name__} does not become a p×p array implicitly.",
-        "Call to_dense(), or for a product with a data frame, put the frame on the right: m @ "
-        "frame.T.",
-    )
+def n_bytes(shape: tuple[int, ...], like: Array) -> int:
+    """The size of an array of this shape in the dtype of `like`."""
+    return math.prod(shape) * int(namespace(like).finfo(like.dtype).bits) // 8
 
 
 def is_vector(x: Any) -> bool:

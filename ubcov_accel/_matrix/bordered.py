@@ -1,42 +1,41 @@
 """The public type of Σ★: uniform blocks, bordered by the covariances of singletons."""
 
 from collections.abc import Callable
-from typing import NoReturn
+from typing import Self
 
 import numpy as np
 
 from .._backend import linalg
 from .._backend.arrays import (
     Array,
-    DType,
-    cast,
     first_failure,
     guard,
     namespace,
-    result_float,
     take,
 )
 from .._backend.checks import check_fraction
-from .._backend.errors import InputTypeError, MatrixError
-from .._backend.memory import require_memory
-from .._backend.moving import Movable
+from .._backend.errors import MatrixError
 from .._backend.pytree import pytree, static
-from .._backend.types import ArrayLike
 from .._inputs.validation import all_finite, non_finite_error
 from .._partition.partition import Partition, derived, describe_feature
-from .arguments import as_vectors, is_vector, not_an_array
-from .blocks import require_rows
-from .border import Border, sides
-from .matrix import UBMatrix
+from .operator import Operator
+from .schur import Border, sides
+from .uniform import UBMatrix
 
 
 @pytree
-class BorderedMatrix(Movable):
+class BorderedMatrix(Operator):
     """A symmetric p×p matrix with uniform blocks for communities, and free entries for singletons.
 
     `fit_bordered` and `fit_bordered_from_matrix` make one. The d singletons' entries are held
     sparsely, except in a batch and under `jax.jit`. Rows and columns are in the order of the
-    partition's features. `m @ v` and `v @ m` cost O(p + K²) and the entries held. Immutable.
+    partition's features. It can be scaled by any number. Immutable.
+
+    `m @ v` and `v @ m` cost O(p + K²) and the entries held. `solve`, `logdet`, `mahalanobis`,
+    `logpdf` and `sample` share one sparse factorisation of side d + 2K, by SciPy on the host, and
+    refuse if that would fill in beyond memory. In a batch and under jit they cost O(pd² + d³).
+    `solve` needs `blocks` to have an inverse, and the others need a positive definite matrix. To
+    test that, a large matrix takes a Lanczos iteration.
 
     Examples
     --------
@@ -54,7 +53,7 @@ class BorderedMatrix(Movable):
     partition: Partition = static()
     _parts: Border
 
-    __array_ufunc__ = None  # makes NumPy and CuPy leave `v @ m` to this class
+    _row_copies = 6
 
     @property
     def blocks(self) -> UBMatrix:
@@ -62,100 +61,61 @@ class BorderedMatrix(Movable):
         return self._parts.blocks
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        """(..., p, p)."""
-        return (*self.blocks.shape[:-2], self.partition.n_features, self.partition.n_features)
-
-    @property
-    def dtype(self) -> DType:
-        """The float dtype of the entries."""
-        return self.blocks.dtype
-
-    def __repr__(self) -> str:
-        return f"BorderedMatrix(dtype={getattr(self.blocks.a, 'dtype', None)}, {self.partition})"
-
-    def __array__(self, *_: object, **__: object) -> NoReturn:
-        raise not_an_array(self)
+    def _like(self) -> Array:
+        return self.blocks.a
 
     def _joined(self, grouped: Array, alone: Array, axis: int = -1) -> Array:
         """Both sides along `axis`, back in the order of the features."""
         part = self.partition
-        back = derived(part, "unside", lambda: np.argsort(np.hstack(sides(part)[1:])))
+        back = derived(part, "order of the sides", lambda: np.argsort(np.hstack(sides(part)[1:])))
         return take(namespace(alone).concat([grouped, alone], axis=axis), back, axis)
 
-    def _map(self, function: Callable[..., tuple[Array, Array]], v: ArrayLike, axis: int) -> Array:
-        part, like = self.partition, self.blocks.a
-        if isinstance(v, UBMatrix | BorderedMatrix):
-            raise InputTypeError(
-                "A BorderedMatrix multiplies arrays.", "Apply the matrices in turn."
-            )
-        xp, rows = namespace(like), as_vectors(v, "v", part, like, axis)
-        require_rows(np.broadcast_shapes(rows.shape, (*like.shape[:-1], 1, 1)), like, copies=6)
-        rows = cast(rows, xp.result_type(result_float(rows), like.dtype))
+    def _on_sides(
+        self, function: Callable[[Array, Array], tuple[Array, Array]], rows: Array, name: str
+    ) -> Array:
         if not all_finite(rows):
-            raise non_finite_error(rows, part, "v", remedy="Remove or impute it.")
-        rows = self._joined(*function(*(take(rows, side) for side in sides(part)[1:])))
-        return rows[..., 0, :] if is_vector(v) else rows if axis == -1 else linalg.transpose(rows)
+            raise non_finite_error(rows, self.partition, name, remedy="Remove or impute it.")
+        return self._joined(*function(*(take(rows, side) for side in sides(self.partition)[1:])))
 
-    def __matmul__(self, other: ArrayLike) -> Array:
-        return self._map(self._parts.apply, other, -2)
+    def _product(self, rows: Array, name: str) -> Array:
+        return self._on_sides(self._parts.apply, rows, name)
 
-    def __rmatmul__(self, other: ArrayLike) -> Array:
-        return self._map(self._parts.apply, other, -1)
+    def _solve(self, rows: Array, name: str) -> Array:
+        return self._on_sides(self._parts.solve, rows, name)
 
-    def matvec(self, v: ArrayLike) -> Array:
-        """`m @ v`, which lets SciPy take the matrix as a LinearOperator."""
-        return self @ v
+    def _color(self, noise: Array) -> Array:
+        return self._on_sides(self._parts.color, noise, "X")
 
-    rmatvec = matvec
+    def _logdet(self) -> Array:
+        return self._parts.logdet()
 
-    def solve(self, v: ArrayLike) -> Array:
-        """Solve m x = v, for v of shape (p,) or (..., p, m). `blocks` must have an inverse.
-
-        It takes one sparse factorisation of side d + 2K, by SciPy on the host, and refuses if that
-        would fill in beyond memory. In a batch and under jit it costs O(pd² + d³).
-
-        Examples
-        --------
-        >>> part = ub.Partition.from_sizes([1], singletons=1)
-        >>> fit = ub.fit_bordered_from_matrix([[1, 0.75], [0.75, 1]], part, 9, threshold=0.25)
-        >>> fit.covariance.solve([3.0, 3.0])
-        array([2., 2.])
-        """
-        return self._map(self._parts.solve, v, -2)
-
-    def diagonal(self) -> Array:
-        """The diagonal, shape (..., p). O(p).
-
-        Examples
-        --------
-        >>> part = ub.Partition.from_sizes([1], singletons=1)
-        >>> fit = ub.fit_bordered_from_matrix([[1, 0.75], [0.75, 1]], part, 9, threshold=0.25)
-        >>> fit.covariance.diagonal()
-        array([1., 1.])
-        """
+    def _diagonal(self) -> Array:
         return self._joined(self.blocks.diagonal(), self._parts.corner.diagonal())
 
-    def is_positive_definite(self) -> Array:
-        """Whether the matrix is positive definite to working precision. Shape (...,).
-
-        A large one takes a Lanczos iteration, of products and of solves with `blocks`.
-
-        Examples
-        --------
-        >>> part = ub.Partition.from_sizes([1], singletons=1)
-        >>> fit = ub.fit_bordered_from_matrix([[1, 0.75], [0.75, 1]], part, 9, threshold=0.25)
-        >>> bool(fit.covariance.is_positive_definite())
-        True
-        """
+    def _is_definite(self) -> Array:
         return self._parts.is_positive_definite()
+
+    def _scaled(self, factor: Array) -> Self:
+        cross, corner = self._parts.cross.scaled(factor), self._parts.corner.scaled(factor)
+        return type(self)(self.partition, Border(self.blocks._scaled(factor), cross, corner))
+
+    def _distances(self, rows: Array, mean: Array | None) -> Array:
+        return self._parts.one_if_definite()[..., None] * super()._distances(rows, mean)
+
+    def _entries(self) -> Array:
+        cross, corner = self._parts.cross.entries(), self._parts.corner.entries()
+        top = self._joined(self.blocks.to_dense(), cross)
+        return self._joined(top, self._joined(linalg.transpose(cross), corner), -2)
+
+    def _dense_copies(self) -> float:
+        return 4
 
     def make_positive_definite(self, floor: float = 0.01) -> "BorderedMatrix":
         """Shrink the singletons' covariances just enough for definiteness.
 
         `blocks` is repaired first, as a UBMatrix is. Then every covariance of a singleton is
         multiplied by one factor in (0, 1], the largest for which no combination of features has
-        less than `floor` times the variance that it would have without them. Variances and zeros
+        less than `floor` times its variance without those covariances. Variances and zeros
         are kept. The cost is that of `is_positive_definite`.
 
         Examples
@@ -181,25 +141,3 @@ class BorderedMatrix(Movable):
         parts = Border(parts.blocks.make_positive_definite(floor), parts.cross, parts.corner)
         kept = (1 - floors) / (1 - xp.minimum(parts.lowest(), floors))
         return BorderedMatrix(self.partition, parts.shrunk(kept))
-
-    def to_dense(self) -> Array:
-        """The (..., p, p) array. O(p²), and refused if it cannot fit.
-
-        Examples
-        --------
-        >>> part = ub.Partition.from_sizes([1], singletons=1)
-        >>> fit = ub.fit_bordered_from_matrix([[1, 0.75], [0.75, 1]], part, 9, threshold=0.25)
-        >>> fit.covariance.to_dense()[0]
-        array([1. , 0.5])
-        """
-        p, parts = self.partition.n_features, self._parts
-        itemsize = namespace(self.blocks.a).finfo(self.dtype).bits // 8
-        require_memory(
-            4 * itemsize * np.prod(self.shape, dtype=float),
-            f"A dense {p:,} × {p:,} matrix",
-            "Use m @ v and solve, which never build it.",
-            self.blocks.a,
-        )
-        cross = parts.cross.entries()
-        top = self._joined(self.blocks.to_dense(), cross)
-        return self._joined(top, self._joined(linalg.transpose(cross), parts.corner.entries()), -2)

@@ -1,6 +1,5 @@
 """The K×K core of a uniform-block matrix: the interface of its forms, and the dense form."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from .._backend.errors import MatrixError
 from .._backend.memory import require_memory
 from .._backend.pytree import cached, pytree, static
 from . import lanczos
+from .arguments import n_bytes
 
 # Up to this size all eigenvalues cost less than an iteration for one of them.
 _DIRECT_EIGENVALUES = 512
@@ -92,9 +92,8 @@ class Core:
 
     def require_dense(self, what: str, alternative: str, copies: int = 5) -> None:
         """Refuse `what` unless so many K×K arrays fit in memory."""
-        itemsize = namespace(self.like).finfo(self.like.dtype).bits // 8
         require_memory(
-            copies * math.prod(self.shape) * itemsize,
+            copies * n_bytes(self.shape, self.like),
             f"{what} takes dense K×K arrays, and with K = {self.shape[-1]:,} it",
             alternative,
             self.like,
@@ -166,7 +165,7 @@ class Core:
         """The smallest eigenvalue of a symmetric C."""
         if not self._iterates():
             return self.eigvalsh()[..., 0]
-        # The iteration's tolerance is relative, and it can miss a null space: keep away from 0.
+        # The iteration has a relative tolerance and can miss a null space, so shift away from 0.
         top = namespace(self.like).max(self.diagonal(), axis=-1, keepdims=True)
         return self.shifted(-top)._extreme("SA") + top[0]
 
@@ -180,6 +179,7 @@ class Core:
         return xp.max(xp.abs(self.eigvalsh()), axis=-1)
 
     def _iterates(self) -> bool:
+        """Whether a few eigenvalues are better found by Lanczos iteration than with all others."""
         large = len(self.shape) == 2 and self.shape[-1] > _DIRECT_EIGENVALUES
         return large and not is_traced(self.diagonal())
 
@@ -259,7 +259,7 @@ class DenseCore(Core):
 
     @cached
     def _root(self) -> tuple[Array, Array]:
-        # Balanced first, or communities in small units would drown in the others' rounding.
+        # Scale to a unit diagonal first, or rounding would swamp the communities in small units.
         xp = namespace(self.matrix)
         scale = xp.sqrt(xp.where(self.diagonal() > 0, self.diagonal(), 1.0))
         root, ok = linalg.symmetric_power(self.congruent(1 / scale).entries(), 0.5)
@@ -275,8 +275,8 @@ class DenseCore(Core):
             if fails(self._root()[1]):
                 return indefinite_error()
             return MatrixError(
-                "The communities' variances differ too much for a matrix root in this dtype. "
-                "Standardise the features, or use float64."
+                "The communities' variances differ too much for a matrix root in this dtype.",
+                "Standardise the features, or use float64.",
             )
 
         return DenseCore(guard(*linalg.symmetric_power(self.matrix, exponent, graded=True), error))

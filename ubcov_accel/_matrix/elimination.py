@@ -1,5 +1,6 @@
 """Sparse symmetric factorisation on the host, with its cost bounded before it starts."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,12 @@ from numpy.typing import NDArray
 
 from .._backend.memory import free_memory
 
-# Multiplications: those of a dense matrix of side 3,900. SuperLU cannot be interrupted, and beyond
-# this a dense factorisation or an iteration is the better tool.
+# As many multiplications as a dense matrix of side 3,900 takes. SuperLU cannot be interrupted, and
+# beyond this a dense factorisation or an iteration is the better tool.
 _MOST_WORK = 2e10
-_BYTES_PER_ENTRY = 64  # of L: both triangles, SuperLU's room to grow, and SciPy's copies
+_BYTES_PER_ENTRY = 64  # of L, counting both triangles, SuperLU's spare room and SciPy's copies
 _LOW_DEGREE = 64
+_MOST_GROWTH = 1e7  # in the entries of |L| |D| |L|ᵀ, which leaves the factor nine digits
 
 
 def elimination_order(matrix: Any) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
@@ -47,11 +49,11 @@ def elimination_order(matrix: Any) -> tuple[NDArray[np.intp], NDArray[np.float64
     return np.concatenate(order), np.concatenate(counts).astype(np.float64)
 
 
-class Factor:
+class SparseLDL:
     """L D Lᵀ of a symmetric matrix, balanced and reordered. Vectors are the columns of (K, m).
 
-    Pivots are taken from the diagonal, so that the bound holds. That is stable for a definite
-    matrix; for another, solutions are refined, and `stable` says whether that suffices.
+    Pivots are taken from the diagonal, so that the bound on fill-in holds. That is stable for a
+    definite matrix. For another, solutions are refined, and `stable` says whether that suffices.
     """
 
     def __init__(self, matrix: Any, order: NDArray[np.intp], epsilon: float) -> None:
@@ -73,8 +75,8 @@ class Factor:
                 raise
             return
         self._pivots = self._lu.U.diagonal()
-        symmetric = np.array_equal(self._lu.perm_r, self._lu.perm_c)
-        self.definite = symmetric and bool((self._pivots > 0).all())
+        self._symmetric = np.array_equal(self._lu.perm_r, self._lu.perm_c)
+        self.definite = self._symmetric and bool((self._pivots > 0).all())
         condition, residual = self._probe()
         self.stable = residual < 1e-14 or self.definite
         self.invertible = condition * epsilon < 0.25
@@ -108,21 +110,47 @@ class Factor:
         return self._restored(solution / self._scale)
 
     def color(self, columns: Any) -> Any:
-        """A root of a definite matrix times each column."""
-        product = self._lu.L @ (columns * np.sqrt(self._pivots)[:, None])
+        """L |D|^½ times each column. That is a root of the matrix, if the matrix is definite."""
+        product = self._lu.L @ (columns * np.sqrt(np.abs(self._pivots))[:, None])
         return self._restored(product[self._lu.perm_r] * self._scale)
 
     def logdet(self) -> float:
-        """The log-determinant of a definite matrix."""
-        return float(np.log(self._pivots).sum() + 2 * np.log(self._scale).sum())
+        """The logarithm of the determinant's absolute value."""
+        return float(np.log(np.abs(self._pivots)).sum() + 2 * np.log(self._scale).sum())
+
+    @functools.cached_property
+    def n_negative(self) -> int | None:
+        """The number of negative eigenvalues, or None if the factor is inexact without refining."""
+        if not (self.invertible and self._symmetric):
+            return None
+        growth = (self._lu.L.power(2) @ np.abs(self._pivots)).max()
+        return int(np.count_nonzero(self._pivots < 0)) if growth < _MOST_GROWTH else None
+
+    def color_complement(self, columns: Any) -> Any:
+        """A root of the Schur complement of the last k rows, times each column of (K - k, m).
+
+        Those rows must form a negative diagonal block, and k must be `n_negative`. Let [P, N] be
+        those rows of L |D|^½, split by the sign of the pivots, and T = N⁻¹ P. The other rows of
+        L |D|^½ then take [w, -T w], with w = (I - TᵀT)^-½ z, to a root of the complement times z.
+        """
+        size, negative = len(columns), self._pivots < 0
+        last = self._lu.perm_r[np.argsort(self._order)[size:]]
+        rows = (self._lu.L[last] * np.sqrt(np.abs(self._pivots))).tocsc()
+        plus = rows[:, ~negative]
+        # Balancing makes N Nᵀ - P Pᵀ = I, so the k×k decomposition of N gives the inverse root.
+        left, values, right = np.linalg.svd(rows[:, negative].toarray())
+        w = columns + plus.T @ (left / (1 + values) @ (left.T @ (plus @ columns)))
+        both = np.empty((len(negative), columns.shape[1]))
+        both[~negative], both[negative] = w, -right.T / values @ (left.T @ (plus @ w))
+        return self.color(both)[:size]
 
 
-def factorize(matrix: Any, epsilon: float) -> Factor | None:
+def factorize(matrix: Any, epsilon: float) -> SparseLDL | None:
     """The factor of a CSR array known to precision `epsilon`; None if too costly or unstable."""
     order, counts = elimination_order(matrix)
     # LAPACK is so much faster that a fairly full factor is better computed as a dense one.
     most = min(_MOST_WORK, 1e8 + len(order) ** 3 / 25)
     if counts @ counts > most or _BYTES_PER_ENTRY * counts.sum() > free_memory():
         return None
-    factor = Factor(matrix, order, epsilon)
+    factor = SparseLDL(matrix, order, epsilon)
     return factor if factor.stable else None

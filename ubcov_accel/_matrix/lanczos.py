@@ -17,7 +17,7 @@ def extreme(product: Product, size: int, epsilon: float, which: str) -> float:
 def leading(product: Product, size: int, epsilon: float, count: int) -> tuple[Any, Any]:
     """The `count` largest eigenvalues, descending and with their repeats, and their columns."""
     values, vectors = _iterate(product, size, epsilon, "LA", count, seed=0)
-    # One iteration may find only some copies of a repeated value, so look again beside them.
+    # An iteration may miss copies of a repeated value, so deflate those found and search again.
     for seed in itertools.count(1):
         top = np.abs(values).max()
         deflated = _lowered(product, vectors, values - values.min() + top)

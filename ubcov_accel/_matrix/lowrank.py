@@ -122,10 +122,11 @@ class LowRankCore(Core):
 
     @cached
     def _imbalance(self) -> Array:
-        """Dividing by d magnifies rounding by about its square, beyond the matrix's condition.
+        """A number whose square is the accuracy that Woodbury's identity loses to a dense solve.
 
-        The loss grows with the largest ratio of a low-rank variance to its d, and the condition
-        number only with the (r + 1)-th largest. In a shrunk fit, all are equal.
+        Take each community's ratio of low-rank variance to d. The identity's rounding error grows
+        with the largest ratio, but the condition number only with the (r + 1)-th largest. In a
+        shrunk fit, all the ratios are equal.
         """
         xp, rank = namespace(self.like), self.factor.shape[-2]
         with quiet():
@@ -139,13 +140,13 @@ class LowRankCore(Core):
         return fails(steady) or (positive and fails(self.d > 0))
 
     def _keeps_digits(self, like: Array) -> Array:
-        """Whether a third of the digits are left. It matters under jit, with no dense form."""
+        """Whether a third of the digits are left. Under jit, the dense form cannot step in."""
         steady: Array = self._imbalance() <= linalg.epsilon(like) ** (-1 / 3)
         return steady
 
     @cached
     def _wide(self) -> tuple[Array, Array, Array]:
-        """(d, F, M) in the wide dtype: Woodbury's identity cancels the digits of float32 away."""
+        """(d, F, M) in the wide dtype, because Woodbury's identity cancels too much for float32."""
         dtype = wide_float(self.like)
         return cast(self.d, dtype), cast(self.factor, dtype), cast(self.middle, dtype)
 
@@ -163,7 +164,7 @@ class LowRankCore(Core):
         xp = namespace(self.like)
         inverse, ok = linalg.inverse(self._capacitance()[1])
         with quiet():
-            # I + M G may be well conditioned and still be nothing but the rounding of that sum.
+            # If the sum I + M G cancels, it may be well conditioned and yet be all rounding error.
             ok &= xp.max(xp.abs(linalg.diagonal(inverse)), axis=-1) * linalg.epsilon(inverse) < 0.01
             middle = -matmul(inverse, self._wide()[2])
             ok &= self._keeps_digits(middle)
@@ -193,7 +194,7 @@ class LowRankCore(Core):
     def distances(self, rows: Array) -> Array:
         if self.d is None or self._needs_dense(self._wide()[0]):
             return super().distances(rows)
-        # Half of `solve`: the result need not go back from r entries to K.
+        # This is half the work of `solve`, because nothing is mapped back from r entries to K.
         middle, (d, factor, _) = guard(*self._woodbury(), singular_error), self._wide()
         wide = cast(rows, d.dtype)
         scaled = wide / d[..., None, :]
@@ -207,14 +208,13 @@ class LowRankCore(Core):
         if self.d is None:
             return self._never()
         if self._needs_dense(self._wide()[0], positive=True):
-            # Both are certain without the dense form: a variance ≤ 0, or too few rows to lift d.
+            # No dense form is needed if more than r entries of d, or any variance, is not positive.
             hopeless = xp.count_nonzero(self.d <= 0, axis=-1) > self.factor.shape[-2]
             hopeless |= xp.any(self.diagonal() <= 0, axis=-1)
             return super().is_positive_definite() if fails(hopeless) else self._never()
         root, _ = linalg.symmetric_power(stop_gradient(self._capacitance()[0]), 0.5)
-        lowest = xp.linalg.eigvalsh(matmul(matmul(root, stop_gradient(self._wide()[2])), root))[
-            ..., 0
-        ]
+        whitened = matmul(matmul(root, stop_gradient(self._wide()[2])), root)
+        lowest = xp.linalg.eigvalsh(whitened)[..., 0]
         return xp.logical_and(xp.all(self.d > 0, axis=-1), (lowest > -1) & self._woodbury()[1])
 
     def logdet(self) -> Array:
@@ -266,7 +266,7 @@ class LowRankCore(Core):
             return super().leading_eigenpairs(count)
         basis, small = self._projection()
         values, vectors = DenseCore(small).leading_eigenpairs(small.shape[-1])
-        # One of the K - r zeros closes the list, and needs no vector.
+        # The other K - r eigenvalues are 0. One of them ends the list, without a vector.
         return np.append(values, 0), to_host(basis).T @ vectors
 
     def _iterates(self) -> bool:

@@ -1,13 +1,12 @@
 """Parameters as flat vectors: the paper's θ, and unconstrained coordinates for optimisers."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._backend import linalg
-from .._backend.arrays import Array, guard, namespace, take
+from .._backend.arrays import Array, guard, namespace, quiet, take
 from .._backend.errors import InputError
 from .._backend.memory import require_memory
 from .._partition.basis import size_products
@@ -37,14 +36,11 @@ def pairs(K: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     return rows, columns
 
 
-def _entries(matrix: Array, rows: Any, columns: Any) -> Array:
-    K = matrix.shape[-1]
-    return take(namespace(matrix).reshape(matrix, (*matrix.shape[:-2], K * K)), rows * K + columns)
-
-
 def upper(matrix: Array) -> Array:
     """The upper triangle of (..., K, K) by rows, shape (..., K(K + 1)/2)."""
-    return _entries(matrix, *pairs(matrix.shape[-1]))
+    *batch, K, _ = matrix.shape
+    rows, columns = pairs(K)
+    return take(namespace(matrix).reshape(matrix, (*batch, K * K)), rows * K + columns)
 
 
 def pack(a: Array, b: Array) -> Array:
@@ -78,13 +74,19 @@ def from_unconstrained(vector: Array, partition: Partition) -> tuple[Array, Arra
     if vector.ndim == 0 or vector.shape[-1] != length:
         raise InputError(
             f"This partition has {length:,} free parameters, but the vector's shape is "
-            f"{tuple(vector.shape)}."
+            f"{tuple(vector.shape)}.",
+            "Take the length from to_unconstrained() of any matrix on this partition.",
         )
     log_a = where_grouped(partition, take(vector, np.maximum(np.cumsum(grouped) - 1, 0)), 0.0)
     triangle = _symmetric(vector[..., count:], K)
     unit = xp.triu(triangle, k=1) / math.sqrt(K) + linalg.identity(K, vector)
-    means = linalg.gram(unit * xp.exp(linalg.diagonal(triangle))[..., None, :])
-    return where_grouped(partition, xp.exp(log_a), 0.0), means * size_products(partition, means)
+    with quiet():
+        means = linalg.gram(unit * xp.exp(linalg.diagonal(triangle))[..., None, :])
+        a = where_grouped(partition, xp.exp(log_a), 0.0)
+        core = means * size_products(partition, means)
+        ok = xp.isfinite(xp.sum(a, axis=-1) + xp.sum(core, axis=(-2, -1)))
+    cause = "vector has NaN, or entries whose exponentials overflow."
+    return guard(a, ok, lambda: InputError(cause, "Use smaller steps, or rescale the data.")), core
 
 
 def to_unconstrained(a: Array, core: Core, partition: Partition) -> Array:

@@ -7,33 +7,32 @@ one column for each community, zero outside it, and Λᵀ P⁻¹ Λ = I. With P 
 is the uniform-block matrix with a = 1 and the core C. The inverse has the same form, with w < 0.
 
 The singletons either have a column of Λ each, or share the last one. The size of C says which.
+The arrays have batch axes only where JAX has stacked them, as `vmap` and `scan` do.
 """
 
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NoReturn
+from typing import Self
 
 import numpy as np
 
 from .._backend import linalg
-from .._backend.arrays import Array, cast, device, guard, namespace, result_float, wide_float
-from .._backend.checks import check_count
-from .._backend.errors import MatrixError
+from .._backend.arrays import Array, cast, guard, namespace, wide_float
+from .._backend.errors import InputError, MatrixError
 from .._backend.linalg import matmul, transpose
 from .._backend.memory import require_memory
-from .._backend.moving import Movable
 from .._backend.pytree import cached, pytree, static, with_dtype
-from .._backend.random import Random, Seed
-from .._backend.types import ArrayLike, DType
-from .._inputs.opening import Data, map_rows
+from .._backend.types import ArrayLike
 from .._partition.basis import expand, signed, to_totals
 from .._partition.partition import Partition, derived
 from . import blocks
-from .arguments import as_mean, as_vectors, is_vector, not_an_array
+from .arguments import n_bytes
 from .core import Core
+from .operator import Operator
 
-_MOST_ROUNDING = 1e-3  # as a share of a feature's noise, on average
+_MOST_ROUNDING = 1e-3  # the average rounding error of a variance, as a share of the noise
+_FACTORS = "_cached__woodbury"  # where `cached` keeps the result of `_woodbury`
 
 
 def _rounding_error() -> Exception:
@@ -43,10 +42,27 @@ def _rounding_error() -> Exception:
     )
 
 
+def _sign_error() -> Exception:
+    return InputError(
+        "A RefinedMatrix is positive definite, so it can be scaled only by a positive number.",
+        "Scale its products instead, as in -(m @ v).",
+    )
+
+
+def _row(vector: Array) -> Array:
+    """A vector (..., p) as one row, so that its batch axes line up with those of other rows."""
+    return vector[..., None, :]
+
+
 def paired_power(rows: Array, partner: Array, correlation: Array, exponent: float) -> Array:
     """Rows (..., p) times a power of P. A pair's eigenvalues are 1 ± its correlation."""
+    xp = namespace(rows)
     along, across = (1 + correlation) ** exponent / 2, (1 - correlation) ** exponent / 2
-    result = namespace(rows).take(rows, partner, axis=rows.ndim - 1) * (along - across)
+    if math.prod(partner.shape[:-1]) == 1:
+        swapped = xp.take(rows, xp.reshape(partner, (-1,)), axis=rows.ndim - 1)
+    else:
+        swapped = xp.take_along_axis(*xp.broadcast_arrays(rows, partner), axis=-1)
+    result = swapped * (along - across)
     result += rows * (along + across)
     return result
 
@@ -64,12 +80,13 @@ def joined_singletons(partition: Partition) -> Partition:
 
 
 @pytree
-class RefinedMatrix(Movable):
+class RefinedMatrix(Operator):
     """The positive definite p×p matrix of a `RefinedFit`, held in O(np) memory. Immutable.
 
     `m @ v` and `v @ m` give arrays, as in NumPy, and cost O(np) a vector. The first call of `inv`,
     `solve`, `logdet`, `mahalanobis`, `logpdf` or `sample` factorises the matrix in O(n²p), and
-    later calls cost O(np) a vector. All methods work under `jax.jit`.
+    later calls cost O(np) a vector. `c * m` and `m / c` keep that factorisation, and need c > 0.
+    All methods work under `jax.jit`.
 
     Examples
     --------
@@ -88,28 +105,11 @@ class RefinedMatrix(Movable):
     _factor: Array  # (r, p) F, with r at most min(n, p)
     _weight: Array  # () w
 
-    __array_ufunc__ = None  # makes NumPy and CuPy leave `v @ m` to this class
+    _row_copies = 5
 
     @property
-    def shape(self) -> tuple[int, int]:
-        """(p, p)."""
-        return self.partition.n_features, self.partition.n_features
-
-    @property
-    def dtype(self) -> DType:
-        """The float dtype of the entries."""
-        return self._scale.dtype
-
-    @property
-    def T(self) -> "RefinedMatrix":
-        """The matrix itself, which is symmetric."""
-        return self
-
-    def __repr__(self) -> str:
-        return f"RefinedMatrix(dtype={getattr(self._scale, 'dtype', None)}, {self.partition})"
-
-    def __array__(self, *_: object, **__: object) -> NoReturn:
-        raise not_an_array(self)
+    def _like(self) -> Array:
+        return self._scale
 
     @property
     def _groups(self) -> Partition:
@@ -118,90 +118,124 @@ class RefinedMatrix(Movable):
         return part if self._core.shape[-1] == part.n_communities else joined_singletons(part)
 
     def _paired(self, rows: Array, exponent: float) -> Array:
-        return paired_power(rows, self._partner, self._correlation, exponent)
+        return paired_power(rows, _row(self._partner), _row(self._correlation), exponent)
 
     def _sums(self, rows: Array, weights: Array, name: str) -> Array:
-        """Each row's weighted sum over the features of each factor."""
+        """Each row's sum over the features of each factor, weighted by one row of `weights`."""
         part = self._groups
         weighted = rows * signed(weights, part)  # `split` applies the signs again
         return to_totals(blocks.split(weighted, name, part, rows)[0], part)
 
     def _through_core(self, rows: Array, core_map: Callable[[Array], Array], name: str) -> Array:
         """Rows times Λ (M - I) Λᵀ, where `core_map` applies M."""
-        scores = self._sums(rows, self._loadings, name)
-        return expand(core_map(scores) - scores, self._groups) * self._loadings
+        scores = self._sums(rows, _row(self._loadings), name)
+        return expand(core_map(scores) - scores, self._groups) * _row(self._loadings)
 
     def _factor_scores(self) -> Array:
         """F P⁻¹ Λ. Its columns correlate as the factors' scores do in the fitted rows."""
-        return self._sums(self._factor, self._paired(self._loadings, -1), "X")
+        return self._sums(self._factor, self._paired(_row(self._loadings), -1), "X")
 
-    def _times_target(self, rows: Array, name: str = "v") -> Array:
+    def _times_target(self, rows: Array, name: str) -> Array:
+        """Rows times T."""
         return self._through_core(rows, self._core.apply, name) + self._paired(rows, 1)
 
-    def _times(self, rows: Array, name: str = "v") -> Array:
-        blocks.require_rows(rows.shape, self._scale, copies=5)
-        rows = rows * self._scale
+    def _weighted(self, x: Array) -> Array:
+        return x * self._weight[..., None, None]
+
+    def _product(self, rows: Array, name: str) -> Array:
+        rows = rows * _row(self._scale)
         product = self._times_target(rows, name)
-        low = matmul(rows, transpose(self._factor)) * self._weight
-        return (product + matmul(low, self._factor)) * self._scale
+        low = self._weighted(matmul(rows, transpose(self._factor)))
+        return (product + matmul(low, self._factor)) * _row(self._scale)
 
-    def _rows(self, x: ArrayLike, name: str, axis: int) -> Array:
-        rows = as_vectors(x, name, self.partition, self._scale, axis)
-        return cast(rows, namespace(rows).result_type(result_float(rows), self.dtype))
+    def _solve(self, rows: Array, name: str) -> Array:
+        inverse = self._factorised()[0]
+        self._require_rows(rows.shape, inverse._like)  # which may be wider than the result
+        return cast(inverse._product(cast(rows, inverse.dtype), name), rows.dtype)
 
-    def __matmul__(self, v: ArrayLike) -> Array:
-        rows = self._times(self._rows(v, "v", -2))
-        return rows[0, :] if is_vector(v) else transpose(rows)
+    def _color(self, noise: Array) -> Array:
+        rows = self._paired(noise, 0.5)
+        rows += self._through_core(self._paired(noise, -0.5), self._core.color, "X")
+        # These rows have the covariance T. Adding w Fᵀ (I + L)⁻¹ F T⁻¹ of each makes it T + w FᵀF.
+        inverse, _, root = self._factorised()
+        wide = cast(rows * _row(self._scale), inverse.dtype) * _row(inverse._scale)
+        projected = matmul(root, matmul(inverse._factor, transpose(wide)))
+        shifted = root + linalg.identity(root.shape[-1], root)
+        added = cast(transpose(namespace(root).linalg.solve(shifted, projected)), self.dtype)
+        return (rows + matmul(self._weighted(added), self._factor)) * _row(self._scale)
 
-    def __rmatmul__(self, v: ArrayLike) -> Array:
-        rows = self._times(self._rows(v, "v", -1))
-        return rows[0, :] if is_vector(v) else rows
+    def _logdet(self) -> Array:
+        return self._factorised()[1]
 
-    matvec = rmatvec = __matmul__  # so that SciPy takes the matrix as a LinearOperator
+    def _diagonal(self) -> Array:
+        return self._unscaled_diagonal() * self._scale**2
 
-    def _keeps_digits(self) -> Array:
-        """Whether the rounding of the variances is small beside the noise, which is 1 without D."""
-        xp, largest = namespace(self._scale), _MOST_ROUNDING / linalg.epsilon(self._scale)
-        keeps: Array = xp.mean(xp.abs(self._relative_diagonal())) < largest
-        return keeps
-
-    def _relative_diagonal(self) -> Array:
+    def _unscaled_diagonal(self) -> Array:
+        """The diagonal without D, in which each feature's noise is 1."""
         common = self._loadings**2 * expand(self._core.diagonal() - 1, self._groups)
-        return 1 + common + namespace(common).sum(self._factor**2, axis=0) * self._weight
+        low = namespace(common).sum(self._factor**2, axis=-2)
+        return 1 + common + low * self._weight[..., None]
+
+    def _is_definite(self) -> Array:
+        return namespace(self._scale).isfinite(self._woodbury()[1])
+
+    def _scaled(self, factor: Array) -> Self:
+        root = guard(factor, factor > 0, _sign_error)[..., None] ** 0.5
+        scaled = dataclasses.replace(self, _scale=self._scale * root)
+        if _FACTORS in vars(self):
+            inverse, logdet, cholesky = self._woodbury()
+            scale = inverse._scale / cast(root, inverse.dtype)
+            logdet = logdet + self.partition.n_features * namespace(factor).log(factor)
+            vars(scaled)[_FACTORS] = dataclasses.replace(inverse, _scale=scale), logdet, cholesky
+        return scaled
 
     @cached
-    def _factorised(self) -> tuple["RefinedMatrix", Array, Array]:
-        """The inverse, the log-determinant, and L with L Lᵀ = I + w F T⁻¹ Fᵀ (Woodbury).
+    def _woodbury(self) -> tuple["RefinedMatrix", Array, Array]:
+        """The inverse, the log-determinant, and L with L Lᵀ = I + w F T⁻¹ Fᵀ; NaN if they fail.
 
         The inverse and L stay in the wide float. The inverse is a difference of terms that can be a
         million times larger than the result, where a feature is a copy of another.
         """
-        xp = namespace(self._scale)
-        blocks.require_rows(self._factor.shape, self._scale, copies=8)
-        m: RefinedMatrix = with_dtype(self, wide_float(self._scale))
-        m = dataclasses.replace(m, _weight=guard(m._weight, m._keeps_digits(), _rounding_error))
+        xp, factor = namespace(self._scale), self._factor
+        what = f"Factorising a refined matrix of {factor.shape[-2]:,} rows"
+        require_memory(8 * n_bytes(factor.shape, factor), what, "Fit fewer features.", factor)
+        m: RefinedMatrix = with_dtype(self, wide_float(factor))
+        rounding = xp.mean(xp.abs(m._unscaled_diagonal()), axis=-1) * linalg.epsilon(m._scale)
+        poison = xp.where(rounding < _MOST_ROUNDING, xp.ones_like(rounding), xp.nan)
+        m = dataclasses.replace(m, _weight=m._weight * poison)
         # P⁻¹ is the P of the opposite correlations, divided on both sides by `own`.
         own = xp.sqrt(1 - m._correlation**2)
         inverse = dataclasses.replace(
             m,
             _scale=1 / (m._scale * own),
             _correlation=-m._correlation,
-            _loadings=m._paired(m._loadings, -1) * own,
+            _loadings=m._paired(_row(m._loadings), -1)[..., 0, :] * own,
             _core=m._core.inverse(),
             _weight=-m._weight,
         )
-        factor = m._factor / own
-        solved = inverse._times_target(factor)
-        inner = linalg.symmetrize(matmul(solved, transpose(factor))) * m._weight
-        root = linalg.cholesky(inner + linalg.identity(inner.shape[0], inner))
+        factor = m._factor / _row(own)
+        solved = inverse._times_target(factor, "v")
+        inner = m._weighted(linalg.symmetrize(matmul(solved, transpose(factor))))
+        root = linalg.cholesky(inner + linalg.identity(inner.shape[-1], inner))
         inverse = dataclasses.replace(inverse, _factor=matmul(xp.linalg.inv(root), solved))
-        logdet = xp.sum(2 * xp.log(xp.abs(m._scale)) + xp.log(own)) + m._core.logdet()
-        logdet += 2 * xp.sum(xp.log(linalg.diagonal(root)))
-        logdet = guard(logdet, xp.isfinite(logdet), _rounding_error)
+        logdet = xp.sum(2 * xp.log(xp.abs(m._scale)) + xp.log(own), axis=-1) + m._core.logdet()
+        logdet += 2 * xp.sum(xp.log(linalg.diagonal(root)), axis=-1)
         return inverse, cast(logdet, self.dtype), root
 
+    def _factorised(self) -> tuple["RefinedMatrix", Array, Array]:
+        """`_woodbury`, refused if it failed."""
+        inverse, logdet, root = self._woodbury()
+        return inverse, guard(logdet, namespace(logdet).isfinite(logdet), _rounding_error), root
+
+    # These two were released with the argument's name v.
+    def __matmul__(self, v: ArrayLike) -> Array:
+        return super().__matmul__(v)
+
+    def __rmatmul__(self, v: ArrayLike) -> Array:
+        return super().__rmatmul__(v)
+
     def inv(self) -> "RefinedMatrix":
-        """The inverse, in the same form and memory.
+        """The inverse, in the same form and memory. One factorisation.
 
         Examples
         --------
@@ -212,125 +246,8 @@ class RefinedMatrix(Movable):
         wide, logdet, root = self._factorised()
         if wide.dtype == self.dtype:
             return wide
-        # Rounded, the inverse may no longer give this matrix back, so it is told its own factors.
+        # Inverting the rounded inverse would be inexact, so it keeps this matrix as its inverse.
         inverse: RefinedMatrix = with_dtype(wide, self.dtype)
         factors = with_dtype(self, wide.dtype), -logdet, namespace(root).linalg.inv(root)
-        vars(inverse)["_cached__factorised"] = factors
+        vars(inverse)[_FACTORS] = factors
         return inverse
-
-    def solve(self, v: ArrayLike) -> Array:
-        """Solve m x = v, for v of shape (p,) or (..., p, m).
-
-        Examples
-        --------
-        >>> m = ub.fit_refined(np.random.default_rng(0).normal(size=(9, 4)), [0] * 4).covariance
-        >>> m.solve(m @ [1.0, 2.0, 3.0, 4.0]).round(6)
-        array([1., 2., 3., 4.])
-        """
-        inverse, rows = self._factorised()[0], self._rows(v, "v", -2)
-        solved = cast(inverse._times(cast(rows, inverse.dtype)), rows.dtype)
-        return solved[0, :] if is_vector(v) else transpose(solved)
-
-    def logdet(self) -> Array:
-        """The log-determinant, shape ().
-
-        Examples
-        --------
-        >>> m = ub.fit_refined(np.random.default_rng(0).normal(size=(9, 4)), [0] * 4).covariance
-        >>> bool(np.isclose(m.logdet(), np.linalg.slogdet(m.to_dense())[1]))
-        True
-        """
-        return self._factorised()[1]
-
-    def diagonal(self) -> Array:
-        """The diagonal, shape (p,). O(np).
-
-        Examples
-        --------
-        >>> m = ub.fit_refined(np.random.default_rng(0).normal(size=(9, 4)), [0] * 4).covariance
-        >>> bool(np.allclose(m.diagonal(), np.diag(m.to_dense())))
-        True
-        """
-        return self._relative_diagonal() * self._scale**2
-
-    def mahalanobis(self, X: Data, mean: ArrayLike | None = None) -> Array:
-        """Squared Mahalanobis distances from `mean` (..., p), by default zero.
-
-        X of shape (..., n, p) gives (..., n), and (p,) gives ().
-
-        Examples
-        --------
-        >>> X = np.random.default_rng(0).normal(size=(9, 4))
-        >>> fit = ub.fit_refined(X, [0] * 4)
-        >>> fit.covariance.mahalanobis(X, fit.mean).shape
-        (9,)
-        """
-        shift = None if mean is None else as_mean(mean, self.partition, self._scale)
-
-        def distances(X: ArrayLike) -> Array:
-            rows = self._rows(X, "X", -1)
-            rows = rows if shift is None else blocks.centered(rows, shift, self._scale)
-            inverse = self._factorised()[0]
-            wide = cast(rows, inverse.dtype)
-            total = cast(namespace(rows).sum(inverse._times(wide, "X") * wide, axis=-1), rows.dtype)
-            return total[..., 0] if is_vector(X) else total
-
-        return map_rows(X, self.partition, distances)
-
-    def logpdf(self, X: Data, mean: ArrayLike | None = None) -> Array:
-        """The normal log-density with this covariance. Shapes as in `mahalanobis`.
-
-        Examples
-        --------
-        >>> X = np.random.default_rng(0).normal(size=(12, 4))
-        >>> fit = ub.fit_refined(X[:9], [0] * 4)
-        >>> fit.covariance.logpdf(X[9:], fit.mean).shape
-        (3,)
-        """
-        offset = self.logdet() + self.partition.n_features * math.log(2 * math.pi)
-        return -0.5 * (self.mahalanobis(X, mean) + offset)
-
-    def sample(self, n: int, seed: Seed = 0) -> Array:
-        """Zero-mean normal rows with this covariance, shape (n, p). `seed` is as in `UBMatrix`.
-
-        Examples
-        --------
-        >>> m = ub.fit_refined(np.random.default_rng(0).normal(size=(9, 4)), [0] * 4).covariance
-        >>> m.sample(5, seed=1).shape
-        (5, 4)
-        """
-        shape = check_count(n, "n"), self.partition.n_features
-        blocks.require_rows(shape, self._scale, copies=6)
-        xp, noise = namespace(self._scale), Random(seed, self._scale).normal(shape)
-        rows = self._paired(noise, 0.5)
-        rows += self._through_core(self._paired(noise, -0.5), self._core.color, "X")
-        # These rows have the covariance T. Adding w Fᵀ (I + L)⁻¹ F T⁻¹ of each makes it T + w FᵀF.
-        inverse, _, root = self._factorised()
-        wide = cast(rows * self._scale, inverse.dtype) * inverse._scale
-        seen = matmul(inverse._factor, transpose(wide))
-        added = xp.linalg.solve(root + linalg.identity(root.shape[0], root), matmul(root, seen))
-        added = cast(transpose(added), self.dtype)
-        return (rows + matmul(added * self._weight, self._factor)) * self._scale
-
-    def to_dense(self) -> Array:
-        """The (p, p) array. The one method that costs O(np²); refused if it cannot fit.
-
-        Examples
-        --------
-        >>> m = ub.fit_refined(np.random.default_rng(0).normal(size=(9, 4)), [0] * 4).covariance
-        >>> m.to_dense().shape
-        (4, 4)
-        """
-        xp, p = namespace(self._scale), self.partition.n_features
-        require_memory(
-            3 * p * p * xp.finfo(self.dtype).bits // 8,
-            f"A dense {p:,} × {p:,} matrix",
-            "Use m @ v, solve, logdet and the other methods, which never build it.",
-            self._scale,
-        )
-        height = max(256, p // 16)
-        bands = (
-            xp.eye(min(height, p - top), p, k=top, dtype=self.dtype, device=device(self._scale))
-            for top in range(0, p, height)
-        )
-        return linalg.symmetrize(xp.concat([self._times(band) for band in bands]), overwrite=True)

@@ -11,7 +11,7 @@ from .._backend.memory import require_memory
 from .._backend.pytree import cached, pytree, static
 from .._backend.sparse import Sparse, from_scipy, is_concrete
 from .core import Core, DenseCore, indefinite_error, singular_error
-from .elimination import Factor, factorize
+from .elimination import SparseLDL, factorize
 
 _FEWER_LINKS = "A sparse factor would fill in too much. Raise the threshold, or use fit_shrunk."
 
@@ -50,6 +50,7 @@ class SparseCore(Core):
         return self.links.to_scipy() + diags_array(to_host(self.d), format="csr")
 
     def _readable(self, *others: Array) -> bool:
+        """Whether SciPy can do the work: there is no batch, and nothing is traced."""
         return self.d.ndim == 1 and is_concrete(self.d, self.links.values, *others)
 
     @property
@@ -110,27 +111,30 @@ class SparseCore(Core):
         return SparseCore.from_scipy(product, self.d * other.d, symmetric=False)
 
     @cached
-    def _factor(self) -> Factor | None:
+    def _factor(self) -> SparseLDL | None:
         return factorize(self.to_scipy(), linalg.epsilon(self.d))
 
-    def _factor_for(self, *rows: Array) -> Factor | None:
+    def factor_for(self, *rows: Array) -> SparseLDL | None:
+        """The sparse factor, if there is one and the host can read these rows."""
         return self._factor() if self.symmetric and self._readable(*rows) else None
 
     def _instead(self, what: str, alternative: str, *rows: Array) -> DenseCore:
+        """The dense form, for an operation that has no sparse factor to use."""
         if not self._readable(*rows):
             alternative = "The sparse factorisation works outside jax.jit, vmap and grad."
         return self.densified(what, alternative)
 
     def solve(self, rows: Array) -> Array:
-        if (factor := self._factor_for(rows)) is None:
+        if (factor := self.factor_for(rows)) is None:
             reason = _FEWER_LINKS if self.symmetric else "Solve with each factor in turn."
             iterate = "scipy.sparse.linalg.gmres(m, v), or cg if m is definite, needs no factor."
             return self._instead("This solve", f"{reason} {iterate}", rows).solve(rows)
         if not factor.invertible:
             raise singular_error()
-        return self._through_host(factor.solve, rows)
+        return self.through_host(factor.solve, rows)
 
-    def _through_host(self, function: Callable[[Any], Any], rows: Array) -> Array:
+    def through_host(self, function: Callable[[Any], Any], rows: Array) -> Array:
+        """Apply to each row a function of float64 columns on the host."""
         columns = to_host(rows).reshape(-1, rows.shape[-1]).T.astype(np.float64, copy=False)
         dtype = namespace(rows).result_type(rows, self.d)
         return constant(function(columns).T.reshape(rows.shape), rows, dtype)
@@ -145,7 +149,7 @@ class SparseCore(Core):
     def is_positive_definite(self) -> Array:
         if not self._readable():
             return self._instead("This test", "").is_positive_definite()
-        if factor := self._factor_for():
+        if factor := self.factor_for():
             return indices(factor.definite, self.d)
         return indices(self._lowest() > self._rounding(), self.d)
 
@@ -155,13 +159,13 @@ class SparseCore(Core):
     def logdet(self) -> Array:
         if self.symmetric and self._readable() and not self.is_positive_definite():
             raise indefinite_error()
-        if factor := self._factor_for():
+        if factor := self.factor_for():
             return constant(factor.logdet(), self.d)
         return self._instead("This determinant", _FEWER_LINKS).logdet()
 
     def color(self, rows: Array) -> Array:
-        if (factor := self._factor_for(rows)) and factor.definite:
-            return self._through_host(factor.color, rows)
+        if (factor := self.factor_for(rows)) and factor.definite:
+            return self.through_host(factor.color, rows)
         if self._readable() and self._lowest() < -self._rounding():
             raise indefinite_error()
         alternative = "Use make_positive_definite() first." if factor else _FEWER_LINKS

@@ -11,9 +11,10 @@ from .._backend.random import Random, Seed
 from .._estimators.normal_theory import NormalTheory
 from .._estimators.standard_errors import SamplingVariance
 from .._matrix.core import DenseCore
-from .._matrix.matrix import UBMatrix, from_core
-from .outcome import Truth, outcome
+from .._matrix.uniform import UBMatrix, from_core
+from .metrics import measure
 from .triangle import replicates_innermost, triangle
+from .truth import Truth, as_uniform
 
 # Entries in the largest array of a batch. A few dozen such arrays are alive at once.
 BATCH_ENTRIES = 1 << 18
@@ -21,26 +22,26 @@ GPU_BATCH_ENTRIES = 1 << 23
 
 
 class FromStatistics:
-    """The outcomes of replicates that need no data."""
+    """The metrics of replicates that need no data."""
 
     has_intervals, first_error = True, None
 
     def __init__(self, truth: Truth, df: int) -> None:
-        a = truth.matrix.a
+        a = as_uniform(truth.matrix).a
         self.truth, self.df, self.invertible = truth, df, df >= a.shape[-1]
         entries = GPU_BATCH_ENTRIES if is_on_gpu(a) else BATCH_ENTRIES
         self.batch_size = max(1, entries // (math.prod(a.shape) * (a.shape[-1] + 2)))
 
     def __call__(self, count: int, seed: Seed) -> Array:
-        """The outcomes of `count` replicates."""
-        draw = compiled(_outcomes, self.truth.theta, static=(1, 2))
+        """The metrics of `count` replicates."""
+        draw = compiled(_metrics, self.truth.theta, static=(1, 2))
         return draw(self.truth, self.df, count, seed)
 
 
-def _outcomes(truth: Truth, df: int, count: int, seed: Seed) -> Array:
+def _metrics(truth: Truth, df: int, count: int, seed: Seed) -> Array:
     # Each step is a function, so that its temporaries are freed while they are still in the cache.
-    estimate = _estimates(truth.matrix, df, count, Random(seed, truth.theta))
-    return outcome(estimate, *_with_errors(estimate, df), truth, df >= estimate.a.shape[-1])
+    estimate = _estimates(as_uniform(truth.matrix), df, count, Random(seed, truth.theta))
+    return measure(estimate, *_with_errors(estimate, df), truth, df >= estimate.a.shape[-1])
 
 
 def _estimates(m: UBMatrix, df: int, count: int, random: Random) -> UBMatrix:
@@ -58,9 +59,8 @@ def _estimates(m: UBMatrix, df: int, count: int, random: Random) -> UBMatrix:
 def _with_errors(m: UBMatrix, df: int) -> tuple[Array, Array]:
     """θ and its standard errors."""
     xp, at = namespace(m.a), triangle(m.a.shape[-1])
-    if (
-        linalg.epsilon(m.a) < 1e-10
-    ):  # the variances need none of the rescaling that `SamplingVariance` does
+    # In float64, the variances need none of the rescaling that `SamplingVariance` does.
+    if linalg.epsilon(m.a) < 1e-10:
         errors = NormalTheory(m, df, at)
         stderr = errors.stderr(correlation=False)
         b = at.with_own(errors.beta, errors.own - m.a / errors.sizes)

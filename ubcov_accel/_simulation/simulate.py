@@ -1,11 +1,10 @@
-"""The public function: it checks the design, runs the batches and reports."""
+"""The public function: it checks the design, and runs the replicates in batches."""
 
 import functools
 import math
 from collections.abc import Callable
 
-from .._backend import linalg
-from .._backend.arrays import guard, namespace
+from .._backend.arrays import namespace
 from .._backend.checks import check_count, check_flag
 from .._backend.errors import InputError, InputTypeError
 from .._backend.loops import Record, compiled, concatenate, fold
@@ -16,20 +15,19 @@ from .._estimators.result import Fitted
 from .._estimators.uncertainty import wald_quantile
 from .._estimators.uniform import fit
 from .._inputs.design import degrees_of_freedom
-from .._inputs.square import open_square
-from .._matrix.matrix import UBMatrix
-from .._matrix.packing import require_parameters
-from .._partition.partition import Labels, Partition, as_partition
+from .._matrix.operator import Operator
+from .._matrix.uniform import UBMatrix
+from .._partition.partition import Labels
+from .figures import make_study
 from .from_data import FromData
 from .from_statistics import FromStatistics
-from .outcome import Truth, block_averages, from_dense, inverse_or_nan, widened
-from .report import report
+from .running_moments import RunningMoments, add
 from .study import Study
-from .tally import Tally, add
+from .truth import checked_truth, open_truth
 
 
 def simulate(
-    m: UBMatrix | ArrayLike,
+    m: Operator | ArrayLike,
     n: int,
     replicates: int = 1000,
     *,
@@ -37,7 +35,7 @@ def simulate(
     level: float = 0.95,
     center: bool = True,
     generator: Callable[[int, Seed], ArrayLike] | None = None,
-    estimator: Callable[..., Fitted | UBMatrix | ArrayLike] | None = None,
+    estimator: Callable[..., Fitted | Operator | ArrayLike] | None = None,
     partition: Labels | None = None,
     losses: bool = True,
     keep_replicates: bool = False,
@@ -45,13 +43,13 @@ def simulate(
     """Measure an estimator's bias, spread, coverage and losses by Monte Carlo.
 
     By default it draws the plain fit of normal data from its exact distribution, so a replicate
-    costs O(K³) whatever n and p are. With a `generator`, an `estimator`, a `partition` or a dense
-    `m`, each replicate draws its n×p data and fits them. Memory does not grow with `replicates`
-    unless they are kept.
+    costs O(K³) whatever n and p are. With a `generator`, an `estimator`, a `partition`, or an `m`
+    that is no UBMatrix, each replicate draws its n×p data and fits them. Memory does not grow with
+    `replicates` unless they are kept.
 
     Parameters
     ----------
-    m : UBMatrix, or array of shape (..., p, p)
+    m : UBMatrix, BorderedMatrix, RefinedMatrix, or array of shape (..., p, p)
         The true covariance matrix. Each member of a batch gets its own study.
     n : int
         Samples in each replicate.
@@ -64,13 +62,14 @@ def simulate(
     generator : function (n, seed) -> array of shape (..., n, p), optional
         Draws one data set with covariance `m`; by default normal rows, as `m.sample` does. Its
         `seed` is a Generator, or in JAX a fresh key.
-    estimator : function (X, partition) -> a fit, a UBMatrix or an array (..., p, p), optional
+    estimator : function (X, partition) -> a fit, a matrix or an array (..., p, p), optional
         By default `fit`. A ValueError, ArithmeticError or RuntimeError that it raises, or a NaN
         that it returns, makes that replicate a failure. An error of the device stops the study.
     partition : Partition, or one label for each feature, optional
-        The communities to fit; by default those of `m`. The true θ is then its block averages.
+        The communities to fit; by default those of `m`. The true θ is the block averages of `m`.
     losses : bool
-        False skips the losses. They take half of the time, and O(p³) where a matrix is dense.
+        False skips the losses. They take half of the time. Unless the truth and the estimate are
+        uniform on the same communities, they take O(p³) time and O(p²) memory.
     keep_replicates : bool
 
     Warns
@@ -88,58 +87,29 @@ def simulate(
     n, z = check_count(n, "n", 1 + center), wald_quantile(level)
     for name, function in {"generator": generator, "estimator": estimator}.items():
         if function is not None and not callable(function):
-            raise InputTypeError(f"{name} must be a function, got {function!r}.")
+            raise InputTypeError(
+                f"{name} must be a function, got {function!r}.",
+                "Pass the function without calling it.",
+            )
     if estimator is not None and not center:
         raise InputError(
             "center is an option of the default estimator.",
             "Give it to yours instead, as in estimator=functools.partial(ub.fit_shrunk, "
             "center=False).",
         )
-    direct = generator is None and estimator is None and partition is None
-    m, partition = _open_truth(m, partition)
-    truth = _truth(m, partition, z, losses)
-    df, estimator = (
-        degrees_of_freedom(n, center),
-        estimator or functools.partial(fit, center=center),
-    )
+    direct = isinstance(m, UBMatrix) and all(x is None for x in (generator, estimator, partition))
+    m, partition = open_truth(m, partition)
+    truth = checked_truth(m, partition, z, losses)
+    df = degrees_of_freedom(n, center)
+    estimator = estimator or functools.partial(fit, center=center)
     draws = FromStatistics(truth, df) if direct else FromData(truth, n, generator or m, estimator)
-    tally, kept = _run(draws, replicates, seed, keep_replicates)
-    return report(draws, tally, kept, m.dtype, (n, replicates, float(level)))
-
-
-def _open_truth(m: UBMatrix | ArrayLike, partition: Labels | None) -> tuple[UBMatrix, Partition]:
-    if isinstance(m, UBMatrix) and partition is None:
-        return m, m.partition
-    if hasattr(m, "covariance"):
-        raise InputTypeError(f"m must be a matrix, got {m!r}.", "Pass its .covariance.")
-    if hasattr(m, "to_dense") and hasattr(m, "partition") and not isinstance(m, UBMatrix):
-        raise InputTypeError(
-            f"m is a {type(m).__name__}.", "Pass m.to_dense(), with its partition=."
-        )
-    if partition is None:
-        raise InputTypeError("m is not a UBMatrix, so partition= must name the communities to fit.")
-    if isinstance(m, UBMatrix):
-        return m, as_partition(partition, m.shape[-1:], m.partition.features)
-    S, partition = open_square(m, partition, "m")
-    return from_dense(S), partition
-
-
-def _truth(m: UBMatrix, partition: Partition, z: float, losses: bool) -> Truth:
-    members, K = math.prod(m.shape[:-2]), max(m.a.shape[-1], partition.n_communities)
-    require_parameters(K, 80 * members, "A simulation", m.a)
-    wide = widened(m)
-    theta = block_averages(wide, partition, "m")
-    # Drawing a row refuses, with the cause, a matrix that is no covariance. Under jit it gives NaN.
-    row = m._core.color(m._nonnegative_a()[..., None, :])
-    ok = namespace(row).all(namespace(row).isfinite(row), axis=(-2, -1))
-    theta = guard(theta, ok, lambda: InputError("m must be finite, but holds NaN or infinity."))
-    precision = inverse_or_nan(wide) if losses else None
-    return Truth(wide, precision, theta, partition, z, 16 * linalg.epsilon(m.a))
+    moments, kept = _run(draws, replicates, seed, keep_replicates)
+    return make_study(draws, moments, kept, m.dtype, (n, replicates, float(level)))
 
 
 def _run(
     draws: FromStatistics | FromData, replicates: int, seed: Seed, keep: bool
-) -> tuple[Tally, Array | None]:
+) -> tuple[RunningMoments, Array | None]:
     like = draws.truth.theta
     if keep:
         n_bytes = 48 * replicates * math.prod(like.shape[:-1]) * (like.shape[-1] + 2)
@@ -148,16 +118,16 @@ def _run(
     added, random = compiled(add, like, static=(2,)), Random(seed, like)
 
     def step(
-        tally: Tally | None, seed: Seed, count: int = draws.batch_size
-    ) -> tuple[Tally, Record]:
+        moments: RunningMoments | None, seed: Seed, count: int = draws.batch_size
+    ) -> tuple[RunningMoments, Record]:
         batch = draws(count, seed)
-        kept = {"outcomes": namespace(batch).asarray(batch, copy=True)} if keep else {}
-        return added(tally, batch, like.shape[-1]), kept
+        kept = {"metrics": namespace(batch).asarray(batch, copy=True)} if keep else {}
+        return added(moments, batch, like.shape[-1]), kept
 
-    # The odd batch goes first, so that all the rest have one shape.
+    # The one shorter batch goes first, so that all the others have the same shape.
     full = (replicates - 1) // draws.batch_size
-    tally, first = step(None, random.fork(), replicates - full * draws.batch_size)
+    moments, first = step(None, random.fork(), replicates - full * draws.batch_size)
     rest: list[Record] = []
     if full:
-        tally, rest = fold(step, tally, full, random.fork(), like, "Batches of replicates")
-    return tally, concatenate([first, *rest])["outcomes"] if keep else None
+        moments, rest = fold(step, moments, full, random.fork(), like, "Batches of replicates")
+    return moments, concatenate([first, *rest])["metrics"] if keep else None

@@ -1,15 +1,14 @@
 """The result of a simulation."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from .._backend.arrays import Array, is_array, is_traced, to_host
-from .._backend.errors import InputError
+from .._backend.errors import InputError, InputTypeError, UBError
 from .._backend.pytree import pytree, static
-from .._estimators.summary import Summary
+from .._estimators.summary import parameter_names, positions
 from .._partition.partition import Partition
-
-if TYPE_CHECKING:
-    import pandas
+from .._results.result import Result
+from .._results.table import Table
 
 _COLUMNS = ("bias", "mcsd", "ase", "coverage")
 
@@ -42,7 +41,7 @@ class Replicates(NamedTuple):
 
 
 @pytree
-class Study:
+class Study(Result):
     """What `simulate` returns. It prints as a table. Vectors are in the order of `Fit.theta`.
 
     A figure that does not exist is None, and `notes` says why.
@@ -50,7 +49,7 @@ class Study:
     Attributes
     ----------
     truth : array of shape (..., q)
-        The true θ. For a dense truth, its block averages.
+        The true θ: the block averages of the true matrix.
     bias, mcsd : arrays of shape (..., q)
         The mean of the estimates minus the truth, and their standard deviation.
     ase, coverage : arrays of shape (..., q), or None
@@ -63,7 +62,7 @@ class Study:
     failures : integer array of shape (...,)
         Replicates with no estimate. The other figures describe the rest.
     precision_failures : integer array of shape (...,), or None
-        Replicates with no precision loss: those, and the ones whose estimate is singular.
+        Replicates with no precision loss: the failures, and those with a singular estimate.
     replicates : named tuple, or None unless kept
         `.theta` and `.stderr` (..., R, q), and `.covariance_loss` and `.precision_loss` (..., R).
     n, n_replicates : int
@@ -95,21 +94,19 @@ class Study:
     level: float = static()
     notes: tuple[str, ...] = static()
 
-    def to_frame(self) -> "pandas.DataFrame":
-        """The table as a pandas DataFrame, with a Monte Carlo error beside each figure. O(q).
+    def summary(self) -> Table:
+        """The study as a table, with a Monte Carlo error beside each figure. O(q).
 
         Examples
         --------
         >>> study = ub.simulate(ub.UBMatrix([1.0], [[2.0]], [0, 0, 0]), n=100)
-        >>> list(study.to_frame().columns[3:8])
+        >>> list(study.summary().columns)[3:8]
         ['truth', 'bias', 'bias_mc_error', 'mcsd', 'mcsd_mc_error']
         """
-        if self.bias.ndim > 1:
-            raise InputError(
-                f"A table describes one study, but this is a batch {tuple(self.bias.shape[:-1])}. "
-                "Simulate one member, or use the arrays bias, mcsd, ase and coverage."
-            )
-        return self._table(errors=True).to_frame()
+        return self._table(errors=True)
+
+    def _displayed(self) -> Table:
+        return self._table(errors=False)
 
     def _title(self) -> str:
         return (
@@ -117,17 +114,30 @@ class Study:
             f"p = {self.partition.n_features:,}, K = {self.partition.n_communities:,}"
         )
 
-    def _table(self, errors: bool) -> Summary:
-        columns = {"truth": self.truth}
+    def _table(self, errors: bool) -> Table:
+        # JAX may fill a pytree with other things than arrays.
+        if not is_array(self.bias) or is_traced(self.bias):
+            raise InputTypeError("A traced study has no table.", "Return it from jax.jit first.")
+        if self.bias.ndim > 1:
+            raise InputError(
+                f"A table describes one study, but this is a batch {tuple(self.bias.shape[:-1])}.",
+                "Simulate one member, or use the arrays bias, mcsd, ase and coverage.",
+            )
+        columns = parameter_names(self.partition, positions(self.partition.n_communities))
+        columns["truth"] = to_host(self.truth)
         for name in (name for name in _COLUMNS if getattr(self, name) is not None):
-            columns[name] = getattr(self, name)
-            columns |= {f"{name}_mc_error": getattr(self.mc_error, name)} if errors else {}
+            columns[name] = to_host(getattr(self, name))
+            if errors:
+                columns[f"{name}_mc_error"] = to_host(getattr(self.mc_error, name))
+        return Table(self._title(), columns, [*self._totals(), *self.notes])
+
+    def _totals(self) -> list[str]:
+        """The lines below the table, for the figures that belong to no one parameter."""
         lines = []
         for name in ("covariance_loss", "precision_loss"):
             if (loss := getattr(self, name)) is not None:
-                pairs = zip(
-                    ("Frobenius", "spectral"), loss, getattr(self.mc_error, name), strict=True
-                )
+                errors = getattr(self.mc_error, name)
+                pairs = zip(("Frobenius", "spectral"), loss, errors, strict=True)
                 norms = (f"{norm} {to_host(x):.4g} ± {to_host(e):.2g}" for norm, x, e in pairs)
                 lines.append(f"{name.replace('_', ' ').capitalize()}: {', '.join(norms)}.")
         if self.coverage is not None:
@@ -135,14 +145,10 @@ class Study:
         lines.append(f"Failed replicates: {int(self.failures):,}.")
         if self.precision_loss is not None and self.precision_failures is not None:
             lines[-1] += f" Without a precision: {int(self.precision_failures):,}."
-        return Summary(self.partition, self._title(), columns, [*lines, *self.notes])
-
-    def _is_single(self) -> bool:
-        # JAX may fill a pytree with other things than arrays.
-        return is_array(self.bias) and not is_traced(self.bias) and self.bias.ndim == 1
+        return lines
 
     def __repr__(self) -> str:
-        return repr(self._table(errors=False)) if self._is_single() else f"Study({self._title()})"
-
-    def _repr_html_(self) -> str | None:
-        return self._table(errors=False)._repr_html_() if self._is_single() else None
+        try:
+            return repr(self._displayed())
+        except UBError:  # a batch, or a traced study
+            return f"Study({self._title()})"

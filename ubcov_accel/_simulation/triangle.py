@@ -1,7 +1,8 @@
 """The entries of B that are in θ, for many replicates side by side.
 
 NumPy's elementwise operations keep the layout of their operands. With the replicates innermost in
-memory they loop over those, and not over a few communities, which is several times faster.
+memory, the inner loop runs over the replicates and not over a few communities. That is several
+times faster.
 """
 
 import functools
@@ -48,7 +49,7 @@ triangle = functools.lru_cache(1)(Triangle)
 
 
 def _take(values: Array, positions: NDArray[np.intp]) -> Array:
-    """`take` along the last axis, which would itself put that axis innermost."""
+    """Like `take` along the last axis, but it keeps the replicates innermost."""
     if values.ndim == 1:
         return values[indices(positions, values)]
     return take(values.mT, positions, -2).mT

@@ -16,8 +16,8 @@ from .._backend.sparse import Sparse
 from .._backend.types import Array
 from .._estimators.result import Fitted
 from .._matrix.bordered import BorderedMatrix
-from .._matrix.matrix import UBMatrix
 from .._matrix.refined import RefinedMatrix
+from .._matrix.uniform import UBMatrix
 from .._partition.partition import Partition, is_contiguous, is_signed
 from .._statistics.statistics import Statistics
 from .drafts import draft_of

@@ -16,13 +16,13 @@ from .._estimators.refined.result import RefinedFit
 from .._estimators.shrunk import ShrunkFit
 from .._estimators.thresholded import ThresholdedFit
 from .._estimators.uniform import Fit
-from .._matrix.border import Border
 from .._matrix.bordered import BorderedMatrix
 from .._matrix.core import DenseCore
 from .._matrix.lowrank import LowRankCore
-from .._matrix.matrix import UBMatrix
 from .._matrix.refined import RefinedMatrix
+from .._matrix.schur import Border
 from .._matrix.sparse import SparseCore
+from .._matrix.uniform import UBMatrix
 from .._partition.partition import Partition, is_contiguous, is_signed, naming, new_partition
 from .._statistics.row_table import RowTable
 from .._statistics.statistics import Statistics

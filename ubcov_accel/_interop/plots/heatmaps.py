@@ -14,7 +14,7 @@ from ..._backend.row_tiles import slices
 from ..._estimators.result import Fitted
 from ..._inference.sample_entries import sample_entries
 from ..._inputs.opening import Data
-from ..._matrix.matrix import UBMatrix
+from ..._matrix.uniform import UBMatrix
 from ..._partition.basis import norms
 from ..._partition.partition import Partition, order
 from .axes import draw_image, label, new_axes, scale_name

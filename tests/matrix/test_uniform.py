@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import ubcov_accel as ub
 from tests import oracle
 from tests.backends import JAX, NUMPY, STRICT
-from tests.operations import OPERATIONS
+from tests.operations import OPERATIONS, UNIFORM_ONLY
 
 partitions = given(
     sizes=st.lists(st.integers(1, 6), min_size=1, max_size=5), seed=st.integers(0, 99)
@@ -73,15 +73,13 @@ def test_units_do_not_matter():
 def test_float32_stays_float32(quick_backend):
     m = ub.UBMatrix(quick_backend(np.float32(PAIR[0])), quick_backend(np.float32(PAIR[1])), PAIR[2])
     V = quick_backend(np.ones((3, 4), np.float32))
-    for name, (actual, _) in OPERATIONS.items():
+    for name, (actual, _) in UNIFORM_ONLY.items():
         assert quick_backend.host(actual(m, V)).dtype == np.float32, name
-    assert quick_backend.host((np.float64(2) * m).sample(2)).dtype == np.float32
 
 
-@pytest.mark.parametrize("library", [NUMPY, JAX], ids=["numpy", "jax"])
-def test_arrays_on_the_left(library):
-    m = ub.UBMatrix(library(PAIR[0]), *PAIR[1:])
-    library.assert_close(library(np.ones(4)) @ (library(2.0) * m), [16, 10, 16, 10])
+def test_jax_arrays_on_the_left():
+    m = ub.UBMatrix(JAX(PAIR[0]), *PAIR[1:])
+    JAX.assert_close(JAX(np.ones(4)) @ (JAX(2.0) * m), [16, 10, 16, 10])
 
 
 def test_the_matrix_owns_its_parameters():
@@ -89,6 +87,10 @@ def test_the_matrix_owns_its_parameters():
     m = ub.UBMatrix(a, b, PAIR[2])
     a[:], b[:] = 0, 0
     np.testing.assert_allclose(m.diagonal(), [4, 3, 4, 3])
+
+
+def stacked(count):
+    return ub.UBMatrix([PAIR[0]] * count, *PAIR[1:])
 
 
 @pytest.mark.parametrize(
@@ -102,23 +104,22 @@ def test_the_matrix_owns_its_parameters():
         (lambda m: ub.UBMatrix([-1, 1], *PAIR[1:]).sqrt(), ValueError, "'x' has a = -1"),
         (lambda m: (-m).to_correlation(), ValueError, "community 'x'"),
         (lambda m: m + ub.UBMatrix(*PAIR[:2], [0, 0, 1, 1]), ValueError, "partitions differ"),
-        (lambda m: m @ JAX(np.ones(4)), TypeError, "jax and numpy"),
         (lambda m: ub.UBMatrix(JAX(PAIR[0]), np.eye(2), PAIR[2]), TypeError, "jax and numpy"),
-        (lambda m: m @ np.ones((3, 4)), ValueError, "Transpose"),
-        (lambda m: m @ [1, 1, np.nan, 1], ValueError, "NaN in feature 2"),
-        (lambda m: m.logpdf(np.ones(4), [0, np.inf, 0, 0]), ValueError, "mean has"),
-        (lambda m: m * m, TypeError, "Use @"),
-        (lambda m: m * np.ones(4), ValueError, "Use @"),
-        (lambda m: m / 0, ValueError, "divided by zero"),
-        (lambda m: np.asarray(m), TypeError, "to_dense"),
+        (lambda m: ub.UBMatrix(np.ones((3, 2)), [m.b] * 2, PAIR[2]), ValueError, "broadcast"),
+        (lambda m: stacked(2) + stacked(3), ValueError, r"left \(2,\), right \(3,\)"),
+        (lambda m: stacked(2) @ stacked(3), ValueError, "do not broadcast"),
+        (lambda m: stacked(2).whiten(np.ones((3, 1, 4))), ValueError, "do not broadcast"),
+        (lambda m: m ** "x", ValueError, "exponent must be one number"),
+        (lambda m: m**m, TypeError, "exponent must be one number"),
+        (lambda m: m**np.inf, ValueError, "exponent must be finite"),
         (lambda m: m.norm("nuclear"), ValueError, "'frobenius', 'spectral'"),
         (lambda m: m.sample(0), ValueError, "at least 1"),
         (lambda m: m.sample(2, seed=None), TypeError, "seed must be an integer"),
-        (lambda m: m.sample(10**12), MemoryError, "chunks"),
         (lambda m: m.from_unconstrained([0, 0], m.partition), ValueError, "5 free parameters"),
         (lambda m: m.from_unconstrained([1e4] * 5, m.partition), ValueError, "overflow"),
     ],
 )
 def test_refusals(action, error, message):
-    with pytest.raises(error, match=message):
+    with pytest.raises(error, match=message) as caught:
         action(ub.UBMatrix(*PAIR))
+    assert isinstance(caught.value, ub.UBError)

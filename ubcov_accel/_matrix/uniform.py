@@ -1,38 +1,28 @@
-"""The public matrix type, thin over `blocks` and the forms of the core."""
+"""The uniform-block matrix, a thin type over `blocks` and the forms of the core."""
 
-import math
-from collections.abc import Callable
-from typing import Literal, NoReturn, overload
+from typing import Literal, Self, overload
 
 import numpy as np
 
 from .._backend import linalg
-from .._backend.arrays import Array, DType, constant, guard, is_traced, namespace, quiet, take
-from .._backend.checks import check_choice, check_count, check_fraction
-from .._backend.errors import InputError, InputTypeError
-from .._backend.moving import Movable
+from .._backend.arrays import Array, constant, guard, is_traced, namespace, take
+from .._backend.checks import check_choice, check_fraction
+from .._backend.errors import InputError
 from .._backend.pytree import assemble, pytree, static
-from .._backend.random import Random, Seed
 from .._backend.types import ArrayLike
 from .._containers.conversion import as_float
-from .._inputs.opening import Data, map_rows
+from .._inputs.opening import Data
 from .._partition.basis import expand, sizes
 from .._partition.partition import Labels, Partition, check_same, from_either
 from . import blocks, packing
-from .arguments import (
-    as_mean,
-    as_vectors,
-    checked_factor,
-    checked_parameters,
-    is_vector,
-    not_an_array,
-)
+from .arguments import checked_exponent, checked_parameters, common_batch
 from .blocks import where_grouped
 from .core import Core, DenseCore, indefinite_error
+from .operator import Operator
 
 
 @pytree
-class UBMatrix(Movable):
+class UBMatrix(Operator):
     """A p×p matrix with uniform blocks, held in O(K²) memory or less. Immutable.
 
     It has a_k + b_kk on its diagonal, b_kk elsewhere inside community k, and b_kl between
@@ -40,9 +30,10 @@ class UBMatrix(Movable):
     negated where its `signs` are -1.
 
     `m1 + m2`, `m1 - m2`, `c * m`, `m / c`, `m1 @ m2` and `m ** t` give a UBMatrix, in O(K³) at
-    most. `m @ v` and `v @ m` give arrays, as in NumPy. The costs below are for a dense core; large
-    fits hold theirs as low rank or sparse, and cost less. Under `jax.jit`, where a method would
-    raise because of the values, it returns NaN.
+    most. `m @ v` and `v @ m` give arrays, as in NumPy. A product with a vector costs O(p + K²),
+    and a factorisation O(K³). All costs here are for a dense core; large fits hold theirs as low
+    rank or sparse, and cost less. Under `jax.jit`, where a method would raise because of the
+    values, it returns NaN.
 
     Parameters
     ----------
@@ -68,7 +59,7 @@ class UBMatrix(Movable):
     a: Array
     _core: Core
 
-    __array_ufunc__ = None  # makes NumPy and CuPy leave `v @ m` and `c * m` to this class
+    _row_copies = 3
 
     def __init__(self, a: ArrayLike, b: ArrayLike, partition: Labels) -> None:
         partition = from_either(partition)
@@ -76,11 +67,16 @@ class UBMatrix(Movable):
         core = DenseCore(blocks.core_from_b(a, b, partition))
         vars(self).update(partition=partition, a=where_grouped(partition, a, 0.0), _core=core)
 
-    def _with(self, a: Array, core: Core) -> "UBMatrix":
-        return from_core(where_grouped(self.partition, a, 0.0), core, self.partition)
+    def _with(self, a: Array, core: Core) -> Self:
+        a = where_grouped(self.partition, a, 0.0)
+        return assemble(type(self), partition=self.partition, a=a, _core=core)
 
     def _checked_a(self, positive: bool) -> Array:
         return blocks.checked_a(self.a, self._core, self.partition, positive)
+
+    def _definite_a(self) -> Array:
+        """`_checked_a`, once the core too is known to be positive definite."""
+        return guard(self._checked_a(True), self._core.is_positive_definite(), indefinite_error)
 
     def _require_symmetric(self, method: str) -> None:
         if not self._core.symmetric:
@@ -90,6 +86,53 @@ class UBMatrix(Movable):
             )
 
     @property
+    def _like(self) -> Array:
+        return self.a
+
+    def _product(self, rows: Array, name: str) -> Array:
+        return blocks.transform(rows, name, self.partition, self.a, self._core.apply)
+
+    def _solve(self, rows: Array, name: str) -> Array:
+        a = self._checked_a(positive=False)
+        return blocks.transform(rows, name, self.partition, 1 / a, self._core.solve)
+
+    def _color(self, noise: Array) -> Array:
+        self._require_symmetric("sample")
+        root = blocks.nonnegative_a(self.a, self.partition) ** 0.5
+        return blocks.transform(noise, "X", self.partition, root, self._core.color)
+
+    def _logdet(self) -> Array:
+        return self._deviations_logdet() + self._core.logdet()
+
+    def _deviations_logdet(self) -> Array:
+        xp, a = namespace(self.a), self._checked_a(positive=True)
+        return xp.sum((sizes(self.partition, a) - 1) * xp.log(a), axis=-1)
+
+    def _diagonal(self) -> Array:
+        return expand(blocks.variances(self.a, self._core, self.partition), self.partition)
+
+    def _is_definite(self) -> Array:
+        self._require_symmetric("is_positive_definite")
+        ok = blocks.usable_a(self.a, self._core, self.partition) & (self.a >= 0)
+        xp = namespace(ok)
+        return xp.logical_and(xp.all(ok, axis=-1), self._core.is_positive_definite())
+
+    def _scaled(self, factor: Array) -> Self:
+        return self._with(self.a * factor[..., None], self._core.scaled(factor))
+
+    def _distances(self, rows: Array, mean: Array | None) -> Array:
+        self._require_symmetric("A distance or density")
+        a = self._definite_a()
+        scores, within = blocks.split(rows, "X", self.partition, a, mean)
+        return linalg.matmul(within, 1 / a[..., None])[..., 0] + self._core.distances(scores)
+
+    def _entries(self) -> Array:
+        return blocks.to_dense(self.a, self._core, self.partition)
+
+    def _dense_copies(self) -> float:
+        return blocks.dense_copies(self.a, self.partition)
+
+    @property
     def b(self) -> Array:
         """The block values B, shape (..., K, K). A new array on each access: O(K²) or O(nK²)."""
         alternative = "Use m @ v for some of its columns, or diagonal()."
@@ -97,31 +140,14 @@ class UBMatrix(Movable):
         return blocks.b_from_core(self.a, self._core.entries(), self.partition)
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        """(..., p, p)."""
-        return (*self.a.shape[:-1], self.partition.n_features, self.partition.n_features)
-
-    @property
-    def dtype(self) -> DType:
-        """The float dtype of the entries."""
-        return self.a.dtype
-
-    @property
-    def T(self) -> "UBMatrix":
+    def T(self) -> Self:
         """The transpose. Only a product of two matrices differs from its own."""
-        return self._with(self.a, self._core.transposed())
-
-    def __repr__(self) -> str:
-        shape = getattr(self.a, "shape", None)  # JAX may fill a pytree with other things
-        batch = f"batch={tuple(shape[:-1])}, " if shape and shape[:-1] else ""
-        return f"UBMatrix({batch}dtype={getattr(self.a, 'dtype', None)}, {self.partition})"
-
-    def __array__(self, *_: object, **__: object) -> NoReturn:
-        raise not_an_array(self)
+        return self if self._core.symmetric else self._with(self.a, self._core.transposed())
 
     def _check_operand(self, other: "UBMatrix") -> None:
         namespace(self.a, other.a)
         check_same(self.partition, other.partition)
+        common_batch(left=self.shape[:-2], right=other.shape[:-2])
 
     def __add__(self, other: "UBMatrix") -> "UBMatrix":
         if not isinstance(other, UBMatrix):
@@ -132,53 +158,19 @@ class UBMatrix(Movable):
     def __sub__(self, other: "UBMatrix") -> "UBMatrix":
         return self + -other if isinstance(other, UBMatrix) else NotImplemented
 
-    def __neg__(self) -> "UBMatrix":
-        return self * -1
-
-    def __mul__(self, factor: ArrayLike) -> "UBMatrix":
-        if isinstance(factor, UBMatrix):
-            raise InputTypeError(
-                "* scales a UBMatrix by a number.", "Use @ for the matrix product."
-            )
-        factor = checked_factor(factor, self.a)
-        return self._with(self.a * factor[..., None], self._core.scaled(factor))
-
-    __rmul__ = __mul__
-
-    def __truediv__(self, divisor: ArrayLike) -> "UBMatrix":
-        with quiet():
-            return self.__mul__(1 / checked_factor(divisor, self.a))
-
     @overload
     def __matmul__(self, other: "UBMatrix") -> "UBMatrix": ...
     @overload
     def __matmul__(self, other: ArrayLike) -> Array: ...
     def __matmul__(self, other: ArrayLike) -> "UBMatrix | Array":
         if not isinstance(other, UBMatrix):
-            return self._on_columns(other, self.a, self._core.apply)
+            return self.matvec(other)
         self._check_operand(other)
         core = self._core.integer_power(2) if other is self else self._core.multiply(other._core)
         return self._with(self.a * other.a, core)
 
-    def __rmatmul__(self, other: ArrayLike) -> Array:
-        return self._on_rows(other, "v")
-
-    def _on_rows(self, v: ArrayLike, name: str, mean: ArrayLike | None = None) -> Array:
-        rows = as_vectors(v, name, self.partition, self.a, -1)
-        if mean is not None:
-            rows = blocks.centered(rows, as_mean(mean, self.partition, self.a), self.a)
-        rows = blocks.transform(rows, name, self.partition, self.a, self._core.transposed().apply)
-        return rows[..., 0, :] if is_vector(v) else rows
-
-    def _on_columns(self, v: ArrayLike, a: Array, core_map: Callable[[Array], Array]) -> Array:
-        rows = as_vectors(v, "v", self.partition, self.a, -2)
-        rows = blocks.transform(rows, "v", self.partition, a, core_map)
-        return rows[..., 0, :] if is_vector(v) else linalg.transpose(rows)
-
     def __pow__(self, exponent: float) -> "UBMatrix":
-        xp, exponent = namespace(self.a), float(exponent)
-        if not math.isfinite(exponent):
-            raise InputError(f"The exponent must be finite, got {exponent}.")
+        xp, exponent = namespace(self.a), checked_exponent(exponent)
         if exponent < 0:
             return self.inv() ** -exponent
         if exponent == 0:
@@ -189,37 +181,8 @@ class UBMatrix(Movable):
         if exponent.is_integer():
             return self._with(self.a ** int(exponent), self._core.integer_power(int(exponent)))
         self._require_symmetric("A fractional power")
-        return self._with(self._nonnegative_a() ** exponent, self._core.fractional_power(exponent))
-
-    def _nonnegative_a(self) -> Array:
-        a = where_grouped(self.partition, self.a, 1.0)  # a root has no derivative at 0
-        message = "The matrix is not positive semidefinite: {community} has a = {value:.3g}."
-        return blocks.guard_communities(a, a >= 0, self.partition, message)
-
-    def matvec(self, v: ArrayLike) -> Array:
-        """`m @ v`. With `rmatvec`, it lets SciPy take the matrix as a LinearOperator. O(p + K²).
-
-        Examples
-        --------
-        >>> from scipy.sparse.linalg import eigsh
-        >>> eigsh(ub.UBMatrix([1.0], [[2.0]], [0, 0, 0]), k=1)[0].round(6)
-        array([7.])
-        """
-        return self._on_columns(v, self.a, self._core.apply)
-
-    def rmatvec(self, v: ArrayLike) -> Array:
-        """`m.T @ v`, as SciPy's LinearOperator needs it. See `matvec`."""
-        return self.T.matvec(v)
-
-    def solve(self, v: ArrayLike) -> Array:
-        """Solve m x = v, for v of shape (p,) or (..., p, m). O(K³) once, then O(p + K²) a vector.
-
-        Examples
-        --------
-        >>> ub.UBMatrix([1.0], [[2.0]], [0, 0]).solve([5.0, 5.0])
-        array([1., 1.])
-        """
-        return self._on_columns(v, 1 / self._checked_a(positive=False), self._core.solve)
+        a = blocks.nonnegative_a(self.a, self.partition)
+        return self._with(a**exponent, self._core.fractional_power(exponent))
 
     def inv(self) -> "UBMatrix":
         """The inverse. O(K³).
@@ -245,7 +208,7 @@ class UBMatrix(Movable):
         return self**0.5
 
     def symmetrize(self) -> "UBMatrix":
-        """(m + mᵀ) / 2, which opens the symmetric methods to a product. O(K²).
+        """(m + mᵀ) / 2, so that a product can use the methods that need symmetry. O(K²).
 
         Examples
         --------
@@ -254,17 +217,6 @@ class UBMatrix(Movable):
         array([  1., 125.])
         """
         return self._with(self.a, self._core.symmetrized())
-
-    def logdet(self) -> Array:
-        """The log-determinant of a positive definite matrix, shape (...,). O(K³).
-
-        Examples
-        --------
-        >>> print(np.exp(ub.UBMatrix([1.0], [[2.0]], [0, 0]).logdet()).round(6))
-        5.0
-        """
-        xp, a = namespace(self.a), self._checked_a(positive=True)
-        return xp.sum((sizes(self.partition, a) - 1) * xp.log(a), axis=-1) + self._core.logdet()
 
     def eigvalsh(self) -> Array:
         """All eigenvalues in ascending order, shape (..., p). O(K³ + p log p).
@@ -279,16 +231,6 @@ class UBMatrix(Movable):
         owners = np.repeat(np.arange(part.n_communities), part.sizes - 1)
         values = [self._core.eigvalsh(), take(self.a, owners)]
         return xp.sort(xp.concat(values, axis=-1), axis=-1)
-
-    def diagonal(self) -> Array:
-        """The diagonal, shape (..., p). O(p).
-
-        Examples
-        --------
-        >>> ub.UBMatrix([1.0], [[2.0]], [0, 0]).diagonal()
-        array([3., 3.])
-        """
-        return expand(blocks.variances(self.a, self._core, self.partition), self.partition)
 
     def trace(self) -> Array:
         """The sum of the diagonal, shape (...,). O(K).
@@ -319,19 +261,6 @@ class UBMatrix(Movable):
         )
         return unit * xp.sqrt(within + self._core.scaled(1 / unit).frobenius_squared())
 
-    def is_positive_definite(self) -> Array:
-        """Whether the matrix is positive definite to working precision. Shape (...,). O(K³).
-
-        Examples
-        --------
-        >>> bool(ub.UBMatrix([1.0], [[-0.6]], [0, 0]).is_positive_definite())
-        False
-        """
-        self._require_symmetric("is_positive_definite")
-        ok = blocks.usable_a(self.a, self._core, self.partition) & (self.a >= 0)
-        xp = namespace(ok)
-        return xp.logical_and(xp.all(ok, axis=-1), self._core.is_positive_definite())
-
     def make_positive_definite(self, floor: float = 0.01) -> "UBMatrix":
         """Shrink the links between communities just enough for definiteness. O(K³) at most.
 
@@ -349,8 +278,8 @@ class UBMatrix(Movable):
         self._require_symmetric("make_positive_definite")
         xp, floor = namespace(self.a), check_fraction(floor, "floor")
         message = "No shrinkage can help: the mean of {community} has variance {value:.3g}."
-        diagonal = self._core.diagonal()
-        diagonal = blocks.guard_communities(diagonal, diagonal > 0, self.partition, message)
+        diagonal, remedy = self._core.diagonal(), "Drop that community, or check its signs."
+        diagonal = blocks.guard_communities(diagonal, diagonal > 0, self.partition, message, remedy)
         a = self._checked_a(positive=True)
         lowest = self._core.congruent(1 / xp.sqrt(diagonal)).smallest_eigenvalue()
         kept = (1 - floor) / (1 - xp.where(lowest > floor, floor, lowest))
@@ -366,7 +295,8 @@ class UBMatrix(Movable):
         """
         variances = blocks.variances(self.a, self._core, self.partition)
         message = "There are no correlations: the variance in {community} is {value:.3g}."
-        variances = blocks.guard_communities(variances, variances > 0, self.partition, message)
+        ok, remedy = variances > 0, "Drop its features if they are constant."
+        variances = blocks.guard_communities(variances, ok, self.partition, message, remedy)
         return self._with(self.a / variances, self._core.congruent(variances**-0.5))
 
     def to_partial_correlation(self) -> "UBMatrix":
@@ -378,43 +308,9 @@ class UBMatrix(Movable):
         array([[0.333]])
         """
         self._require_symmetric("to_partial_correlation")
-        a = guard(self._checked_a(True), self._core.is_positive_definite(), indefinite_error)
+        a = self._definite_a()
         negated = -self._with(a, self._core).inv().to_correlation()
         return self._with(negated.a + 2, negated._core.shifted(0 * a + 2))
-
-    def mahalanobis(self, X: Data, mean: ArrayLike | None = None) -> Array:
-        """Squared Mahalanobis distances from `mean` (..., p), by default zero.
-
-        X of shape (..., n, p) gives (..., n), and (p,) gives (...,). O(K³) once, then one read of
-        X and O(K²) a row.
-
-        Examples
-        --------
-        >>> ub.UBMatrix([1.0], [[2.0]], [0, 0]).mahalanobis([[1.0, -1.0], [5.0, 5.0]])
-        array([ 2., 10.])
-        """
-        self._require_symmetric("A distance or density")
-        a = guard(self._checked_a(True), self._core.is_positive_definite(), indefinite_error)
-
-        def distances(X: ArrayLike) -> Array:
-            rows = as_vectors(X, "X", self.partition, a, -1)
-            scores, within = blocks.split(rows, "X", self.partition, a, mean)
-            total = linalg.matmul(within, 1 / a[..., None])[..., 0] + self._core.distances(scores)
-            return total[..., 0] if is_vector(X) else total
-
-        return map_rows(X, self.partition, distances)
-
-    def logpdf(self, X: Data, mean: ArrayLike | None = None) -> Array:
-        """The normal log-density with this covariance. Shapes and cost as in `mahalanobis`.
-
-        Examples
-        --------
-        >>> ub.UBMatrix([1.0], [[2.0]], [0, 0]).logpdf([[1.0, -1.0]]).round(4)
-        array([-3.6426])
-        """
-        distances = self.mahalanobis(X, mean)
-        offset = self.logdet() + self.partition.n_features * math.log(2 * math.pi)
-        return -0.5 * (distances + (offset if is_vector(X) else offset[..., None]))
 
     def whiten(self, X: Data, mean: ArrayLike | None = None) -> Array:
         """Rows X (..., n, p), less `mean` (..., p), times the inverse square root. O(K³ + np).
@@ -425,36 +321,7 @@ class UBMatrix(Movable):
         array([[1., 1.]])
         """
         root = self**-0.5
-        return map_rows(X, self.partition, lambda rows: root._on_rows(rows, "X", mean), axis=-2)
-
-    def sample(self, n: int, seed: Seed = 0) -> Array:
-        """Zero-mean normal rows with this covariance, shape (..., n, p). O(K³ + np + nK²).
-
-        `seed` is an integer, the array library's own Generator, or a JAX key. The same integer
-        gives the same rows, so pass a Generator or a fresh key to go on drawing.
-
-        Examples
-        --------
-        >>> ub.UBMatrix([1.0], [[2.0]], [0, 0]).sample(5, seed=1).shape
-        (5, 2)
-        """
-        self._require_symmetric("sample")
-        shape = (*self.shape[:-2], check_count(n, "n"), self.partition.n_features)
-        blocks.require_rows(shape, self.a, copies=4)
-        a = self._nonnegative_a() ** 0.5
-        noise = Random(seed, a).normal(shape)
-        return blocks.transform(noise, "X", self.partition, a, self._core.color)
-
-    def to_dense(self) -> Array:
-        """The (..., p, p) array. The one method that costs O(p²); refused if it cannot fit.
-
-        Examples
-        --------
-        >>> ub.UBMatrix([1.0], [[2.0]], [0, 0]).to_dense()
-        array([[3., 2.],
-               [2., 3.]])
-        """
-        return blocks.to_dense(self.a, self._core, self.partition)
+        return self._on_data(lambda *x: root._product(self._prepared(*x), "X"), X, mean, -2)
 
     def to_unconstrained(self) -> Array:
         """The vector that `from_unconstrained` maps to this positive definite matrix. O(K³).
@@ -481,13 +348,7 @@ class UBMatrix(Movable):
         True
         """
         partition = from_either(partition)
-        with quiet():
-            a, core = packing.from_unconstrained(as_float(vector, "vector"), partition)
-            xp = namespace(a)
-            ok = xp.isfinite(xp.sum(a, axis=-1) + xp.sum(core, axis=(-2, -1)))
-        a = guard(
-            a, ok, lambda: InputError("vector has NaN, or entries whose exponentials overflow.")
-        )
+        a, core = packing.from_unconstrained(as_float(vector, "vector"), partition)
         return from_core(a, DenseCore(core), partition)
 
 

@@ -1,20 +1,18 @@
-"""From tallies to a study, with every failure and absence accounted for."""
-
-import warnings
+"""From the metrics' moments to a study, with a note on every failure and missing figure."""
 
 from .._backend.arrays import Array, DType, cast, fails, namespace, quiet, to_host
-from .._backend.errors import InputError
+from .._backend.errors import InputError, warn
 from .._backend.loops import Record, compiled
 from .from_data import FromData
 from .from_statistics import FromStatistics
-from .outcome import columns
+from .metrics import columns
+from .running_moments import RunningMoments
 from .study import Figures, Loss, Replicates, Study
-from .tally import Tally
 
 
-def report(
+def make_study(
     draws: FromStatistics | FromData,
-    tally: Tally,
+    moments: RunningMoments,
     kept: Array | None,
     dtype: DType,
     design: tuple[int, int, float],
@@ -22,10 +20,10 @@ def report(
     """The study of this (n, replicates, level), with its figures in `dtype`."""
     truth, (n, total, level) = draws.truth, design
     xp, notes = namespace(truth.theta), []
-    lacking = columns(total - tally.found, q := truth.theta.shape[-1])
+    lacking = columns(total - moments.found, q := truth.theta.shape[-1])
     failures = lacking["theta"][..., 0]
     if fails(failures == 0):
-        notes.append(_account_for(int(to_host(failures).max()), total, draws.first_error))
+        notes.append(_failure_note(int(to_host(failures).max()), total, draws.first_error))
     absent: tuple[str, ...] = ()
     if not draws.has_intervals:
         absent += ("stderr", "covered")
@@ -42,7 +40,7 @@ def report(
             )
             notes.append(f"No precision loss: {what} singular.")
     figures, errors = compiled(_figures, truth.theta, static=(2, 3, 4))(
-        tally, truth.theta, total, dtype, absent
+        moments, truth.theta, total, dtype, absent
     )
     replicates = None
     if kept is not None:
@@ -64,7 +62,8 @@ def report(
     )
 
 
-def _account_for(failures: int, total: int, error: Exception | None) -> str:
+def _failure_note(failures: int, total: int, error: Exception | None) -> str:
+    """Warn of the failures, or raise if fewer than two replicates are left."""
     cause = f"{type(error).__name__}: {error}" if error else "the estimate had NaN or infinity."
     failed = f"{failures:,} of {total:,} replicates failed"
     if total - failures < 2:
@@ -72,20 +71,20 @@ def _account_for(failures: int, total: int, error: Exception | None) -> str:
         nothing = f"{failed}, which leaves nothing to report."
         raise InputError(nothing, remedy, fault="failed replicates") from error
     note = "Failures count as misses in the coverage, and enter no other figure. First cause: "
-    warnings.warn(f"{failed}. {note}{cause}", stacklevel=4)
+    warn(f"{failed}. {note}{cause}")
     return note + cause
 
 
 def _figures(
-    tally: Tally, truth: Array, total: int, dtype: DType, absent: tuple[str, ...]
+    moments: RunningMoments, truth: Array, total: int, dtype: DType, absent: tuple[str, ...]
 ) -> tuple[Figures, Figures]:
     """The figures, and their Monte Carlo errors."""
     xp, q = namespace(truth), truth.shape[-1]
     with quiet():
-        values, errors = (columns(x, q) for x in tally.mean())
-        values["mcsd"], errors["mcsd"] = tally.sd()
+        values, errors = (columns(x, q) for x in moments.mean())
+        values["mcsd"], errors["mcsd"] = moments.sd()
         values["theta"] = values["theta"] - truth
-        hits = xp.round(values["covered"] * cast(tally.found[..., :q], truth.dtype))
+        hits = xp.round(values["covered"] * cast(moments.found[..., :q], truth.dtype))
         share = hits / total + 0 * truth  # NaN under jit, if the truth was refused
         values["covered"], errors["covered"] = share, xp.sqrt(share * (1 - share) / total)
 

@@ -1,0 +1,140 @@
+"""The true matrix and the estimates, in the form in which they are compared.
+
+A dense matrix is held as a UBMatrix whose features are all singletons, so that one algebra serves.
+"""
+
+import math
+
+import numpy as np
+
+from .._backend import linalg, stacks
+from .._backend.arrays import cast, constant, guard, namespace, quiet, wide_float
+from .._backend.autodiff import without_rounding
+from .._backend.errors import InputError, InputTypeError
+from .._backend.memory import require_memory
+from .._backend.pytree import pytree, static, with_dtype
+from .._backend.row_tiles import TILE_ELEMENTS, slices
+from .._backend.types import Array, ArrayLike
+from .._containers.conversion import as_float
+from .._inputs.square import open_square
+from .._matrix.blocks import nonnegative_a, split, usable_a, where_grouped
+from .._matrix.core import DenseCore
+from .._matrix.operator import Operator
+from .._matrix.packing import require_parameters
+from .._matrix.uniform import UBMatrix, from_core
+from .._partition.basis import signed, sizes, to_features, to_totals
+from .._partition.partition import Labels, Partition, as_partition, same_blocks
+from .._statistics.square import square_sums
+from .triangle import triangle
+
+
+@pytree
+class Truth:
+    """What estimates are compared with, in the wide float."""
+
+    matrix: Operator
+    precision: UBMatrix | None  # None if no losses are wanted
+    theta: Array
+    partition: Partition = static()
+    z: float = static()  # of the Wald intervals
+    rounding: float = static()  # the relative error that the estimates' dtype allows
+
+
+def open_truth(m: Operator | ArrayLike, partition: Labels | None) -> tuple[Operator, Partition]:
+    """The user's true matrix, and the communities to fit."""
+    if isinstance(m, Operator):
+        if partition is None:
+            return m, m.partition
+        return m, as_partition(partition, m.shape[-1:], m.partition.features)
+    if hasattr(m, "covariance"):
+        raise InputTypeError(f"m must be a matrix, got {m!r}.", "Pass its .covariance.")
+    if partition is None:
+        raise InputTypeError("m has no communities of its own.", "Name them with partition=.")
+    S, partition = open_square(m, partition, "m")
+    return from_dense(S), partition
+
+
+def checked_truth(m: Operator, partition: Partition, z: float, losses: bool) -> Truth:
+    """The truth of a study, refused unless `m` is a covariance matrix and the study fits."""
+    members, K, p = math.prod(m.shape[:-2]), partition.n_communities, m.shape[-1]
+    if isinstance(m, UBMatrix):
+        K = max(K, m.partition.n_communities)
+    elif losses:
+        what = f"Measuring losses from a {type(m).__name__} of {p:,} features"
+        require_memory(320 * members * p * p, what, "Pass losses=False.", m._like)
+    require_parameters(K, 80 * members, "A simulation", m._like)
+    wide = comparable(m, losses)
+    theta = block_averages(wide, partition, "m")
+    # Either call raises, with the cause, if m is no covariance matrix. Under jit it gives NaN.
+    if isinstance(m, UBMatrix):  # which may be singular
+        witness = m._core.color(nonnegative_a(m.a, m.partition)[..., None, :])
+    else:
+        witness = m.logdet()[..., None, None]
+    xp, cause = namespace(theta), "m must be finite, but holds NaN or infinity."
+    ok = xp.all(xp.isfinite(witness), axis=(-2, -1))
+    theta = guard(theta, ok, lambda: InputError(cause, "Correct those entries."))
+    precision = inverse_or_nan(as_uniform(wide)) if losses else None
+    return Truth(wide, precision, theta, partition, z, 16 * linalg.epsilon(m._like))
+
+
+def comparable(m: Operator, losses: bool) -> Operator:
+    """`m` in the wide float. Only the losses need other kinds than UBMatrix to become dense."""
+    if losses or isinstance(m, UBMatrix):
+        return as_uniform(m)
+    return with_dtype(m, wide_float(m._like))
+
+
+def as_uniform(m: Operator) -> UBMatrix:
+    """`m` as a UBMatrix with a dense core, in the wide float."""
+    m = m if isinstance(m, UBMatrix) else from_dense(m.to_dense())
+    m._require_symmetric("simulate")
+    if m.dtype == (dtype := wide_float(m.a)) and isinstance(m._core, DenseCore):
+        return m  # with the factorisations that it has cached
+    core = m._core.densified("A simulation", "Use fewer communities.").matrix
+    return from_core(cast(m.a, dtype), DenseCore(cast(core, dtype)), m.partition)
+
+
+def from_dense(S: ArrayLike) -> UBMatrix:
+    """A (..., p, p) array as a matrix of p singletons."""
+    core = as_float(S, "The matrix")
+    a = namespace(core).zeros_like(core[..., 0])
+    return from_core(a, DenseCore(core), Partition.from_sizes([], singletons=a.shape[-1]))
+
+
+def block_averages(m: Operator, partition: Partition, name: str) -> Array:
+    """The θ of `partition` that describes `m` best: its own, if it has those blocks."""
+    if isinstance(m, UBMatrix) and m.a.shape[-1] == m.shape[-1]:
+        # A dense matrix is averaged even over its own singletons, to check that it is symmetric.
+        a, core = square_sums(m.to_dense(), partition, name, skip_nan=False)
+        m = from_core(a, DenseCore(core), partition)
+    elif not (isinstance(m, UBMatrix) and same_blocks(m.partition, partition)):
+        m = _projected(m, partition, name)
+    return namespace(m.a).concat([m.a, triangle(m.a.shape[-1]).of_b(m)], axis=-1)
+
+
+def _projected(m: Operator, partition: Partition, name: str) -> UBMatrix:
+    """The block averages of `m`, from its diagonal and the K products that give Uᵀ m U."""
+    xp, like, K = namespace(m._like), m._like, partition.n_communities
+
+    def core_rows(band: slice) -> Array:
+        units = constant(np.eye(band.stop - band.start, K, band.start), like)
+        return split(m._product(to_features(units, partition), name), name, partition, like)[0]
+
+    bands = slices(K, TILE_ELEMENTS // math.prod(m.shape[:-1]))
+    core = linalg.symmetrize(xp.concat([core_rows(band) for band in bands], axis=-2))
+    variances = signed(m.diagonal(), partition)[..., None, :]  # `split` applies the signs again
+    traces = to_totals(split(variances, name, partition, like)[0][..., 0, :], partition)
+    counts = sizes(partition, like)
+    a = (traces - linalg.diagonal(core)) / where_grouped(partition, counts - 1, xp.inf)
+    a = without_rounding(a, 4 * linalg.epsilon(like) * traces / counts)
+    return from_core(a, DenseCore(core), partition)
+
+
+def inverse_or_nan(m: UBMatrix) -> UBMatrix:
+    """The inverse, with NaN in a for each batch member that is singular."""
+    xp, part = namespace(m.a), m.partition
+    with quiet():
+        core, ok = stacks.inverses(m._core.entries())
+        ok &= xp.all(usable_a(m.a, m._core, part), axis=-1)
+        a = xp.where(ok[..., None], where_grouped(part, 1 / m.a, 0.0), xp.nan)
+    return from_core(a, DenseCore(core), part)
