@@ -175,8 +175,8 @@ def test_many_singletons_that_touch_one_community():
     np.testing.assert_allclose(m.solve(v), cg(m, v, rtol=1e-11)[0], atol=1e-7)
     distances = m.mahalanobis(m.sample(2))
     np.testing.assert_allclose(distances, 3000 + d, atol=5 * np.sqrt(2 * (3000 + d)))
-    for core in m._parts._sparse_schur(), m._parts._conditional():
-        assert "_cached__dense" not in vars(core)
+    assert "_cached__dense" not in vars(m._parts._sparse_schur())
+    assert "_cached__dense_conditional" not in vars(m._parts)
 
 
 def test_more_communities_than_samples_are_repaired():

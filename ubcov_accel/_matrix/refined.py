@@ -150,7 +150,8 @@ class RefinedMatrix(Operator):
 
     def _solve(self, rows: Array, name: str) -> Array:
         inverse = self._factorised()[0]
-        self._require_rows(rows.shape, inverse._like)  # which may be wider than the result
+        if inverse.dtype != self.dtype:  # the work takes more memory than the result suggests
+            self._require_rows(rows.shape, inverse._like)
         return cast(inverse._product(cast(rows, inverse.dtype), name), rows.dtype)
 
     def _color(self, noise: Array) -> Array:

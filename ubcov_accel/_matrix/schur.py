@@ -2,6 +2,10 @@
 
 The features in communities come first, and the d singletons last. A concrete sparse border is
 factorised by SciPy. In a batch and under jit, the complement D₂ - D₁ᵀ Σ⁻¹ D₁ is a dense array.
+
+The sparse determinant and draws use G, the covariance of the singletons and the K scores given the
+deviations from the block means. G is dense, but it is the Schur complement of the last K rows of
+the sparse matrix that solves use.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +17,7 @@ from .._backend.arrays import Array, cast, constant, guard, namespace, to_host
 from .._backend.autodiff import stop_gradient
 from .._backend.errors import MatrixError
 from .._backend.memory import require_memory
-from .._backend.pytree import cached, pytree, static
+from .._backend.pytree import cached, pytree
 from .._backend.sparse import Full, Sparse, is_concrete
 from .._partition.basis import expand, feature_weights, to_features
 from .._partition.partition import Partition, derived, naming, new_partition
@@ -26,7 +30,6 @@ from .uniform import UBMatrix
 
 # Up to this many entries in the singletons' rows, all eigenvalues cost less than an iteration.
 _DIRECT_ENTRIES = 1 << 18
-_FEWER_ENTRIES = "A sparse factor would fill in too much, or be unstable. Raise the threshold."
 
 
 class Sides(NamedTuple):
@@ -59,52 +62,6 @@ def _indefinite_error() -> Exception:
         "or negative variance.",
         "Use make_positive_definite(), or fit with a higher threshold.",
     )
-
-
-@pytree
-class ConditionalCore(Core):
-    """The covariance of the singletons and the scores, given the deviations from the block means.
-
-    Its side is d + K, and it is dense. It is held as the Schur complement of the last K rows of
-    `augmented`, whose diagonal is -1/a. Only `logdet` and `color` are used, and both use the
-    sparse factor unless that fills in or is unstable.
-    """
-
-    augmented: SparseCore
-    a: Array
-    symmetric: bool = static(default=True)
-
-    @property
-    def like(self) -> Array:
-        """See `Core.like`."""
-        return self.a
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """(d + K, d + K)."""
-        return (self.augmented.shape[-1] - self.a.shape[-1],) * 2
-
-    def entries(self) -> Array:
-        """See `Core.entries`."""
-        whole, size = self.augmented.entries(), self.shape[-1]
-        return whole[:size, :size] + linalg.gram(whole[size:, :size] * self.a[:, None] ** 0.5)
-
-    def _factor(self) -> SparseLDL | None:
-        factor = self.augmented.factor_for()
-        return factor if factor and factor.n_negative == self.a.shape[-1] else None
-
-    def logdet(self) -> Array:
-        """See `Core.logdet`."""
-        if factor := self._factor():
-            xp = namespace(self.a)
-            return factor.logdet() + xp.sum(xp.log(self.a))
-        return self.densified("This determinant", _FEWER_ENTRIES).logdet()
-
-    def color(self, rows: Array) -> Array:
-        """See `Core.color`."""
-        if factor := self._factor():
-            return self.augmented.through_host(factor.color_complement, rows)
-        return self.densified("Sampling from this matrix", _FEWER_ENTRIES).color(rows)
 
 
 @pytree
@@ -143,10 +100,13 @@ class Border:
 
     def logdet(self) -> Array:
         """The log-determinant of Σ★, which must be positive definite."""
-        one = self.one_if_definite()
-        if self._readable():
-            return self.blocks._deviations_logdet() + self._conditional().logdet()
-        return one * (self.blocks.logdet() + self._dense_schur().logdet())
+        one, m = self.one_if_definite(), self.blocks
+        if not self._readable():
+            return one * (m.logdet() + self._dense_schur().logdet())
+        if not (factor := self._conditional_factor()):
+            return m._deviations_logdet() + self._dense_conditional().logdet()
+        log_a = namespace(m.a).log(m._checked_a(positive=True))
+        return m._deviations_logdet() + factor.logdet() + namespace(m.a).sum(log_a)
 
     def color(self, grouped: Array, alone: Array) -> tuple[Array, Array]:
         """A root of Σ★ times each row of white noise.
@@ -162,13 +122,27 @@ class Border:
         scores, _ = split(grouped, "X", part, m.a)
         deviations = grouped - to_features(scores, part)
         root = expand(m._checked_a(positive=True) ** 0.5, part)
-        rest = self._conditional().color(namespace(alone).concat([alone, scores], axis=-1))
+        noise = namespace(alone).concat([alone, scores], axis=-1)
+        if factor := self._conditional_factor():
+            rest = self._sparse_schur().through_host(factor.color_complement, noise)
+        else:
+            rest = self._dense_conditional().color(noise)
         grouped = deviations * root + to_features(rest[..., d:], part)
         return grouped, back.apply(deviations / root) + rest[..., :d]
 
+    def _conditional_factor(self) -> SparseLDL | None:
+        """The sparse factor that gives G's determinant and root, unless it is full or inexact."""
+        factor = self._sparse_schur().factor_for()
+        return factor if factor and factor.n_negative == self.blocks.a.shape[-1] else None
+
     @cached
-    def _conditional(self) -> Core:
-        return ConditionalCore(self._sparse_schur(), self.blocks._checked_a(positive=True))
+    def _dense_conditional(self) -> Core:
+        """G as an array, which unlike `_dense_schur` needs no p×d array on the way."""
+        a, sparse = self.blocks._checked_a(positive=True), self._sparse_schur()
+        remedy = "A sparse factor would fill in too much, or be inexact. Raise the threshold."
+        sparse.require_dense("This bordered matrix", remedy)
+        whole, size = sparse.entries(), sparse.shape[-1] - a.shape[-1]
+        return DenseCore(whole[:size, :size] + linalg.gram(whole[size:, :size] * a[:, None] ** 0.5))
 
     @cached
     def _explained(self) -> Array:
