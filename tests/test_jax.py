@@ -30,7 +30,7 @@ def tolerance(request):
 
 @pytest.mark.parametrize(
     ("form", "tolerance"),
-    [("dense", False), ("low-rank", False), ("sparse", True)],  # eager tests cover float64
+    [("dense", False), ("low-rank", False), ("sparse", True)],
     indirect=["tolerance"],
 )
 def test_algebra_under_jit(form, tolerance):

@@ -6,7 +6,7 @@ import pytest
 
 import ubcov_accel as ub
 from tests import oracle
-from tests.backends import NUMPY
+from tests.backends import JAX, NUMPY
 from tests.forms import CODES, FORMS, PART, U, low_rank_form, vectors
 from tests.operations import (
     OPERATIONS,
@@ -24,8 +24,14 @@ forms = pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 
 
 @forms
-def test_operations(backend, form):
-    check(backend, *form(backend, (), 0), UNIFORM_ONLY)
+def test_operations(quick_backend, form):
+    check(quick_backend, *form(quick_backend, (), 0), UNIFORM_ONLY)
+
+
+def test_eager_jax_where_a_sparse_core_visits_the_host():
+    """The other operations take the same path as under jit, where test_jax.py runs them."""
+    names = "square", "cube", "solve, negative"
+    check(JAX, *FORMS["sparse"](JAX, (), 0), {name: UNIFORM_ONLY[name] for name in names})
 
 
 @pytest.mark.parametrize("form", ["dense", "low-rank"])
@@ -60,7 +66,8 @@ def test_sums_and_products(quick_backend, form, other_form):
         product.eigvalsh()
 
 
-def test_singular_low_rank(backend):
+def test_singular_low_rank(quick_backend):
+    backend = quick_backend
     m, D = low_rank_form(backend, (), 0, diagonal=False)
     check(backend, m, D, PRODUCTS)
     assert_samples_match(backend, m, D)

@@ -29,7 +29,12 @@ def test_operations(quick_backend, name):
     assert m.shape == D.shape
     check(quick_backend, m, D, SHARED)
     assert quick_backend.host(m.is_positive_definite())
-    assert_samples_match(quick_backend, m, D)
+
+
+@kinds
+def test_sample(quick_backend, name):
+    """The operation "coloring" checks the root of every form exactly, and this checks the noise."""
+    assert_samples_match(quick_backend, *build(name, quick_backend))
 
 
 @pytest.mark.parametrize("name", ["sparse", "bordered, sparse"])
@@ -84,7 +89,7 @@ def test_float32_stays_float32(name):
         ("low-rank", False),
         ("sparse", True),
         ("bordered, sparse", True),
-        ("refined, inverse", False),
+        ("refined", False),
     ],
 )
 def test_jit_and_grad(name, x64):
