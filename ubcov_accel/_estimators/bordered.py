@@ -22,11 +22,11 @@ from .._inputs.source import InMemory
 from .._inputs.square_matrix import prepare_matrix
 from .._inputs.tiles import stack_rows
 from .._inputs.validation import overflow_error
-from .._matrix.border import Border, sides
 from .._matrix.bordered import BorderedMatrix
 from .._matrix.core import Core, DenseCore
-from .._matrix.matrix import UBMatrix, from_core
+from .._matrix.schur import Border, sides
 from .._matrix.sparse import SparseCore
+from .._matrix.uniform import UBMatrix, from_core
 from .._partition.partition import Labels, Partition, new_partition
 from .._statistics.block_averages import square_sums
 from .._statistics.reduction import Reduction, reduce_dataset

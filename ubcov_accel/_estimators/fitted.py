@@ -14,10 +14,9 @@ from .._backend.pytree import pytree, static
 from .._inputs.dataset import Dataset, Missing, is_pairwise, prepare
 from .._inputs.design import degrees_of_freedom
 from .._inputs.opening import Data
-from .._matrix.bordered import BorderedMatrix
-from .._matrix.matrix import UBMatrix
+from .._matrix.operator import Operator
 from .._matrix.packing import pack, require_parameters
-from .._matrix.refined import RefinedMatrix
+from .._matrix.uniform import UBMatrix
 from .._partition.partition import Partition
 from .._results.result import Result
 from .._results.table import Table
@@ -59,7 +58,7 @@ class Fitted(Movable, Result):
     _model: ClassVar[str] = "uniform-block"
     _has_tests: ClassVar[bool] = False
 
-    covariance: UBMatrix | BorderedMatrix | RefinedMatrix
+    covariance: Operator
     mean: Array | None
     scale: Array | None
     n: int = static()

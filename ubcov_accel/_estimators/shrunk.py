@@ -14,7 +14,7 @@ from .._backend.types import ArrayLike
 from .._inputs.dataset import prepare
 from .._inputs.opening import Data
 from .._matrix.blocks import where_grouped
-from .._matrix.matrix import UBMatrix, from_core
+from .._matrix.uniform import UBMatrix, from_core
 from .._partition.basis import sizes
 from .._partition.partition import Labels
 from .._statistics.reduction import Reduction, reduce_dataset

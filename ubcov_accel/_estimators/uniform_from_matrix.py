@@ -9,7 +9,7 @@ from .._inputs.dataset import Missing, is_pairwise
 from .._inputs.square_matrix import prepare_matrix
 from .._matrix.blocks import guard_communities, variances
 from .._matrix.core import DenseCore
-from .._matrix.matrix import from_core
+from .._matrix.uniform import from_core
 from .._partition.basis import sizes
 from .._partition.partition import Labels, Partition
 from .._statistics.block_averages import square_sums

@@ -15,7 +15,7 @@ from .._backend.types import ArrayLike
 from .._inputs.dataset import prepare
 from .._inputs.design import degrees_of_freedom
 from .._inputs.opening import Data
-from .._matrix.matrix import UBMatrix
+from .._matrix.uniform import UBMatrix
 from .._partition.basis import norms, sizes
 from .._partition.labels import Names
 from .._partition.partition import Partition

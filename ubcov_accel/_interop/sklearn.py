@@ -23,7 +23,7 @@ from .._inputs.opening import Data, open_source
 from .._inputs.source import Source
 from .._inputs.streams import Stream
 from .._inputs.validation import in_feature_order
-from .._matrix.matrix import UBMatrix
+from .._matrix.operator import Operator
 from .._partition.labels import feature_names
 from .._partition.partition import Labels, Partition
 from .._statistics.passes import RowsPass
@@ -237,7 +237,7 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
 
     def error_norm(
         self,
-        comp_cov: ArrayLike | UBMatrix,
+        comp_cov: ArrayLike | Operator,
         norm: Literal["frobenius", "spectral"] = "frobenius",
         scaling: bool = True,
         squared: bool = True,

@@ -15,9 +15,9 @@ from .._backend.memory import require_memory
 from .._backend.sparse import Sparse
 from .._backend.types import Array
 from .._estimators.fitted import Fitted
-from .._matrix.bordered import BorderedMatrix
-from .._matrix.matrix import UBMatrix
+from .._matrix.operator import Operator
 from .._matrix.refined import RefinedMatrix
+from .._matrix.uniform import UBMatrix
 from .._partition.partition import Partition, is_contiguous, is_signed
 from .._statistics.statistics import Statistics
 from .drafts import draft_of
@@ -26,7 +26,7 @@ from .schema import KIND_OF, PUBLIC, put_together, take_apart
 
 FORMAT, HEADER = "ubcov_accel", "header.json"
 
-Storable: TypeAlias = Partition | Statistics | UBMatrix | BorderedMatrix | RefinedMatrix | Fitted
+Storable: TypeAlias = Partition | Statistics | Operator | Fitted
 
 
 def save(path: str | os.PathLike[str], value: Storable, *, overwrite: bool = False) -> None:
