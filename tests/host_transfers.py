@@ -27,7 +27,7 @@ _REASONS = {
     """,
     "SciPy's distribution functions": "special sandwich_quantiles",
     "The entries that pass a threshold": "large_entries",
-    "SciPy's sparse factorisation": "from_dense to_scipy _through_host _sparse_schur",
+    "SciPy's sparse factorisation": "from_dense to_scipy through_host _sparse_schur",
     "SciPy's Lanczos iteration": "_host_product _iterated_lowest",
     "Not in the Array API; JAX and CuPy have their own": "sparse_product bin_sums",
     "Not in the Array API; JAX has its own": "sparse_to_dense",

@@ -1,8 +1,10 @@
 """Imports follow the layers without cycles, and only `_backend` asks which library an array has."""
 
 import ast
+import collections
 import functools
 import graphlib
+import re
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -147,6 +149,11 @@ def test_the_package_keeps_the_rules(faults):
 )
 def test_a_broken_rule_is_found(faults, file, source):
     assert list(faults(file, source))
+
+
+def test_every_class_has_a_name_of_its_own():
+    names = [name for text in SOURCES.values() for name in re.findall(r"(?m)^class (\w+)", text)]
+    assert [name for name, count in collections.Counter(names).items() if count > 1] == []
 
 
 def import_order(sources):

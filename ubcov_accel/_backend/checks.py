@@ -1,13 +1,26 @@
 """Checks of scalar arguments, so that each kind of mistake gets the same message everywhere."""
 
+import contextlib
 import importlib
 import operator
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from .errors import ExtraMissingError, InputError, InputTypeError
+from .errors import ExtraMissingError, InputError, InputTypeError, UBError
+
+
+@contextlib.contextmanager
+def converting(name: str, wanted: str) -> Iterator[None]:
+    """Blame the argument `name` if Python or NumPy cannot convert it. The error keeps its type."""
+    try:
+        yield
+    except UBError:
+        raise
+    except (TypeError, ValueError) as error:
+        kind = InputTypeError if isinstance(error, TypeError) else InputError
+        raise kind(f"{name} must be {wanted} ({error}).", argument=name) from error
 
 
 def check_count(value: Any, name: str, minimum: int = 1) -> int:
@@ -25,8 +38,9 @@ def check_count(value: Any, name: str, minimum: int = 1) -> int:
 
 def check_fraction(value: float, name: str) -> float:
     """Return `value`, which must lie strictly between 0 and 1."""
-    if isinstance(value, str) or np.ndim(value) or value is None or not 0 < value < 1:
-        raise InputError(f"{name} must be a fraction between 0 and 1, got {value!r}.")
+    with converting(name, wanted := "a fraction between 0 and 1"):
+        if isinstance(value, str) or np.ndim(value) or value is None or not 0 < value < 1:
+            raise InputError(f"{name} must be {wanted}, got {value!r}.")
     return float(value)
 
 
@@ -49,7 +63,7 @@ def check_type(value: object, name: str, kinds: type | tuple[type, ...], wanted:
 
 def check_choice(value: object, name: str, choices: Sequence[object]) -> None:
     """Refuse a `value` that is not among `choices`."""
-    if value not in choices:
+    if not isinstance(value, Hashable) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 

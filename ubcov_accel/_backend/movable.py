@@ -5,6 +5,7 @@ from types import ModuleType
 from typing import Any, Self
 
 from .arrays import Array, is_array, library, namespace, to_host, wide_float
+from .checks import converting
 from .errors import InputTypeError
 from .pytree import map_arrays
 
@@ -34,7 +35,9 @@ class Movable:
         target = namespace(like)
 
         def move(x: Array) -> Array:
-            return target.asarray(x if library(x) == library(like) else to_host(x), device=device)
+            x = x if library(x) == library(like) else to_host(x)
+            with converting("device", "one of that library's devices"):
+                return target.asarray(x, device=device)
 
         record: Any = map_arrays(move, self)
         for field in dataclasses.fields(record):

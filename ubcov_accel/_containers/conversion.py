@@ -1,5 +1,7 @@
 """From a container, a tensor or a list to an array of real numbers."""
 
+from typing import Any
+
 import numpy as np
 
 from .._backend.arrays import (
@@ -13,6 +15,7 @@ from .._backend.arrays import (
     result_float,
     to_host,
 )
+from .._backend.checks import converting
 from .._backend.errors import InputError, InputTypeError
 from .adapters import dense_values, is_container
 
@@ -32,7 +35,10 @@ def as_real(x: object, name: str, like: Array | None = None) -> Array:
         )
     given = dense_values(x, name) if is_container(x) else x
     refuse_masked(given, name)
-    values = given if is_array(given) and library(given) != "numpy" else to_host(given)
+    values: Any = given
+    if not is_array(given) or library(given) == "numpy":
+        with converting(name, "an array, or lists of one length"):
+            values = to_host(given)
     if library(values) == "numpy" and values.ndim == 0 and values.dtype.kind in "OUS":
         sparse = hasattr(x, "toarray")
         raise InputTypeError(
@@ -44,7 +50,8 @@ def as_real(x: object, name: str, like: Array | None = None) -> Array:
             f"{name} must hold real numbers, but its dtype is {values.dtype}.",
             "Convert text to numbers, and take the real part or the modulus of complex values.",
         )
-    return constant(values, like, result_float(like)) if foreign and like is not None else values
+    real: Array = values
+    return constant(real, like, result_float(like)) if foreign and like is not None else real
 
 
 def refuse_masked(x: object, name: str) -> None:

@@ -5,8 +5,6 @@ import math
 from collections.abc import Iterator
 from typing import Any, Literal
 
-import numpy as np
-
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, cast, guard, namespace, quiet, result_float, take
 from .._backend.checks import check_count, check_flag
@@ -27,7 +25,7 @@ from .._matrix.core import Core, DenseCore
 from .._matrix.schur import Border, sides
 from .._matrix.sparse import SparseCore
 from .._matrix.uniform import UBMatrix, from_core
-from .._partition.partition import Labels, Partition, new_partition
+from .._partition.partition import Labels, Partition, pooled_singletons
 from .._statistics.block_averages import square_sums
 from .._statistics.reduction import Reduction, reduce_dataset
 from .._statistics.statistics import scores_of
@@ -264,9 +262,7 @@ def _community_blocks(S: Array, partition: Partition) -> UBMatrix:
     """The singletons count as one more community, so that S is checked whole and not copied."""
     inner = sides(partition).communities
     K, dtype = inner.n_communities, result_float(S)
-    sizes, codes = np.append(inner.sizes, partition.n_singletons), partition.codes.clip(max=K)
-    lumped = new_partition(sizes, codes, features=partition.features, signs=partition.signs)
-    a, core = square_sums(S, lumped, "S", False)
+    a, core = square_sums(S, pooled_singletons(partition), "S", False)
     return from_core(cast(a[..., :K], dtype), DenseCore(cast(core[..., :K, :K], dtype)), inner)
 
 

@@ -93,9 +93,10 @@ def fit_shrunk(
 
 def check_shrinkage(shrinkage: object) -> bool:
     """Refuse a bad value, and say whether it is "auto"."""
-    if shrinkage != "auto" and not (isinstance(shrinkage, Real) and 0 <= float(shrinkage) <= 1):
+    automatic = isinstance(shrinkage, str) and shrinkage == "auto"
+    if not (automatic or (isinstance(shrinkage, Real) and 0 <= float(shrinkage) <= 1)):
         raise InputError(f'shrinkage must be "auto" or a number from 0 to 1, got {shrinkage!r}.')
-    return bool(shrinkage == "auto")
+    return automatic
 
 
 def shrink(reduced: Reduction, shrinkage: float | str) -> ShrunkFit:

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backend.checks import check_count
+from .._backend.checks import check_count, check_type
 from .._backend.errors import InputError
 from .._matrix.packing import n_parameters, pairs, require_parameters
 from .._matrix.sparse import SparseCore
@@ -43,6 +43,7 @@ def choose_entries(
 def _named(m: UBMatrix, links: Links) -> _Pairs:
     position = {name: k for k, name in enumerate(m.partition.names)}
     found = []
+    check_type(links, "links", Iterable, "pairs of the names of communities")
     for link in links:
         names = tuple(link) if isinstance(link, Iterable) and not isinstance(link, str) else ()
         if len(names) != 2 or not all(name in position for name in names):

@@ -19,7 +19,7 @@ from .._partition.partition import Labels
 from .._results.result import Result
 from .._results.table import Findings, Table, name_column
 from .regression import Floats, UntestableTraitError, regress
-from .scores import block_means, pool_singletons
+from .scores import assigned_communities, block_means
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -151,7 +151,7 @@ def associate(
     if data.traits is None:
         raise InputError("traits is None.", "Give one value for each sample.", argument="traits")
     given, basis = data.partition, None if data.basis is None else to_host(data.basis)
-    pooled, K, notes = pool_singletons(given)
+    pooled, K, notes = assigned_communities(given)
     unadjusted = dataclasses.replace(data, partition=pooled, basis=None)
     scores = to_host(block_means(unadjusted))[:, :K].astype(float)
     base = np.ones((len(scores), 1))

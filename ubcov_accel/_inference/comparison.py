@@ -26,7 +26,7 @@ from .._results.table import Findings, Table, name_column
 from .._statistics.reduction import row_table
 from .._statistics.row_table import RowTable
 from .permutations import Floats, group_pairs, permutation_p_values
-from .scores import pool_singletons
+from .scores import assigned_communities
 
 _SMALL_GROUP = 20  # below which the false alarms on real rows can exceed 7%
 
@@ -166,7 +166,7 @@ def compare(
     if data.groups is None:
         raise InputError("groups is None.", "Give one label for each sample.", argument="groups")
     given, (names, codes, left_out) = data.partition, data.groups
-    partition, K, notes = pool_singletons(given)
+    partition, K, notes = assigned_communities(given)
     data = dataclasses.replace(data, partition=partition)
     basis = _group_basis(data, adjusted=covariates is not None)
     what, sizes = f"Comparing {n_parameters(K):,} parameters", np.bincount(codes).tolist()

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backend.arrays import Array, cast, constant, namespace, to_host
-from .._backend.checks import check_type
+from .._backend.checks import check_type, converting
 from .._backend.errors import InputError, MatrixError, UBError, warn
 from .._backend.linalg import epsilon
 from .._backend.pytree import pytree, static, untraced
@@ -57,7 +57,8 @@ class MeanTests(Result):
     _features: Names | None = untraced(default=None)
 
     def _levels(self, t: ArrayLike) -> Array:
-        levels = constant(t, self.z)
+        with converting("t", "numbers"):
+            levels = constant(t, self.z)
         if not bool(namespace(levels).all((levels > 0) & (levels <= 1))):
             raise InputError(f"t must hold p-value thresholds in (0, 1], got {t!r}.")
         return levels

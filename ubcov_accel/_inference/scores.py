@@ -12,7 +12,7 @@ from .._inputs.dataset import Dataset, Missing, prepare
 from .._inputs.design import check_rows
 from .._inputs.opening import Data
 from .._partition.basis import expand, to_means
-from .._partition.partition import Labels, Partition, new_partition
+from .._partition.partition import Labels, Partition, pooled_singletons
 from .._statistics.reduction import reduce_dataset, row_table
 from .._statistics.statistics import scores_of
 
@@ -135,7 +135,7 @@ def opposition(values: Array, partition: Partition, n: int) -> tuple[int, dict[s
     }
 
 
-def pool_singletons(partition: Partition) -> tuple[Partition, int, list[str]]:
+def assigned_communities(partition: Partition) -> tuple[Partition, int, list[str]]:
     """The partition with its singletons as one last community, the count of the others, and a note.
 
     Tests are about the assigned communities, and thousands of singletons would swamp them.
@@ -143,11 +143,5 @@ def pool_singletons(partition: Partition) -> tuple[Partition, int, list[str]]:
     count = partition.n_communities - partition.n_singletons
     if count in (0, partition.n_communities):
         return partition, partition.n_communities, []
-    pooled = new_partition(
-        np.append(partition.sizes[:count], partition.n_singletons),
-        partition.codes.clip(max=count),
-        labels=(*partition.names[:count], partition._singleton or "unassigned"),
-        features=partition.features,
-        signs=partition.signs,
-    )
-    return pooled, count, [f"The {partition.n_singletons:,} unassigned features are left out."]
+    note = f"The {partition.n_singletons:,} unassigned features are left out."
+    return pooled_singletons(partition), count, [note]

@@ -8,7 +8,8 @@ import numpy as np
 from .._backend import linalg
 from .._backend.arrays import Array, cast, guard, is_array, namespace
 from .._backend.autodiff import stop_gradient
-from .._backend.errors import InputError, InputTypeError, some
+from .._backend.checks import converting
+from .._backend.errors import InputError, some
 from .._backend.memory import require_memory
 from .._containers.adapters import select_along, shape_of
 from .._containers.conversion import as_float, as_real
@@ -97,14 +98,8 @@ def checked_factor(factor: Any, like: Array) -> Array:
 
 def checked_exponent(exponent: Any) -> float:
     """A finite number that is known now, because it decides how the power is computed."""
-    try:
+    with converting("The exponent", "one number, and under jax.jit a static one"):
         value = float(exponent)
-    except (TypeError, ValueError) as error:
-        kind = InputTypeError if isinstance(error, TypeError) else InputError
-        raise kind(
-            f"The exponent must be one number, got {exponent!r}.",
-            "Pass a Python number. Under jax.jit, make it a static argument.",
-        ) from None
     if not math.isfinite(value):
         raise InputError(f"The exponent must be finite, got {value}.", "Pass a finite number.")
     return value

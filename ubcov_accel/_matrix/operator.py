@@ -4,14 +4,30 @@ import math
 from collections.abc import Callable
 from typing import ClassVar, NoReturn, Self
 
+import numpy as np
+from numpy.typing import NDArray
+
 from .._backend import linalg
-from .._backend.arrays import Array, DType, cast, device, namespace, quiet, result_float, wide_float
+from .._backend.arrays import (
+    Array,
+    DType,
+    cast,
+    constant,
+    device,
+    namespace,
+    quiet,
+    result_float,
+    take,
+    to_host,
+    wide_float,
+)
 from .._backend.checks import check_count
 from .._backend.errors import InputTypeError
 from .._backend.memory import require_memory
 from .._backend.movable import Movable
 from .._backend.random import Random, Seed
-from .._backend.types import ArrayLike
+from .._backend.row_tiles import slices
+from .._backend.types import ArrayLike, HostFloats
 from .._inputs.dataset import map_rows
 from .._inputs.opening import Data
 from .._partition.partition import Partition
@@ -79,6 +95,14 @@ class Operator(Movable):
         )
         dense = xp.concat([self._product(band, "v") for band in bands], axis=-2)
         return linalg.symmetrize(dense, overwrite=True)
+
+    def _submatrix(self, features: NDArray[np.intp]) -> HostFloats:
+        """These rows and columns of a single matrix, on the host. It costs a product for each."""
+        every = np.arange(self.partition.n_features)
+        units = (
+            constant(features[x, None] == every, self._like) for x in slices(len(features), 32)
+        )
+        return np.vstack([to_host(take(self._product(unit, "v"), features)) for unit in units])
 
     def _dense_copies(self) -> float:
         """How many arrays of the size of its result `_entries` holds at once."""

@@ -15,8 +15,6 @@ import math
 from collections.abc import Callable
 from typing import Self
 
-import numpy as np
-
 from .._backend import linalg
 from .._backend.arrays import Array, cast, guard, namespace, wide_float
 from .._backend.errors import InputError, MatrixError
@@ -25,7 +23,7 @@ from .._backend.memory import require_memory
 from .._backend.pytree import cached, pytree, static, with_dtype
 from .._backend.types import ArrayLike
 from .._partition.basis import expand, signed, to_totals
-from .._partition.partition import Partition, derived
+from .._partition.partition import Partition, pooled_singletons
 from . import blocks
 from .arguments import n_bytes
 from .core import Core
@@ -67,18 +65,6 @@ def paired_power(rows: Array, partner: Array, correlation: Array, exponent: floa
     return result
 
 
-def joined_singletons(partition: Partition) -> Partition:
-    """The partition with its singletons as one last community."""
-
-    def build() -> Partition:
-        codes = np.minimum(partition.codes, partition.n_communities - partition.n_singletons)
-        return Partition.from_labels(codes, signs=partition.signs).rename(
-            features=partition.features
-        )
-
-    return derived(partition, "joined singletons", build)
-
-
 @pytree
 class RefinedMatrix(Operator):
     """The positive definite p×p matrix of a `RefinedFit`, held in O(np) memory. Immutable.
@@ -115,7 +101,7 @@ class RefinedMatrix(Operator):
     def _groups(self) -> Partition:
         """The features that share each factor."""
         part = self.partition
-        return part if self._core.shape[-1] == part.n_communities else joined_singletons(part)
+        return part if self._core.shape[-1] == part.n_communities else pooled_singletons(part)
 
     def _paired(self, rows: Array, exponent: float) -> Array:
         return paired_power(rows, _row(self._partner), _row(self._correlation), exponent)

@@ -3,16 +3,18 @@
 from typing import Literal, Self, overload
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._backend import linalg
-from .._backend.arrays import Array, constant, guard, is_traced, namespace, take
+from .._backend.arrays import Array, constant, guard, is_traced, namespace, take, to_host
 from .._backend.checks import check_choice, check_fraction
 from .._backend.errors import InputError
 from .._backend.pytree import assemble, pytree, static
-from .._backend.types import ArrayLike
+from .._backend.row_tiles import slices
+from .._backend.types import ArrayLike, HostFloats
 from .._containers.conversion import as_float
 from .._inputs.opening import Data
-from .._partition.basis import expand, sizes
+from .._partition.basis import expand, feature_weights, sizes
 from .._partition.partition import Labels, Partition, check_same, from_either
 from . import blocks, packing
 from .arguments import checked_exponent, checked_parameters, common_batch
@@ -128,6 +130,15 @@ class UBMatrix(Operator):
 
     def _entries(self) -> Array:
         return blocks.to_dense(self.a, self._core, self.partition)
+
+    def _submatrix(self, features: NDArray[np.intp]) -> HostFloats:
+        part, every = self.partition, np.arange(self.partition.n_communities)
+        shown, position = np.unique(part.codes[features], return_inverse=True)
+        units = (constant(shown[x, None] == every, self.a) for x in slices(len(shown), 32))
+        core = np.vstack([to_host(take(self._core.apply(unit), shown)) for unit in units])
+        a, weights = to_host(self.a)[shown], feature_weights(part)[features]
+        shared = (core - np.diag(a))[np.ix_(position, position)] * np.outer(weights, weights)
+        return np.asarray(shared + np.diag(a[position]))
 
     def _dense_copies(self) -> float:
         return blocks.dense_copies(self.a, self.partition)

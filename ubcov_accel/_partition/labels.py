@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backend.arrays import is_array, is_masked_array, to_host
+from .._backend.checks import converting
 from .._backend.errors import InputError, InputTypeError, some
 from .._containers.adapters import is_container, names_of, select_along, shape_of
 
@@ -139,7 +140,10 @@ def encode_labels(labels: Any) -> tuple[list[Any], NDArray[np.integer[Any]], Nam
     if gaps := [i for i, label in enumerate(distinct) if _is_missing(label)]:
         _refuse_missing(np.isin(codes, gaps), features)
     # Numbers sort before text, so that [1, 2, "grey"] has an order too.
-    order = sorted(range(len(distinct)), key=lambda i: (isinstance(distinct[i], str), distinct[i]))
+    with converting("labels", "numbers or text"):
+        order = sorted(
+            range(len(distinct)), key=lambda i: (isinstance(distinct[i], str), distinct[i])
+        )
     if order != list(range(len(order))):
         codes = np.argsort(order).astype(np.int32)[codes]
     if isinstance(features, tuple) and _are_positions(features):  # such as a sorted Series

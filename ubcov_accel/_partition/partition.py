@@ -1,6 +1,5 @@
 """Which feature is in which community."""
 
-import warnings
 import zlib
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
@@ -9,12 +8,20 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backend.arrays import is_array, to_host
-from .._backend.checks import check_count
-from .._backend.errors import InputError, InputTypeError, some
+from .._backend.arrays import to_host
+from .._backend.checks import check_count, converting
+from .._backend.errors import InputError, InputTypeError, some, warn
 from .._backend.memory import require_memory
 from .._backend.types import ArrayLike, Shaped
-from .labels import Names, adds_names, encode_labels, match, must_match, range_if_numbered
+from .labels import (
+    UNASSIGNED,
+    Names,
+    adds_names,
+    encode_labels,
+    match,
+    must_match,
+    range_if_numbered,
+)
 from .signs import checked_signs
 
 T = TypeVar("T")
@@ -80,7 +87,8 @@ class Partition:
         [0, 0, 0, 1, 1, 2]
         """
         singletons = check_count(singletons, "singletons", 0)
-        counts = np.asarray(to_host(sizes) if is_array(sizes) else sizes)
+        with converting("sizes", "a flat list"):
+            counts = to_host(sizes)
         whole = counts.dtype.kind in "iuf" and (np.isfinite(counts) & (counts >= 1)).all()
         if counts.ndim != 1 or not whole or (counts % 1).any() or counts.size + singletons == 0:
             raise InputError(f"sizes must be a flat list of positive integers, got {sizes!r}.")
@@ -131,7 +139,7 @@ class Partition:
             )
         elif singleton is not None:
             message = f"No feature has the label singleton={singleton!r}: they have {some(names)}."
-            warnings.warn(message, stacklevel=2)
+            warn(message)
         return new_partition(
             np.bincount(codes),
             codes,
@@ -160,11 +168,13 @@ class Partition:
             ("features", "features", features, self.n_features),
         ):
             if given is not None:
-                changes[key] = new = tuple(given.tolist() if hasattr(given, "tolist") else given)
-                if not len(set(new)) == len(new) == count:
+                with converting(argument, "a list of numbers or text"):
+                    new = tuple(given.tolist() if hasattr(given, "tolist") else given)
+                    changes[key], distinct = new, len(set(new))
+                if not distinct == len(new) == count:
                     raise InputError(
                         f"{argument} must hold {count:,} different names, but it has "
-                        f"{len(set(new)):,} among its {len(new):,}."
+                        f"{distinct:,} among its {len(new):,}."
                     )
         return _renamed(self, **changes)
 
@@ -291,6 +301,22 @@ def unsigned(partition: Partition) -> Partition:
     if not is_signed(partition):
         return partition
     return derived(partition, "unsigned", lambda: _renamed(partition, signs=None))
+
+
+def pooled_singletons(partition: Partition) -> Partition:
+    """The partition with all its singletons in one last community. It must have some."""
+
+    def build() -> Partition:
+        count = partition.n_communities - partition.n_singletons
+        return new_partition(
+            np.append(partition.sizes[:count], partition.n_singletons),
+            partition.codes.clip(max=count),
+            labels=(*partition.names[:count], partition._singleton or UNASSIGNED),
+            features=partition.features,
+            signs=partition.signs,
+        )
+
+    return derived(partition, "pooled singletons", build)
 
 
 def is_contiguous(partition: Partition) -> bool:

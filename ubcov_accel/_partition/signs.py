@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
-from .._backend.arrays import is_array, to_host
+from .._backend.arrays import to_host
+from .._backend.checks import converting
 from .._backend.errors import InputError, some
 from .labels import Names, axis_names, feature_names, match, must_match
 
@@ -15,7 +15,8 @@ def checked_signs(signs: Any, features: Names | None, p: int) -> NDArray[Any]:
     """The signs as a vector in the order of the labels."""
     names = axis_names(signs.keys()) if isinstance(signs, Mapping) else feature_names(signs)
     signs = list(signs.values()) if isinstance(signs, Mapping) else signs
-    values = np.asarray(to_host(signs) if is_array(signs) else signs)
+    with converting("signs", "a flat list"):
+        values = to_host(signs)
     if values.shape != (p,):
         raise InputError(f"signs must have one entry for each of {p:,} labels, not {values.shape}.")
     if names and must_match(known := features or range(p), names):

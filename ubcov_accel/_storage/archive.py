@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._backend.arrays import is_array, to_host
+from .._backend.checks import check_type
 from .._backend.errors import InputError, InputTypeError, PathMissingError
 from .._backend.memory import require_memory
 from .._backend.sparse import Sparse
@@ -109,6 +110,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     ...     ub.load(f"{folder}/part.npz")
     Partition(p=5, K=2, sizes=[3, 2], singletons=0)
     """
+    check_type(path, "path", (str, os.PathLike), "a path")
     if not Path(path).exists():
         raise PathMissingError(f"{path} does not exist.", "Check the path.")
     with Path(path).open("rb") as file:

@@ -6,12 +6,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from .._backend.checks import check_type
 from .._backend.errors import PathMissingError, PathTakenError
 
 
 @contextmanager
 def draft_of(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
     """A path to write to. It takes the place of `path` if the block ends without an error."""
+    check_type(path, "path", (str, os.PathLike), "a path")
     path = Path(path)
     taken = PathTakenError(f"{path} exists.", "Pass overwrite=True to replace it.")
     if os.path.lexists(path) and not overwrite:

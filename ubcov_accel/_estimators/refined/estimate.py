@@ -15,8 +15,8 @@ import numpy as np
 from ..._backend.arrays import Array, cast, constant, indices, namespace
 from ..._backend.types import HostFloats
 from ..._kernels.dispatch import kernel_for
-from ..._matrix.refined import RefinedMatrix, joined_singletons
-from ..._partition.partition import Partition, unsigned
+from ..._matrix.refined import RefinedMatrix
+from ..._partition.partition import Partition, pooled_singletons, unsigned
 from .loadings import RowsInNoiseUnits, ShrinkageTarget, fit_targets
 from .noise import doubt_of_blocks, estimate_noise, pooled_noise
 from .pairs import NoisePairs
@@ -50,7 +50,7 @@ def refined_covariance(
     if uniform.doubt > 0.5 and part.n_singletons > 1:
         # The sample covariance will link the singletons. A factor each would fit those links twice.
         del uniform
-        part = joined_singletons(part)
+        part = pooled_singletons(part)
         uniform = _in_block_units(sample, scaling, part, partition.signs)
     Y, rows, unit, scores, shares, gram, doubt = uniform
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._backend.arrays import Array
-from ..._backend.checks import check_fraction, check_type
+from ..._backend.checks import check_fraction, check_type, converting
 from ..._backend.errors import InputError
 from ..._inference.association import Association
 from ..._inference.comparison import Comparison
@@ -36,13 +36,15 @@ def plot_traits(association: Association, *, fdr: float = 0.05, ax: Axes | None 
     'Communities and traits (numbered where q ≤ 0.05)'
     """
     check_type(association, "association", Association, "the result of associate")
+    with converting("fdr", "a number"):
+        title = f"Communities and traits (numbered where q ≤ {fdr:g})"
     rows, columns = (_strongest(association.p_values.min(axis=axis)) for axis in (1, 0))
     cells = np.ix_(rows, columns)
     values, found = association.correlation[cells], association.q_values[cells]
     size = max(5.6, 2.6 + 0.36 * len(columns)), 2.2 + 0.26 * len(rows)
     ax = cast("Axes", new_axes(ax, size))
     image = draw_image(ax, values, 1.0)
-    ax.set(aspect="auto", title=f"Communities and traits (numbered where q ≤ {fdr:g})")
+    ax.set(aspect="auto", title=title)
     for i, j in np.argwhere(found <= check_fraction(fdr, "fdr")):
         _write(ax, i, j, f"{values[i, j]:.2f}".replace("0.", "."), abs(values[i, j]), 7)
     label(ax.xaxis, range(len(columns)), [association.traits[j] for j in columns], **_TURNED)
@@ -75,9 +77,10 @@ def plot_differences(
     check_type(comparison, "comparison", Comparison, "the result of compare")
     table = comparison.summary(level).columns
     pairs = list(zip(table["group"], table["reference"], strict=True))
-    pair = pairs[table["adjusted_p_value"].argmin()] if groups is None else tuple(groups)
-    if pair not in pairs and pair[::-1] not in pairs:
-        raise InputError(f"groups must be two of {comparison.groups}, got {groups!r}.")
+    with converting("groups", "a pair of groups"):
+        pair = pairs[table["adjusted_p_value"].argmin()] if groups is None else tuple(groups)
+        if pair not in pairs and pair[::-1] not in pairs:
+            raise InputError(f"groups must be two of {comparison.groups}, got {groups!r}.")
     chosen = np.array([x in (pair, pair[::-1]) for x in pairs])
     names = table["community_1"][chosen & (table["parameter"] == "a")]
     differences, p_values = (

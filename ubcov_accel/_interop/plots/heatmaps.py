@@ -8,14 +8,10 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backend.arrays import constant, to_host
 from ..._backend.checks import check_type
-from ..._backend.row_tiles import slices
 from ..._estimators.fitted import Fitted
 from ..._inference.sample_covariance import sample_covariance
 from ..._inputs.opening import Data
-from ..._matrix.uniform import UBMatrix
-from ..._partition.basis import norms
 from ..._partition.partition import Partition, order
 from .axes import draw_image, label, new_axes
 
@@ -24,24 +20,6 @@ if TYPE_CHECKING:
 
 _PIXELS = 600  # features along one side of a heat map
 _NAMES = 56  # how many names would fill one side
-_AT_ONCE = 32  # columns of the fitted matrix
-
-
-def _fitted_entries(fit: Fitted, features: NDArray[np.intp]) -> NDArray[np.float64]:
-    """The fitted matrix at these rows and columns, with the opposing features reversed."""
-    m, part = fit.covariance, fit.partition
-    if not isinstance(m, UBMatrix):
-        like, every = m.diagonal(), np.arange(part.n_features)[:, None]
-        units = (constant(every == features[x], like) for x in slices(len(features), _AT_ONCE))
-        entries = np.hstack([to_host(m @ unit)[features] for unit in units])
-        return np.asarray(entries * np.outer(part.signs[features], part.signs[features]))
-    shown, position = np.unique(part.codes[features], return_inverse=True)
-    every = np.arange(part.n_communities)
-    units = (constant(shown[x, None] == every, m.a) for x in slices(len(shown), _AT_ONCE))
-    core = np.vstack([to_host(m._core.apply(unit))[:, shown] for unit in units])
-    a, norm = to_host(m.a)[shown], norms(part)[shown]
-    b = (core - np.diag(a)) / np.outer(norm, norm)
-    return np.asarray(b[np.ix_(position, position)] + np.diag(a[position]))
 
 
 def _mark(ax: Axes, part: Partition, features: NDArray[np.intp], rows: bool) -> None:
@@ -98,7 +76,8 @@ def plot_heatmaps(fit: Fitted, data: Data, *, axes: Sequence[Axes] | None = None
     )
     # The fit and the data may be in different libraries, and any library takes the host's arrays.
     sample = sample_covariance(fit.to(np), data).entries(features)
-    fitted = _fitted_entries(fit, features)
+    signs = part.signs[features]
+    fitted = fit.covariance._submatrix(features) * np.outer(signs, signs)
     off = ~np.eye(len(features), dtype=bool) | (p == 1)
     limit = float(np.nanquantile(np.abs([sample[off], fitted[off]]), 0.99))
     notes = [f"{_PIXELS} of {p:,} features"] * (p > _PIXELS)
