@@ -47,9 +47,9 @@ def coverage(name, n, standardize):
 
 
 def notices(draw, part, count):
-    """The percentage of fits whose summary says that the intervals are too narrow."""
+    """The percentage of fits whose intervals are found to be too narrow."""
     samples = map(draw, range(count))
-    return 100 * np.mean(["too narrow" in ub.fit(X, part).summary().cautions for X in samples])
+    return 100 * np.mean([ub.fit(X, part).error_factor(X) is not None for X in samples])
 
 
 def notice_row(name):
