@@ -2,7 +2,7 @@
 
 from .._backend.arrays import Array, DType, cast, fails, namespace, quiet, to_host
 from .._backend.errors import InputError, warn
-from .._backend.loops import Record, compiled
+from .._backend.loops import compiled
 from .from_data import FromData
 from .from_statistics import FromStatistics
 from .metrics import columns
@@ -88,15 +88,15 @@ def _figures(
         share = hits / total + 0 * truth  # NaN under jit, if the truth was refused
         values["covered"], errors["covered"] = share, xp.sqrt(share * (1 - share) / total)
 
-    def collect(record: Record) -> Figures:
-        found = {name: cast(x, dtype) for name, x in record.items() if name not in absent}
+    def collect(named: dict[str, Array]) -> Figures:
+        found = {name: cast(x, dtype) for name, x in named.items() if name not in absent}
         intervals = found.get("stderr"), found.get("covered")
         return Figures(found["theta"], found["mcsd"], *intervals, *_losses(found))
 
     return collect(values), collect(errors)
 
 
-def _losses(found: Record) -> tuple[Loss | None, Loss | None]:
+def _losses(found: dict[str, Array]) -> tuple[Loss | None, Loss | None]:
     covariance, precision = (
         Loss(found[name][..., 0], found[name][..., 1]) if name in found else None
         for name in ("covariance_loss", "precision_loss")

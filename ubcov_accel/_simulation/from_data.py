@@ -17,7 +17,7 @@ from .._backend.arrays import (
     namespace,
 )
 from .._backend.errors import InputError, InputTypeError
-from .._backend.loops import Record, compiled, repeat
+from .._backend.loops import compiled, repeat
 from .._backend.random import Seed
 from .._backend.types import ArrayLike
 from .._containers.conversion import as_real
@@ -76,9 +76,9 @@ class FromData:
             draw = compiled(_normal_rows, like, static=(1, 2))
             return self._batch(draw(self.source, self.shape[-2], count, seed))
         found = repeat(self._replicate, count, seed, like)
-        return self._batch(found["data"]) if self._batched else found["metrics"]
+        return self._batch(found) if self._batched else found
 
-    def _replicate(self, seed: Seed) -> Record:
+    def _replicate(self, seed: Seed) -> Array:
         """One replicate's metrics, or only its data if the estimator takes a whole batch."""
         generator = self.source.sample if isinstance(self.source, Operator) else self.source
         X = generator(self.shape[-2], seed)
@@ -94,8 +94,8 @@ class FromData:
             self._batched &= is_array(X) and not is_masked_array(X)
         if self._batched:  # a generator may write each data set over the last
             rows = as_real(X, "X")
-            return {"data": namespace(rows).asarray(rows, copy=True)}
-        return {"metrics": self._one(X, is_traced(seed))}
+            return namespace(rows).asarray(rows, copy=True)
+        return self._one(X, is_traced(seed))
 
     def _batch(self, X: Array) -> Array:
         """Fit the data sets along the first axis together. If that fails, find out which did."""
@@ -188,5 +188,5 @@ def _require_failure(error: Exception, traced: bool) -> None:
 def _normal_rows(m: UBMatrix, n: int, count: int, seed: Seed) -> Array:
     """The data sets that `count` calls of `m.sample` give, stacked."""
     if is_traced(seed) or m.a.ndim > 1:
-        return repeat(lambda seed: {"data": m.sample(n, seed)}, count, seed, m.a)["data"]
+        return repeat(lambda seed: m.sample(n, seed), count, seed, m.a)
     return namespace(m.a).reshape(m.sample(count * n, seed), (count, n, -1))

@@ -4,7 +4,6 @@ import itertools
 
 from .._backend import stacks
 from .._backend.arrays import cast, device, fails, is_traced, namespace, quiet
-from .._backend.loops import Record
 from .._backend.types import Array
 from .._matrix.operator import Operator
 from .._matrix.uniform import UBMatrix
@@ -57,7 +56,7 @@ def failed(truth: Truth) -> Array:
     return xp.full(shape, xp.nan, dtype=theta.dtype, device=device(theta))
 
 
-def columns(metrics: Array, q: int) -> Record:
+def columns(metrics: Array, q: int) -> dict[str, Array]:
     """Metrics, or their averages, by name. A loss is a Frobenius and a spectral norm."""
     names = "theta", "stderr", "covered", "covariance_loss", "precision_loss"
     edges = itertools.pairwise(itertools.accumulate((0, q, q, q, 2, 2)))

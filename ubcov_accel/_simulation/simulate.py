@@ -7,7 +7,7 @@ from collections.abc import Callable
 from .._backend.arrays import namespace
 from .._backend.checks import check_count, check_flag
 from .._backend.errors import InputError, InputTypeError
-from .._backend.loops import Record, compiled, fold, join_records
+from .._backend.loops import compiled, fold
 from .._backend.memory import require_memory
 from .._backend.random import Random, Seed
 from .._backend.types import Array, ArrayLike
@@ -119,15 +119,13 @@ def _run(
 
     def step(
         moments: RunningMoments | None, seed: Seed, count: int = draws.batch_size
-    ) -> tuple[RunningMoments, Record]:
+    ) -> tuple[RunningMoments, Array | None]:
         batch = draws(count, seed)
-        kept = {"metrics": namespace(batch).asarray(batch, copy=True)} if keep else {}
+        kept = namespace(batch).asarray(batch, copy=True) if keep else None
         return added(moments, batch, like.shape[-1]), kept
 
     # The one shorter batch goes first, so that all the others have the same shape.
     full = (replicates - 1) // draws.batch_size
     moments, first = step(None, random.fork(), replicates - full * draws.batch_size)
-    rest: list[Record] = []
-    if full:
-        moments, rest = fold(step, moments, full, random.fork(), like, "Batches of replicates")
-    return moments, join_records([first, *rest])["metrics"] if keep else None
+    moments, rest = fold(step, moments, full, random.fork(), like, "Batches of replicates")
+    return moments, None if first is None else namespace(first).concat([first, *rest])
