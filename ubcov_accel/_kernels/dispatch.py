@@ -28,7 +28,7 @@ def kernel_for(X: Array) -> Kernel:
         if host.is_on_host(X):
             return host.HostKernel(numpy_kernel(X.size))
         if X.size >= LARGE and callback.may_reach_host(X) and _can_compile():
-            return callback.CallbackKernel(numpy_kernel)
+            return callback.CallbackKernel(numpy_kernel(X.size))
         return kernel
     if name == "cupy":
         from .cuda import kernel as cuda

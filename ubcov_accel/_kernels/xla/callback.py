@@ -24,7 +24,6 @@ from ..protocol import Kernel
 from . import kernel as xla
 from .host import host_sums
 
-KernelChooser = Callable[[int], Kernel]  # NumPy's kernel for an array of this size
 _ARRAY = object()  # stands for an array among the arguments that are fixed when tracing
 
 
@@ -36,16 +35,16 @@ def may_reach_host(X: Array) -> bool:
 
 
 class CallbackKernel:
-    """The functions of a `Kernel`, for traced arrays."""
+    """The functions of a NumPy `kernel`, for traced arrays."""
 
-    def __init__(self, choose: KernelChooser) -> None:
-        self._choose = choose
+    def __init__(self, kernel: Kernel) -> None:
+        self._kernel = kernel
 
     def __getattr__(self, name: str) -> Callable[..., tuple[Array, ...]]:
         def sums(*arguments: object) -> tuple[Array, ...]:
             fixed = tuple(_ARRAY if hasattr(x, "dtype") else x for x in arguments)
             arrays = (x for x in arguments if hasattr(x, "dtype"))
-            return tuple(_differentiable(_KernelCall(self._choose, name, fixed), *arrays))
+            return tuple(_differentiable(_KernelCall(self._kernel, name, fixed), *arrays))
 
         return sums
 
@@ -54,7 +53,7 @@ class CallbackKernel:
 class _KernelCall:
     """The name of one function of the kernel, and those of its arguments that are not arrays."""
 
-    choose: KernelChooser
+    kernel: Kernel
     name: str
     fixed: tuple[object, ...]
 
@@ -70,7 +69,7 @@ class _KernelCall:
             targets = [np.asarray(result) for result in results]
             X, *rest = self._arguments(tuple(map(np.asarray, buffers)))
             with quiet():
-                sums = host_sums(self.choose(X.size), self.name, targets[0].dtype, X, *rest)
+                sums = host_sums(self.kernel, self.name, targets[0].dtype, X, *rest)
             for target, values in zip(targets, sums, strict=True):
                 target[...] = values
 
