@@ -1,6 +1,5 @@
 """The exact merge over columns, for data that are stored in panels side by side."""
 
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,19 +32,8 @@ def restrict(partition: Partition, start: int, stop: int) -> tuple[NDArray[Any],
     return derived(partition, ("columns", start, stop), build)
 
 
-def join_panels(panels: Iterable[Panel]) -> Panel:
-    """Merge from left to right. Like sizes are paired, so a score is copied O(log K) times."""
-    stack: list[Panel] = []
-    for panel in panels:
-        while stack and len(stack[-1].blocks) < 2 * len(panel.blocks):
-            panel = _join(stack.pop(), panel)
-        stack.append(panel)
-    while len(stack) > 1:
-        stack.append(_join(stack.pop(-2), stack.pop()))
-    return stack[0]
-
-
-def _join(left: Panel, right: Panel) -> Panel:
+def join_panels(left: Panel, right: Panel) -> Panel:
+    """Merge two panels that lie side by side."""
     xp, blocks = namespace(left.scores, right.scores), np.union1d(left.blocks, right.blocks)
     (m1, z1, w1), (m2, z2, w2) = _widen(left, blocks), _widen(right, blocks)
     cos, sin = (constant(np.sqrt(m / (m1 + m2)), z1) for m in (m1, m2))

@@ -1,7 +1,8 @@
 """The passes over the data. Each says what a tile gives, and how those results merge."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import TypeVar
 
 from .._backend.arrays import Array, quiet
 from .._inputs.tiles import concatenate, result_dtype, tile_error
@@ -9,7 +10,26 @@ from .._inputs.validation import all_finite
 from .._kernels.dispatch import kernel_for
 from .._partition.partition import Partition
 from .panels import Panel, join_panels, restrict
-from .statistics import Statistics, join_all, require_scores
+from .statistics import Statistics, compact, join, require_scores
+
+T = TypeVar("T")
+
+
+def _merge_in_order(
+    parts: Iterable[T], merge: Callable[[T, T], T], is_due: Callable[[T, T], bool]
+) -> T:
+    """Merge neighbours as soon as `is_due(earlier, later)`, and all that remain at the end.
+
+    If parts of like size are paired, each score is copied only a logarithmic number of times.
+    """
+    stack: list[T] = []
+    for part in parts:
+        while stack and is_due(stack[-1], part):
+            part = merge(stack.pop(), part)
+        stack.append(part)
+    while len(stack) > 1:
+        stack.append(merge(stack.pop(-2), stack.pop()))
+    return stack[0]
 
 
 @dataclasses.dataclass
@@ -43,7 +63,9 @@ class _BlockPass:
         return Panel(blocks, local.sizes, scores, within, means, result_dtype(X))
 
     def across(self, parts: Iterable[Panel]) -> Panel:
-        return join_panels(parts)
+        return _merge_in_order(
+            parts, join_panels, lambda left, right: len(left.blocks) < 2 * len(right.blocks)
+        )
 
 
 @dataclasses.dataclass
@@ -60,7 +82,13 @@ class StatisticsPass(_BlockPass):
         return Statistics(self.partition, n, self.center, part.dtype, origin, offset, *sums)
 
     def down(self, bands: Iterable[Statistics]) -> Statistics:
-        return join_all(bands, self.keep_scores)
+        # Short chunks gather until they have K rows, so that each does not cost a K×K sum.
+        def is_due(above: Statistics, below: Statistics) -> bool:
+            return above.n < 2 * below.n or below._scores is None
+
+        if self.keep_scores:
+            return _merge_in_order(bands, join, is_due)
+        return _merge_in_order(map(compact, bands), Statistics.merge, is_due)
 
 
 class RowsPass(_BlockPass):

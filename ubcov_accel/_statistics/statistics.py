@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from .._backend.arrays import Array, DType, device, namespace, quiet
@@ -214,17 +214,3 @@ def _check_compatible(first: Statistics, second: Statistics) -> None:
             f"{second._within.shape[:-1]}.",
             "Every chunk needs the same leading axes.",
         )
-
-
-def join_all(parts: Iterable[Statistics], keep_scores: bool) -> Statistics:
-    """Merge in order. Parts of like size are paired, so each score is copied O(log n) times."""
-    merge = join if keep_scores else Statistics.merge
-    stack: list[Statistics] = []
-    for part in parts if keep_scores else map(compact, parts):
-        # Short chunks gather until they have K rows, so that each does not cost a K×K sum.
-        while stack and (stack[-1].n < 2 * part.n or part._scores is None):
-            part = merge(stack.pop(), part)
-        stack.append(part)
-    while len(stack) > 1:
-        stack.append(merge(stack.pop(-2), stack.pop()))
-    return stack[0]
