@@ -30,9 +30,9 @@ class SparseCore(Core):
     symmetric: bool = static(default=True)
 
     @staticmethod
-    def from_dense(matrix: Array, symmetric: bool = True) -> "SparseCore":
-        """The nonzero entries of a concrete (K, K) array."""
-        return SparseCore.from_scipy(to_host(matrix), matrix, symmetric)
+    def from_dense(matrix: Array) -> "SparseCore":
+        """The nonzero entries of a concrete, symmetric (K, K) array."""
+        return SparseCore.from_scipy(to_host(matrix), matrix)
 
     @staticmethod
     def from_scipy(matrix: Any, like: Array, symmetric: bool = True) -> "SparseCore":
