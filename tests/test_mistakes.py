@@ -1,5 +1,7 @@
 """Slips that researchers make get a message that names them, never a wrong number."""
 
+import collections
+
 import dask.dataframe
 import numpy as np
 import pandas as pd
@@ -51,6 +53,7 @@ SWAPPED = ["g1", "g0", *FRAME.columns[2:]]  # within one community
         (lambda: FIT.summary(links=3), "links must be pairs"),
         (lambda: FIT.summary(1j), "level must be a fraction"),
         (lambda: ub.save(FIT, FIT), "path must be a path"),
+        (lambda: ub.fit(X, ...), "must be a Partition"),
         (lambda: ub.fit(X, None), "must be a Partition"),
         (lambda: ub.compare(X, LABELS, None), "groups is None"),
         (lambda: ub.associate(X, LABELS, None), "traits is None"),
@@ -103,6 +106,13 @@ def test_later_rows_are_held_to_any_names_that_came_before():
         first.merge(ub.reduce(FRAME[10:20], LABELS)).update(FRAME[20:][SWAPPED]),
     ):
         np.testing.assert_allclose(ub.fit_statistics(stats).theta, theta)
+
+
+def test_a_rolling_buffer_of_rows_is_one_chunk():
+    stats = ub.reduce(X[:9], LABELS).update(collections.deque(X[9:]))
+    np.testing.assert_allclose(
+        ub.fit_statistics(stats).covariance.b, oracle.block_averages(S, CODES)[1]
+    )
 
 
 def test_a_matrix_is_matched_by_the_names_of_either_side():

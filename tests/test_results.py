@@ -87,3 +87,10 @@ def test_the_picture_of_a_refined_fit_is_of_its_factors():
     np.testing.assert_array_equal(
         ub.plot_blocks(fit).images[0].get_array(), fit.factor_correlations()
     )
+
+
+def test_a_report_centres_the_scores_of_an_uncentred_fit(tmp_path):
+    Y = X[:, :6] + np.arange(6) * 2
+    ub.report(tmp_path / "page", ub.fit(Y, [0] * 6, center=False, standardize=True), Y)
+    score = (Y / Y.std(axis=0)).mean(axis=1)
+    assert f"{np.corrcoef(Y[:, 3], score)[0, 1]:.4f}" in (tmp_path / "page").read_text()

@@ -81,6 +81,9 @@ def test_saved_fits_keep_their_rows_and_scales():
 
 def test_pickled_results_of_version_2_still_give_their_tables():
     results = pickle.loads((STORED / "v2-results.pickle").read_bytes())
+    np.testing.assert_allclose(
+        ub.reduce(results.pop("split"), CODES).mean, ub.split_rows(X)[0].mean(0)
+    )
     errors, contrast = results.pop("errors"), results.pop("contrast")
     frames = {name: result.summary().to_frame() for name, result in results.items()}
     theta = oracle.theta(*oracle.block_averages(S, CODES))

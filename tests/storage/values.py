@@ -50,6 +50,7 @@ def results():
         "curve": ub.detection_curve(X),
         "means": ub.mean_tests(X, covariance=fit.covariance),
         "study": ub.simulate(fit.covariance, 12, 5, keep_replicates=True),
+        "split": ub.split_rows(ub.stream(X))[0],
         "errors": fit.stderr(),
         "contrast": fit.contrast(np.ones(20)),
     }

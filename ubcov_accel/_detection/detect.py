@@ -9,6 +9,7 @@ from .._backend.checks import check_choice, check_count, check_flag
 from .._backend.errors import InputError
 from .._backend.memory import require_memory
 from .._backend.types import ArrayLike
+from .._inputs.annotations import NO_PARTITION
 from .._inputs.dataset import Missing, prepare
 from .._inputs.design import degrees_of_freedom
 from .._inputs.opening import Data
@@ -142,7 +143,7 @@ def detect_from_matrix(
     """
     df = degrees_of_freedom(check_count(n, "n", FEWEST_ROWS), True)
     options = detection_options(n_communities, allow_singletons, seed, signed)
-    values, whole = prepare_matrix(R, ..., "R", instead="detect")
+    values, whole = prepare_matrix(R, NO_PARTITION, "R", instead="detect")
     if values.ndim > 2:
         raise InputError(
             f"R must be one square matrix, but its shape is {values.shape}.",

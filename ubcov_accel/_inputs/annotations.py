@@ -1,7 +1,6 @@
 """Labels and variables that are named from X's own annotations, such as AnnData's var and obs."""
 
 from collections.abc import Mapping, Sequence
-from types import EllipsisType
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,13 @@ from .._backend.errors import InputError, some, warn
 from .._containers.adapters import annotations_of, is_container, names_of, shape_of
 from .._partition.labels import Names, feature_names
 from .._partition.partition import Labels, Partition, as_partition, new_partition
+
+
+class NoPartition:
+    """Stands for the partition where the communities are yet to be found."""
+
+
+NO_PARTITION = NoPartition()
 
 
 def from_rows(X: object, value: Any, argument: str) -> Any:
@@ -25,14 +31,14 @@ def from_rows(X: object, value: Any, argument: str) -> Any:
 
 
 def partition_for(
-    labels: Labels | EllipsisType, X: object, shape: Sequence[int | None], features: Names | None
+    labels: Labels | NoPartition, X: object, shape: Sequence[int | None], features: Names | None
 ) -> Partition:
     """The partition for the columns of X, which has this shape and these names.
 
-    `labels` may name a column of `var`. It is `...` where the communities are yet to be found. All
-    features then form one community, which serves to name a bad feature.
+    `labels` may name a column of `var`. With `NO_PARTITION` all features form one community, which
+    serves to name a bad feature.
     """
-    if labels is ...:
+    if isinstance(labels, NoPartition):
         return new_partition(np.array([shape[-1]]), features=features)
     if isinstance(labels, str):
         labels = _look_up(X, [labels], -1, "partition")[labels]

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from types import EllipsisType
 from typing import Any, Literal
 
 import numpy as np
@@ -16,7 +15,7 @@ from .._backend.memory import require_memory
 from .._backend.types import ArrayLike
 from .._partition.labels import in_order, must_match
 from .._partition.partition import Labels, Partition
-from .annotations import partition_for
+from .annotations import NO_PARTITION, NoPartition, partition_for
 from .design import covariate_basis
 from .groups import SampleGroups, within_groups
 from .opening import Data, is_read_in_pieces, open_source
@@ -25,7 +24,7 @@ from .row_variables import Variables, row_variables
 from .source import InMemory, Source
 from .streams import refuse_one_shot
 from .tiles import concatenate, stack_rows, tile_error
-from .validation import non_finite_error, overflow_error, warn_if_symmetric
+from .validation import all_finite, non_finite_error, overflow_error, warn_if_symmetric
 from .views import Reordered
 
 Missing = Literal["raise", "pairwise"]
@@ -81,7 +80,8 @@ class Dataset:
             Y = cast(Y, wide_float(Y))
             Y = Y - constant(take(mean, features), Y)[..., None, :]
         else:
-            Y = stack_rows(Residuals(InMemory(Y), self.basis, self.pairwise).chunks())
+            has_gaps = self.pairwise or not all_finite(Y)
+            Y = stack_rows(Residuals(InMemory(Y), self.basis, has_gaps).chunks())
         return Y if scale is None else Y / constant(take(scale, features), Y)[..., None, :]
 
     def non_finite_error(self) -> Exception:
@@ -93,7 +93,7 @@ class Dataset:
 
 def prepare(
     X: Data,
-    partition: Labels | EllipsisType = ...,
+    partition: Labels | NoPartition = NO_PARTITION,
     *,
     center: bool = True,
     standardize: bool = False,
@@ -140,7 +140,7 @@ def prepare(
             "Pass each member of the batch in turn.",
             argument="X",
         )
-    if source.shape[-2] == source.shape[-1] and isinstance(source, InMemory):
+    if source.shape[-2] == source.shape[-1] and isinstance(source, InMemory) and not reorder:
         warn_if_symmetric(source.array)
     partition = partition_for(partition, source.container, source.shape, source.features)
 

@@ -1,17 +1,15 @@
 """A p×p covariance or correlation matrix that a user passes in place of the data."""
 
-from types import EllipsisType
-
 from .._backend.arrays import Array
 from .._backend.errors import InputError, InputTypeError
 from .._containers.conversion import as_real
 from .._partition.labels import square_by_name
 from .._partition.partition import Labels, Partition
-from .annotations import partition_for
+from .annotations import NoPartition, partition_for
 
 
 def prepare_matrix(
-    S: object, partition: Labels | EllipsisType, name: str, instead: str = "fit"
+    S: object, partition: Labels | NoPartition, name: str, instead: str = "fit"
 ) -> tuple[Array, Partition]:
     """`S` as a real array (..., p, p), and the partition aligned with it."""
     given, features = square_by_name(S)

@@ -17,7 +17,7 @@ from .._detection.detect import detect
 from .._estimators.refined.fit import RefinedFit, fit_refined
 from .._estimators.shrunk import ShrunkFit, check_shrinkage, shrink
 from .._estimators.uniform import Fit, fit_statistics
-from .._inputs.annotations import partition_for
+from .._inputs.annotations import NO_PARTITION, partition_for
 from .._inputs.dataset import Dataset, prepare
 from .._inputs.opening import Data, open_source
 from .._inputs.source import Source
@@ -125,7 +125,12 @@ class UBCovariance(base.TransformerMixin, base.BaseEstimator):  # type: ignore[m
             X.features, X.container = feature_names(given), given
         center = not self.assume_centered
         data = prepare(
-            X, seen or ..., center=center, task="UBCovariance", batches=False, reorder=True
+            X,
+            seen or NO_PARTITION,
+            center=center,
+            task="UBCovariance",
+            batches=False,
+            reorder=seen is not None,
         )
         if seen is None and not validated:
             self.n_features_in_, names = data.partition.n_features, data.partition.features

@@ -12,9 +12,10 @@ from .._backend.memory import ALWAYS_FITS, require_memory
 from .._backend.movable import Movable
 from .._backend.pytree import pytree, static
 from .._backend.types import ArrayLike
+from .._containers.adapters import is_container
 from .._inputs.dataset import prepare
 from .._inputs.design import check_rows, degrees_of_freedom
-from .._inputs.streams import Stream
+from .._inputs.streams import Stream, is_chunks
 from .._inputs.tiles import result_dtype, tile_error
 from .._inputs.validation import all_finite, as_table, has_no_rows
 from .._kernels.dispatch import kernel_for
@@ -94,7 +95,7 @@ class Statistics(Movable):
                 "update takes one chunk.", "Use merge(reduce(X, partition)) for a stream."
             )
         # A list of tables is one chunk with a batch axis here, and not several chunks.
-        rows: Any = as_table(X) if isinstance(X, list | tuple) else X
+        rows: Any = as_table(X) if not is_container(X) and is_chunks(X) else X
         data = prepare(rows, self.partition, reorder=True)
         result = self
         for row, _, tile in data.raw.load("update").tiles(self.partition.n_communities):

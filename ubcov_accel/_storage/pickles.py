@@ -7,6 +7,9 @@ import types
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
+from .._inputs.views import RowSubset
 from .._results.table import Findings
 from .migrations import VERSION, Fields
 from .schema import KIND_OF, PUBLIC, put_together, take_apart
@@ -33,6 +36,16 @@ class _FirstStatistics:
         self.__class__ = type(statistics)
 
 
+class _SecondRowSubset(RowSubset):
+    """Receives the attributes of a lazy `split_rows` that version 0.2.0 pickled, and becomes it."""
+
+    def __setstate__(self, attributes: Fields) -> None:
+        source = attributes["_source"]
+        subset = RowSubset(source, np.isin(np.arange(source.shape[-2]), attributes["_rows"]))
+        vars(self).update(vars(subset))
+        self.__class__ = RowSubset  # type: ignore[assignment]
+
+
 def _first_partition(sizes: object, codes: object, **names: object) -> object:
     return put_together("partition", 1, {"sizes": sizes, "codes": codes, **names})
 
@@ -40,6 +53,7 @@ def _first_partition(sizes: object, codes: object, **names: object) -> object:
 _OLD_PATHS: dict[str, dict[str, object]] = {
     "_base": {},
     "_base.partition": {"new_partition": _first_partition},
+    "_detection.split": {"SomeRows": _SecondRowSubset},
     "_estimators.table": {"Findings": Findings},
     "_reduce": {},
     "_reduce.statistics": {"Statistics": _FirstStatistics},

@@ -9,6 +9,7 @@ from ..._backend.memory import require_memory
 from ..._backend.pytree import pytree, with_dtype
 from ..._backend.types import ArrayLike
 from ..._detection.detect import detect
+from ..._inputs.annotations import NO_PARTITION
 from ..._inputs.dataset import prepare
 from ..._inputs.opening import Data
 from ..._matrix.refined import RefinedMatrix
@@ -158,7 +159,7 @@ def fit_refined(
     (20,)
     """
     seed = check_count(seed, "seed", 0)
-    labels = ... if partition is None else partition
+    labels = NO_PARTITION if partition is None else partition
     data = prepare(X, labels, covariates=covariates, task="A refined fit", batches=False)
     sample, part, residuals = read_sample(data), data.partition, data.residuals
     if partition is None:

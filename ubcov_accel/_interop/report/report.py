@@ -1,6 +1,7 @@
 """`report`: gather a fit's results, and write them as one page."""
 
 import base64
+import dataclasses
 import datetime
 import hashlib
 import os
@@ -114,7 +115,8 @@ def report(
         if rows is not None:
             data = rows.raw
             samples = rows.raw.samples if samples is None else samples
-            members = to_host(score_correlations(rows, block_means(rows))).astype(np.float64)
+            centred = dataclasses.replace(rows, center=True)  # as `membership` takes them
+            members = to_host(score_correlations(centred, block_means(centred))).astype(np.float64)
         check, on_check = _check(fit, data, samples)
         size = f"The fit is of {fit.n:,} samples and {part.n_features:,} features."
         page: dict[str, list[Part]] = {
