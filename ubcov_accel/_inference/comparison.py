@@ -165,7 +165,7 @@ def compare(
     )
     if data.groups is None:
         raise InputError("groups is None.", "Give one label for each sample.", argument="groups")
-    given, (names, codes, left_out) = data.partition, data.groups
+    given, (names, codes, _, left_out) = data.partition, data.groups
     partition, K, notes = assigned_communities(given)
     data = dataclasses.replace(data, partition=partition)
     basis = _group_basis(data, adjusted=covariates is not None)

@@ -16,6 +16,7 @@ from .._backend.types import ArrayLike
 from .._partition.labels import in_order, must_match
 from .._partition.partition import Labels, Partition
 from .annotations import NO_PARTITION, NoPartition, partition_for
+from .clusters import cluster_codes
 from .design import covariate_basis
 from .groups import SampleGroups, within_groups
 from .opening import Data, is_read_in_pieces, open_source
@@ -42,6 +43,7 @@ class Dataset:
     basis: Array | None = None  # (n, c) orthonormal columns for the covariates and the groups
     groups: SampleGroups | None = None
     traits: Variables | None = None
+    clusters: NDArray[np.intp] | None = None  # each row's cluster, from 0
     _residuals: Residuals | None = dataclasses.field(default=None, init=False)
 
     @property
@@ -101,6 +103,7 @@ def prepare(
     covariates: ArrayLike | None = None,
     groups: ArrayLike | None = None,
     traits: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
     task: str = "This",
     rereads: bool = False,
     batches: bool = True,
@@ -108,7 +111,7 @@ def prepare(
 ) -> Dataset:
     """Check users' arguments, and match features and samples by name. No entry of X is checked yet.
 
-    The arguments up to `traits` are the users' own; detection leaves out the partition. The rest
+    The arguments up to `clusters` are the users' own; detection leaves out the partition. The rest
     describe the caller, which messages call `task`: whether it reads X more than once, and whether
     it takes batch axes. With `reorder` the columns are put in the partition's order, as a fit or a
     matrix needs them. Otherwise the partition is put in the columns' order.
@@ -151,6 +154,8 @@ def prepare(
         data.raw, data.groups, data.basis = within_groups(source, groups, covariates)
     elif covariates is not None:
         data.basis = covariate_basis(covariates, source)
+    if clusters is not None:
+        data.clusters = cluster_codes(clusters, source, data.groups.kept if data.groups else None)
     return data
 
 

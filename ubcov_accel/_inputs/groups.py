@@ -23,6 +23,7 @@ class SampleGroups(NamedTuple):
 
     names: list[Hashable]
     codes: NDArray[np.intp]  # for each row that has a group, its index into `names`
+    kept: NDArray[np.bool_]  # for each row that was given, whether it has a group
     left_out: tuple[Hashable, ...]
 
 
@@ -53,7 +54,7 @@ def within_groups(
             argument="covariates",
         )
     left_out = tuple(itertools.compress(samples, ~grouped))
-    return RowSubset(source, grouped), SampleGroups(names, codes[grouped], left_out), basis
+    return RowSubset(source, grouped), SampleGroups(names, codes[grouped], grouped, left_out), basis
 
 
 def _group_codes(groups: ArrayLike, source: Source) -> tuple[list[Hashable], NDArray[np.intp]]:
