@@ -234,9 +234,12 @@ def test_a_gap_in_sparse_rows_is_named_by_its_place_in_the_whole():
         ub.fit(X, CODES).covariance.logpdf(ub.stream(holed, rows=8))
 
 
+@pytest.mark.filterwarnings("ignore:This tensor requires a gradient")
 def test_tensors_give_numpy_results():
     torch = pytest.importorskip("torch")
     tensor = torch.tensor(X, requires_grad=True)
+    with pytest.warns(UserWarning, match="requires a gradient"):
+        assert ub.fit(X, CODES, covariates=tensor[:, 0] ** 2).n_covariates == 1
     for fit in ub.fit(tensor, torch.tensor(CODES)), ub.UBCovariance(CODES).fit(tensor).fit_:
         assert type(fit.covariance.a) is np.ndarray
         close(fit.covariance.to_dense(), D)

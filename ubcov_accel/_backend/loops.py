@@ -1,4 +1,4 @@
-"""Loops over random draws: plain Python, or one traced body while JAX traces.
+"""Loops over random draws or panels: plain Python, or one traced body while JAX traces.
 
 Unrolled under jit, a long loop would take as long to compile as to run. Both forms draw the same
 numbers from the same seed.
@@ -8,10 +8,11 @@ import sys
 from collections.abc import Callable
 from typing import TypeVar
 
-from .arrays import Array, is_traced, library, namespace
+from .arrays import Array, fails, is_traced, library, namespace
 from .libraries import library_of
 from .progress import progress
 from .random import Random, Seed
+from .row_tiles import slices
 
 T = TypeVar("T")
 
@@ -63,6 +64,30 @@ def fold(
         state, rows = step(state, random.fork())
         pieces += [] if rows is None else [rows]
     return state, pieces
+
+
+def map_panels(
+    function: Callable[..., tuple[Array, ...]], arrays: tuple[Array, ...], width: int
+) -> tuple[Array, ...]:
+    """`function(*arrays)`, computed for `width` entries of their first axis at a time.
+
+    The function must treat that axis as a batch axis. A gradient computes each panel again, so
+    that it too holds one at a time.
+    """
+    if any(map(is_traced, arrays)):
+        jax = sys.modules["jax"]
+        return tuple(jax.lax.map(jax.checkpoint(lambda x: function(*x)), arrays, batch_size=width))
+    spans = slices(arrays[0].shape[0], width)
+    parts = [function(*(x[span, ...] for x in arrays)) for span in spans]
+    return tuple(namespace(*pieces).concat(pieces) for pieces in zip(*parts, strict=True))
+
+
+def refine_if_any(mask: Array, refine: Callable[[], Array]) -> Array:
+    """`refine()` if any of `mask` is set, and else `mask`. Under jit too, only one of them runs."""
+    if is_traced(mask):
+        result: Array = sys.modules["jax"].lax.cond(namespace(mask).any(mask), refine, lambda: mask)
+        return result
+    return refine() if fails(~mask) else mask
 
 
 def _stack(arrays: list[Array]) -> Array:

@@ -12,12 +12,15 @@ from .types import Array
 ALWAYS_FITS = 32 << 20
 
 
-def require_memory(n_bytes: float, what: str, remedy: str, like: Array | None = None) -> None:
+def require_memory(
+    n_bytes: float, what: str, remedy: str, like: Array | None = None, argument: str | None = None
+) -> None:
     """Raise MemoryError unless `n_bytes` are free on the device of `like` (by default the host)."""
     if n_bytes > ALWAYS_FITS and n_bytes > (free := free_memory(like)):
         raise TooLargeError(
             f"{what} needs about {n_bytes / 1e9:,.2f} GB, but {free / 1e9:,.2f} GB are free.",
             remedy,
+            argument=argument,
         )
 
 

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from .arrays import namespace
 from .libraries import library_of
+from .row_tiles import add_up
 from .types import Array
 
 
@@ -30,3 +32,16 @@ def special(name: str, *parameters: object, at: Array) -> Array:
         return result
 
     return library_of(at).call_on_host(evaluate, at)
+
+
+def special_of_arrays(name: str, *arguments: Array) -> Array:
+    """`special` where the parameters are arrays too, such as degrees of freedom from the data."""
+
+    def evaluate(stacked: Any) -> Any:
+        *parameters, at = np.split(np.asarray(stacked), len(arguments), axis=-1)
+        # The callback must return the shape that it was given.
+        return np.asarray(special(name, *parameters, at=at)).repeat(len(arguments), axis=-1)
+
+    zeros = add_up(namespace(x).zeros_like(x) for x in arguments)
+    stacked = namespace(zeros).stack([x + zeros for x in arguments], axis=-1)
+    return library_of(stacked).call_on_host(evaluate, stacked)[..., 0]

@@ -46,10 +46,13 @@ def detect(
         found = ub.detect_from_matrix(named, args.n, args.communities, **options)
     else:
         options |= {"missing": args.missing, "covariates": rows.covariates}
-        if args.communities is None:
-            found = (curve := ub.detection_curve(rows.values, **options)).partition
-        else:
-            found = ub.detect(rows.values, args.communities, **options)
+        with warnings.catch_warnings():
+            # Detection knows the features only by position, and the fit will name them.
+            warnings.filterwarnings("ignore", "The covariates explain these features")
+            if args.communities is None:
+                found = (curve := ub.detection_curve(rows.values, **options)).partition
+            else:
+                found = ub.detect(rows.values, args.communities, **options)
     found = found.rename(range(1, len(assigned(found)) + 1), features)
     # After a split the fitted rows played no part in detection, so the communities count as given.
     return labelled(features, labels_of(found), found.signs) if args.split else found, curve
@@ -85,4 +88,4 @@ def membership(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         values = ub.membership(rows.values, partition, standardize=standardize, **options)
-    return np.asarray(values), any(warning.category is UserWarning for warning in caught)
+    return np.asarray(values), any("oppose" in str(warning.message) for warning in caught)

@@ -113,10 +113,6 @@ def score_correlations(data: Dataset, means: Array) -> Array:
     with quiet():
         of_x, of_y = xx - x * x / n, yy - y * y / n
         varies = (of_x > 0) & (of_y > 0)
-        # Where the covariates explain a feature wholly, its residuals are only rounding error.
-        if data.residuals:
-            rounding = 2 * float(xp.finfo(source.dtype).eps) * data.residuals.magnitude()
-            varies = varies & (of_x > n * rounding**2)
         spread = xp.sqrt(xp.where(varies, of_x, 1.0)) * xp.sqrt(xp.where(varies, of_y, 1.0))
         return xp.clip(cast(varies, xx.dtype) * (xy - x * y / n) / spread, -1.0, 1.0)
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backend import linalg
-from .._backend.arrays import Array, constant, indices
+from .._backend.arrays import Array, constant, indices, namespace
 from .._backend.errors import InputError, some
 from .._backend.sparse import Sparse
 from .._backend.types import ArrayLike
@@ -52,3 +52,23 @@ def cluster_indicator(codes: NDArray[np.intp], like: Array) -> Sparse:
 def cluster_sums(values: Array, indicator: Sparse) -> Array:
     """The sums (..., G, m) of the rows (..., n, m) of each cluster."""
     return linalg.transpose(indicator.apply(linalg.transpose(values)))
+
+
+def lost_share(indicator: Sparse, df: int, design: Array | None) -> Array:
+    """The greatest share (..., 1) by which dependence in clusters can lower a covariance.
+
+    The divisor df allows for a mean that was fitted to independent rows. If the rows of a cluster
+    are alike, the mean and the covariates in `design` take more than that.
+    """
+    xp, (count, n) = namespace(ones := indicator.values[..., None]), indicator.shape
+    basis = ones * (min(n - df, 1) / n) ** 0.5
+    sizes = cluster_sums(ones, indicator)
+    taken = between = xp.zeros_like(sizes[..., 0, :])
+    for columns in [basis] if design is None else [basis, design]:
+        squares = xp.sum(cluster_sums(columns, indicator) ** 2, axis=-1, keepdims=True)
+        taken, between = (
+            taken + xp.sum(squares, axis=-2),
+            between + xp.sum(squares / sizes, axis=-2),
+        )
+    # Covariates that name each cluster ask for the covariance within clusters, which has no bias.
+    return xp.where(count - between < 0.5, 0.0, xp.clip((taken - (n - df)) / df, 0.0, None))

@@ -51,6 +51,8 @@ class Dataset:
         """What the regression on `basis` leaves, if there is one. The first use takes a pass."""
         if self._residuals is None and self.basis is not None:
             self._residuals = Residuals(self.raw, self.basis, self.pairwise)
+            cause = "groups and any covariates" if self.groups else "covariates"
+            self._residuals.report_explained(self.partition, cause, refuse=self.standardize)
         return self._residuals
 
     @property

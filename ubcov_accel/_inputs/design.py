@@ -18,9 +18,12 @@ from .._backend.arrays import (
     wide_float,
 )
 from .._backend.errors import InputError, some
+from .._backend.memory import require_memory
 from .._inputs.row_variables import Variables, check_length, gaps, row_variables
 from .._inputs.source import Source
 from .._partition.labels import Names
+
+_BYTES_AN_ENTRY = 56  # of the design: seven arrays in float64 while it is factorised
 
 
 def degrees_of_freedom(n: int, center: bool, n_covariates: int = 0) -> int:
@@ -85,12 +88,20 @@ def _numeric_columns(variables: Variables, samples: Names | None) -> tuple[Array
                 argument="covariates",
             )
         if values.dtype == object:  # a lone category keeps its column, to be refused as constant
-            distinct = list(dict.fromkeys(values))
-            categories[name] = distinct[1:] or distinct
-    owners = [name for name in variables for _ in categories.get(name, [name])]
-    check_rows(len(values), True, n_covariates=len(owners))
+            places = {level: i for i, level in enumerate(dict.fromkeys(values))}
+            codes = np.array([places[level] for level in values])
+            categories[name] = codes, np.arange(int(len(places) > 1), len(places))
+    owners = [x for x in variables for _ in (categories[x][1] if x in categories else [x])]
+    n, c = len(values), len(owners)
+    check_rows(n, True, n_covariates=c)
+    require_memory(
+        _BYTES_AN_ENTRY * n * c,
+        f"A design of {n:,} rows and {c:,} columns (one for each further category)",
+        "Merge categories, or leave out the variable that has so many.",
+        argument="covariates",
+    )
     columns = [
-        values[:, None] == np.array(categories[name], object) if name in categories else values
+        np.equal.outer(*categories[name]) if name in categories else values
         for name, values in variables.items()
     ]
     return np.column_stack(columns).astype(np.float64), owners

@@ -16,10 +16,12 @@ from .source import Source
 from .views import RowSubset
 
 _SMALLEST_GROUP = 5
+_TOO_MANY_GROUPS = 1000  # each pair of them is compared in each permutation
+USE_CLUSTERS = "Subjects or small batches belong in clusters=, not among the covariates."
 
 
 class SampleGroups(NamedTuple):
-    """The groups in sorted order, and the samples that have none."""
+    """The groups in their declared or sorted order, and the samples that have none."""
 
     names: list[Hashable]
     codes: NDArray[np.intp]  # for each row that has a group, its index into `names`
@@ -45,11 +47,17 @@ def within_groups(
     for name, values in variables.items():
         check_length(len(values), len(codes), "covariates")
         design[name] = values[grouped]
-    basis = basis_of(design, tuple(itertools.compress(samples, grouped)))
+    try:
+        basis = basis_of(design, tuple(itertools.compress(samples, grouped)))
+    except InputError as error:
+        categorical = any(values.dtype == object for values in variables.values())
+        if categorical and error.fault in ("collinear covariates", "too many covariates"):
+            error.remedy += f" {USE_CLUSTERS}"
+        raise
     if np.bincount(codes[grouped], to_host(variance_left(basis))[:, 0]).min() < 3:
         raise InputError(
             "{argument} leave fewer than three degrees of freedom in a group.",
-            "Adjust for fewer covariates.",
+            f"Adjust for fewer covariates. {USE_CLUSTERS}",
             fault="too many covariates",
             argument="covariates",
         )
@@ -72,5 +80,10 @@ def _group_codes(groups: ArrayLike, source: Source) -> tuple[list[Hashable], NDA
         raise error(
             f"has fewer than {_SMALLEST_GROUP} samples in the groups {some(small)}.",
             "Merge those groups, or make their labels gaps. A number such as age is a trait.",
+        )
+    if len(names) >= _TOO_MANY_GROUPS:
+        raise error(
+            f"has {len(names):,} groups, which are too many to compare in pairs.",
+            f"Merge them into fewer than {_TOO_MANY_GROUPS:,}. Subjects belong in clusters=.",
         )
     return names, codes

@@ -8,14 +8,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backend.arrays import is_array, is_masked_array, to_host
+from .._backend.arrays import is_masked_array, to_host
 from .._backend.errors import InputError, some, warn
 from .._partition.labels import Names, encode_labels, range_if_numbered
+from .._partition.numbering import check_numbering, counts_in_runs
 from .annotations import from_rows
 from .source import Source
 
 Variables = dict[Hashable, NDArray[Any]]
-"""Host vectors by name: floats with NaN for gaps, or categories as objects with None for gaps."""
+"""Host vectors by name: floats with NaN for gaps, or categories as objects with None for gaps.
+
+Categories that have a declared order carry it in their dtype's metadata, which indexing keeps.
+"""
 
 
 def row_variables(table: Any, argument: str, source: Source) -> Variables:
@@ -62,11 +66,17 @@ def gaps(values: NDArray[Any]) -> NDArray[np.bool_]:
 
 
 def categorize(values: NDArray[Any]) -> tuple[list[Hashable], NDArray[np.intp]]:
-    """The distinct values in sorted order, and each sample's index into them; -1 for a gap."""
+    """The distinct values, and each sample's index into them; -1 for a gap.
+
+    They are in their declared order, or else sorted. The first is the reference.
+    """
     present, codes = ~gaps(values), np.full(len(values), -1)
     if not present.any():
         return [], codes
     names, codes[present], _ = encode_labels(values[present])
+    if values.dtype.metadata and (rank := values.dtype.metadata.get("rank")):
+        order = np.argsort([rank[name] for name in names])
+        names, codes[present] = [names[i] for i in order], np.argsort(order)[codes[present]]
     return [int(x) if isinstance(x, float) and x.is_integer() else x for x in names], codes
 
 
@@ -101,18 +111,17 @@ def _columns(table: Any, argument: str) -> list[tuple[Hashable, Any]]:
 
 def _values(column: Any, name: Hashable, argument: str) -> NDArray[Any]:
     kind = str(getattr(column, "dtype", "")).lower()
-    values: NDArray[Any] = np.asarray(
-        to_host(column) if is_array(column) else column,
-        object if isinstance(column, list | tuple) else None,
-    )
+    values = np.asarray(column, object) if isinstance(column, list | tuple) else to_host(column)
     if values.ndim != 1 or values.dtype.kind in "cmM" or kind.startswith(("date", "duration")):
         cause = f"has a column {name!r} that is not one number or category for each sample."
         raise _error(cause, "Turn dates into numbers of days, or into text.", argument)
     masked = np.ma.getmaskarray(column) if is_masked_array(column) else False
-    categorical = kind.startswith(("categor", "enum"))
+    # Long ids would round to the same float, which would merge their clusters.
+    are_ids = argument == "clusters" and values.dtype.kind in "iuO"
+    categorical = are_ids or kind.startswith(("categor", "enum"))
     if values.dtype.kind in "fiub" and not categorical:
         return np.where(masked, np.nan, values if values.dtype.kind == "f" else values * 1.0)
-    values = np.array([_or_none(x) for x in values], object)
+    values = np.array([_or_none(x) for x in values], _with_order(column, kind))
     values[masked] = None
     numbers = [isinstance(x, Real) for x in values if x is not None]
     if categorical or not any(numbers):
@@ -122,6 +131,14 @@ def _values(column: Any, name: Hashable, argument: str) -> NDArray[Any]:
         cause = f"mixes numbers with text in its column {name!r}: {some(text)}."
         raise _error(cause, "Make the column all numbers, or all text.", argument)
     return np.array([np.nan if x is None else x for x in values], dtype=np.float64)
+
+
+def _with_order(column: Any, kind: str) -> np.dtype[Any]:
+    """The dtype of objects, with the rank of each level of an ordered category or an Enum."""
+    if not (kind.startswith("enum") or (kind == "category" and column.dtype.ordered)):
+        return np.dtype(object)
+    levels = map(_or_none, np.asarray(column.dtype.categories))
+    return np.dtype(object, metadata={"rank": {level: i for i, level in enumerate(levels)}})
 
 
 def _or_none(value: Any) -> Any:
@@ -140,10 +157,19 @@ def _positions(known: Names, samples: Names | None, argument: str) -> Any:
     absent = [name for name in samples if name not in place]
     # pandas numbers rows that have no names. Those numbers are matched only if both sides have the
     # same ones; otherwise the rows are paired by position.
-    if isinstance(known, range) and absent:
+    is_numbered, as_long = isinstance(known, range), len(known) == len(samples)
+    if (is_numbered and absent) or (isinstance(samples, range) and (absent or not as_long)):
+        if as_long:
+            check_numbering(samples if is_numbered else known, "sample", argument)
         return slice(None)
-    if isinstance(samples, range) and (absent or len(known) != len(samples)):
-        return slice(None)
+    if is_numbered and as_long and counts_in_runs(samples):
+        raise _error(
+            "numbers its rows from 0, but the data's numbers start again, as in joined tables. By "
+            "name, several samples would share a row; by position, each would have its own.",
+            "Pass X.reset_index(drop=True) to match by position, or name the samples.",
+            argument,
+            "unmatched samples",
+        )
     if absent:
         remedy = "Rows are matched by name: add them, or pass a plain array to match by position."
         cause = f"has no row for the samples {some(absent)}."

@@ -11,6 +11,7 @@ from .._backend.arrays import is_array, is_masked_array, to_host
 from .._backend.checks import converting
 from .._backend.errors import InputError, InputTypeError, some
 from .._containers.adapters import is_container, names_of, select_along, shape_of
+from .numbering import check_numbering
 
 Names = tuple[Hashable, ...] | range
 
@@ -59,12 +60,17 @@ def must_match(first: Names | None, second: Names | None) -> bool:
     """Whether two lists of features must be matched by name, because their names differ.
 
     pandas numbers unnamed columns 0, 1, 2, ... Those numbers count as names only if the other list
-    holds the same numbers in another order.
+    holds the same numbers in another order. It is refused if it holds all but a few of them.
     """
     if first is None or second is None or first == second:
         return False
     if isinstance(first, range) or isinstance(second, range):
-        return len(first) == len(second) and _are_positions(first) and _are_positions(second)
+        if len(first) != len(second):
+            return False
+        if _are_positions(names := second if isinstance(first, range) else first):
+            return True
+        check_numbering(names, "feature")
+        return False
     return True
 
 
@@ -158,8 +164,9 @@ def _as_vector(labels: Any) -> NDArray[Any]:
     if values.ndim and values.size and (values.ndim > 1 or isinstance(values[0], list | set)):
         raise InputError(
             "labels must hold one label for each feature, not a table or lists of members.",
-            "Turn sets of features into {f: name for name, members in sets.items() for f in "
-            "members}.",
+            "Turn sets of features into pd.concat(pd.Series(name, list(members)) for name, members "
+            "in sets.items()). A feature can be in only one community: those that are in several "
+            "sets will then be named, for you to choose.",
         )
     if values.ndim != 1 or values.size == 0:
         raise InputError(

@@ -22,6 +22,7 @@ from .labels import (
     must_match,
     range_if_numbered,
 )
+from .numbering import check_numbering
 from .signs import checked_signs
 
 T = TypeVar("T")
@@ -397,6 +398,8 @@ def as_partition(
             "Pass a data frame, or list the labels in the order of the columns.",
         )
     part = from_either(partition)
+    if features is None and part is not partition and isinstance(part.features, tuple):
+        check_numbering(part.features, "feature")
     if features and part.features and must_match(part.features, features):
         part = _reordered(part, match(part.features, features), features)
     if part.n_features != shape[-1]:

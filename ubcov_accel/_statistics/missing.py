@@ -13,6 +13,7 @@ from .._inputs.validation import unit_weights
 from .._kernels.dispatch import kernel_for
 from .._partition.basis import expand, signed, sizes, to_totals
 from .._partition.partition import Partition, feature_name, unsigned
+from .explained import varying_scores
 from .moments import column_moments
 from .row_table import RowTable
 from .statistics import require_scores
@@ -122,5 +123,9 @@ def available_rows(data: Dataset) -> tuple[Array, Array | None, RowTable]:
             means, present, deviations = _split(*tile, partition)
             within = _block_totals(deviations * deviations, unsigned(partition))
             parts.append((means, within, present))
-    rows = RowTable(*(stack_rows(part) for part in zip(*parts, strict=True)))
+        rows = RowTable(*(stack_rows(part) for part in zip(*parts, strict=True)))
+        if residuals:
+            variances = xp.mean(rows.means**2 * rows.counts, axis=-2)
+            if (keep := varying_scores(variances, residuals, weight, partition)) is not None:
+                rows = rows._replace(means=rows.means * keep[..., None, :])
     return mean if center else xp.zeros_like(mean), None if weight is None else 1 / weight, rows

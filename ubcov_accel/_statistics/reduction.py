@@ -4,7 +4,8 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-from .._backend.arrays import Array, namespace
+from .._backend.arrays import Array, namespace, quiet
+from .._backend.linalg import diagonal, outer
 from .._backend.memory import require_memory
 from .._inputs.dataset import Dataset, prepare
 from .._inputs.design import check_rows
@@ -14,11 +15,12 @@ from .._inputs.source import InMemory, Source
 from .._inputs.validation import unit_weights
 from .._partition.basis import sizes, to_means
 from .._partition.partition import Labels, Partition
+from .explained import varying_scores
 from .missing import available_rows
 from .moments import column_moments
 from .passes import RowsPass, StatisticsPass
 from .row_table import RowTable
-from .statistics import Statistics, compact, reduce_array, require_scores, scores_of
+from .statistics import Statistics, compact, reduce_array, require_scores, scatter, scores_of
 
 
 class Reduction(NamedTuple):
@@ -79,10 +81,24 @@ def reduce_dataset(
         _offset=offset,
         _n_covariates=data.n_covariates,
     )
+    if residuals:
+        stats = _without_explained(stats, residuals, weight)
     if within is not None:
         counts = namespace(within).broadcast_to(sizes(partition, within), within.shape)
         rows = RowTable(to_means(scores_of(stats), partition), within, counts)
     return Reduction(stats, None if weight is None else 1 / weight, rows, residuals)
+
+
+def _without_explained(stats: Statistics, residuals: Residuals, weight: Array | None) -> Statistics:
+    """The statistics with zeros for the scores that are only rounding."""
+    xp, scores = namespace(stats._within), stats._scores
+    with quiet():
+        squares = diagonal(scatter(stats)) if scores is None else xp.sum(scores**2, axis=-2)
+    if (keep := varying_scores(squares / stats.n, residuals, weight, stats.partition)) is None:
+        return stats
+    if scores is None:
+        return dataclasses.replace(stats, _scatter=scatter(stats) * outer(keep, keep))
+    return dataclasses.replace(stats, _scores=scores * keep[..., None, :])
 
 
 def row_table(data: Dataset) -> RowTable:

@@ -18,12 +18,17 @@ _MEASUREMENT = re.compile(r"\W*\d[\d.,\s]*(\W*|\s\D{1,6})")
 
 
 def column_with(
-    table: NumericTable, keys: set[str], key: Callable[[str], str] = str.lower
+    table: NumericTable,
+    keys: set[str],
+    key: Callable[[str], str] = str.lower,
+    but: int | None = None,
 ) -> tuple[int | None, int]:
     """The column of names that holds the most of `keys`, if any does, and how many it holds."""
     # Not any column: small whole numbers in the data can match features that are numbered.
     columns = (j for j in table.text if j == 0 or j in table.faults or is_titled_id(table, j))
-    counts = {j: len(keys.intersection(map(key, table.text[j]))) for j in columns if keys}
+    counts = {
+        j: len(keys.intersection(map(key, table.text[j]))) for j in columns if keys and j != but
+    }
     best = max((j for j in counts if counts[j]), key=counts.__getitem__, default=None)
     return best, 0 if best is None else counts[best]
 

@@ -13,9 +13,10 @@ from .files import naming_file, opened
 from .flags import ReadingOptions
 from .formats.variables import FileContent, StoredVariable
 from .header import first_rows, to_table
+from .id_column import data_column
 from .labels import LabelsFile, read_labels
 from .matching import match_labels
-from .names import date_warning, match_names, sample_key
+from .names import date_warning, match_names, sample_key, tidy
 from .numbers import is_number
 from .orientation import features_are_rows, refuse_symmetric
 from .preambles import without_preamble
@@ -140,7 +141,7 @@ def _arrange(
     """The data, and a few words on their size and layout."""
     listed = set(map(sample_key, file.names)) if file else set()
     in_rows = features_are_rows(table, labels, listed, options)
-    rows, columns, absent = _axes(table, in_rows, labels, listed, options)
+    rows, columns, absent = _axes(table, in_rows, labels, file, listed, options)
     facts = None
     if options.n is not None:
         rows, columns = square_matrix(rows, columns)
@@ -158,7 +159,9 @@ def _arrange(
             described |= more
         elif not table.is_matrix and not described:
             described = _other_columns(table, features, samples)
-        if not file:
+        if file:
+            features = _without_covariates(features, file, labels, options)
+        else:
             features, more = _without_asked(table, features, described, labels, options)
             described |= more
         features = without_sample_facts(
@@ -190,6 +193,7 @@ def _axes(
     table: NumericTable,
     in_rows: bool,
     labels: LabelsFile | None,
+    file: SamplesFile | None,
     listed: set[str],
     options: ReadingOptions,
 ) -> tuple[AxisSelection, AxisSelection, set[str]]:
@@ -201,7 +205,7 @@ def _axes(
         labelled = {
             j for j, i in enumerate(match_names(table.header or [], known)) if i is not None
         }
-        name_column, hits = column_with(table, listed, sample_key)
+        name_column, hits = data_column(table, listed, file.table) if file else (None, 0)
         # A feature's small whole numbers may match a few samples that are numbered.
         is_chance = name_column not in table.faults and 2 * hits <= height
         name_column = None if is_chance or name_column in labelled else name_column
@@ -228,8 +232,9 @@ def _axes(
     titles = table.header and [table.header[j] for j in columns]
     place = table.column if in_rows else lambda j: f"column {j + 1}"
     down_names = [names[i] for i in rows] if names else None
+    title = dict(enumerate(table.header or ())).get(-1 if name_column is None else name_column)
     return (
-        AxisSelection("row", rows, down_names, table.row),
+        AxisSelection("row", rows, down_names, table.row, title),
         AxisSelection("column", columns, titles, place),
         absent,
     )
@@ -291,6 +296,18 @@ def _without_asked(
         found[title] = cells
     options.leave_out(list(found), features.kind, "of facts about the samples")
     return features.without(titles), found
+
+
+def _without_covariates(
+    features: AxisSelection, file: SamplesFile, labels: LabelsFile | None, options: ReadingOptions
+) -> AxisSelection:
+    """The features, without those that are also columns of the samples file for --adjust."""
+    wanted = {tidy(name).casefold() for x in options.adjust or () for name in (x, *x.split(","))}
+    wanted &= {title.casefold() for title in file.table.titles}
+    wanted -= {name.casefold() for name in (labels and labels.features) or ()}
+    found = [k for k, name in enumerate(features.names or ()) if name.casefold() in wanted]
+    options.leave_out(features.named(found), features.kind, "that --adjust names as a covariate")
+    return features.without(found)
 
 
 def _other_columns(

@@ -33,6 +33,7 @@ class ReadingOptions:
     adjust: Sequence[str] | None = None
     compare: str | None = None
     traits: Sequence[str] | None = None
+    clusters: str | None = None
     decimal: str | None = None
     encoding: str | None = None
     note: Callable[[str], None] = lambda message: None
@@ -53,8 +54,9 @@ class ReadingOptions:
 
     @cached_property
     def asked(self) -> set[str]:
-        """The case-folded column names in --adjust, --traits, --compare and --where."""
+        """The case-folded column names in --adjust, --traits, --compare, --clusters and --where."""
         words = [*(self.adjust or ()), *(self.traits or ()), self.compare or ""]
+        words += [self.clusters] if self.clusters and not self.clusters.isdecimal() else []
         words += [name for word in words for name in word.split(",")]
         words += [condition.partition("=")[0] for condition in self.where]
         return {tidy(word).casefold() for word in words} - {""}

@@ -26,6 +26,8 @@ def match_labels(
         known = None  # R and pandas number the rows of what has no names
     if names is None and known:  # the labels may still give the features by their numbers
         names = next((n for n in (numbers, from_zero) if set(n) == set(known)), None)
+        if names is None and len(known) == count:
+            _refuse_mistyped_number(known, numbers, from_zero)
     if names is None and labels.are_sets:
         raise InputError("Its features have no names, which a GMT file of labels needs.")
     if names is None or known is None:
@@ -61,6 +63,21 @@ def match_labels(
     features = replace(features.take([j for j, _ in pairs]), names=names)
     check_names(names, features.place)
     return features, [i for _, i in pairs]
+
+
+def _refuse_mistyped_number(known: list[str], *numberings: list[str]) -> None:
+    """Refuse labels that give all but a few features by number, in another order than theirs."""
+    numbers = min(numberings, key=lambda numbers: len(set(known).difference(numbers)))
+    present = set(numbers)
+    odd = [name for name in known if name not in present]
+    moved = [(a, b) for a, b in zip(known, numbers, strict=True) if a in present and a != b]
+    ascend = all(map(str.isdecimal, known)) and known == sorted(known, key=int)
+    if moved and not ascend and len(odd) <= max(1, len(known) // 4):
+        raise InputError(
+            f"Its features have no names, and the labels number them, except for {some(odd)}. The "
+            f"label of {moved[0][0]!r} goes to feature {moved[0][0]} by number, but to feature "
+            f"{moved[0][1]} by position. Correct the numbers, or name the features in both files."
+        )
 
 
 def _unmatched(unlabelled: list[str], first_place: str, absent: list[str]) -> InputError:

@@ -77,6 +77,8 @@ def sample_key(name: str) -> str:
     """
     if stem := _FILE.fullmatch(name):
         name = stem[1]
+    if name.endswith(".0") and name[:-2].isdigit():  # as pandas writes whole numbers beside gaps
+        name = name[:-2]
     return re.sub(r"^x?0*(?=\d)", "", re.sub(r"[\W_]+", ".", caseless(name)))
 
 

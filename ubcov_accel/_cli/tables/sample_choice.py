@@ -14,7 +14,8 @@ from .files import naming_file, opened
 from .flags import ReadingOptions
 from .formats.variables import StoredVariable
 from .header import first_rows
-from .names import ID_TITLE, SAMPLE_TITLE, match_names, sample_key, tidy
+from .id_column import id_column
+from .names import ID_TITLE, SAMPLE_TITLE, tidy
 from .numbers import find_decimal_mark, is_number
 from .reading_log import counted
 from .samples import SampleTable
@@ -37,7 +38,8 @@ class SamplesFile:
         """The columns that could name the samples: the first, and others with few repeats."""
 
         def could(cells: list[str]) -> bool:
-            has_fractions = any(is_number(cell) and not cell.isdigit() for cell in cells[:50])
+            numbers = (cell.removesuffix(".0") for cell in cells[:50] if is_number(cell))
+            has_fractions = not all(map(str.isdigit, numbers))
             return 2 * len(set(cells)) > len(cells) and not has_fractions
 
         return [j for j, cells in enumerate(self.table.cells) if j == 0 or could(cells)]
@@ -94,6 +96,9 @@ def choose_samples(
         samples = clean(table, samples, options)
 
     facts = None
+    if samples.names and (title := _names_clusters(options, samples.title)):
+        named = dict(zip(samples.positions, samples.names, strict=True))
+        described = {**described, title: [named.get(i) for i in range(max(named) + 1)]}
     if file:
         samples, facts = _match(samples, file, options)
     elif described:
@@ -108,6 +113,12 @@ def choose_samples(
         return samples, None
     chosen = _where(facts, options)
     return samples.take(chosen), facts.take(chosen)
+
+
+def _names_clusters(options: ReadingOptions, *titles: str | None) -> str | None:
+    """The title, if any, that --clusters gives. Repeated measures are often named by subject."""
+    wanted = tidy(options.clusters or "").casefold()
+    return next((title for title in titles if title and title.casefold() == wanted), None)
 
 
 def _kept(samples: AxisSelection, options: ReadingOptions) -> AxisSelection:
@@ -144,7 +155,7 @@ def _match(
         column = 0 if ID_TITLE.fullmatch(table.titles[0] or "id") else None
         names = samples.named(rows) if column is None else table.used(column)
     else:
-        column, found = _best_column(samples.names, file)
+        column, found = id_column(samples, table, file.naming, file.argument, options)
         _refuse_shifted(samples.names, table.cells[column], file)
         if (title := table.titles[column]) and title in set(samples.names) - {*table.cells[column]}:
             raise InputError(
@@ -177,6 +188,10 @@ def _match(
             )
 
     cells = {t: table.cells[j] for j, t in enumerate(table.titles) if t and j != column}
+    if column is not None and (
+        own := _names_clusters(options, table.titles[column], samples.title)
+    ):
+        cells.setdefault(own, table.cells[column])
     if repeated := [t for t, count in Counter(table.titles).items() if t and count > 1]:
         raise InputError(
             f"{file.argument} has several columns called {some(repeated)}. Rename them."
@@ -200,36 +215,6 @@ def _refuse_shifted(names: list[str], listed: list[str], file: SamplesFile) -> N
             f"Its samples are numbered from {first}, but those of {file.argument} from "
             f"{1 - first}. Number or name them alike."
         )
-
-
-def _best_column(names: list[str], file: SamplesFile) -> tuple[int, list[int | None]]:
-    """The file's column that has most of `names`, and the row of each name in it."""
-    table = file.table
-
-    def rows_in(j: int) -> list[int | None]:
-        found = match_names(names, table.cells[j], sample_key)
-        return [row if name else None for name, row in zip(names, found, strict=True)]
-
-    def merit(j: int) -> tuple[int, bool]:
-        hits = len(set(found[j]) - {None})
-        # A column of ages may hold some of the numbers that name the samples.
-        is_id = bool(ID_TITLE.fullmatch(table.titles[j])) or not table.cells[j][0].isdigit()
-        return hits * (is_id or j == 0 or hits == len(table.places)), is_id
-
-    found = {j: rows_in(j) for j in file.naming}
-    best = max(found, key=merit)
-    if merit(best)[0] < 2:
-        turned = len(set(names).intersection(table.titles)) > 1
-        raise InputError(
-            f"Its samples are {some(names)}, but no column of {file.argument} has these names; the "
-            f"first has {some(table.cells[0])}. "
-            + (
-                "Transpose that file, to one row for each sample."
-                if turned
-                else "Spell them alike."
-            )
-        )
-    return best, found[best]
 
 
 def _where(facts: SampleTable, options: ReadingOptions) -> list[int]:

@@ -1,8 +1,8 @@
 """What is known of the samples, such as their age or group, as numbers and categories."""
 
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,7 +14,7 @@ from .files import naming_file
 from .flags import ReadingOptions
 from .names import ID_TITLE, lookalikes
 from .numbers import MISSING, is_number, parse_numbers, read_two_ways, two_ways_error
-from .table import as_names, refuse_uncalculated
+from .table import Factors, as_names, refuse_uncalculated
 from .text_columns import find_title
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class SampleTable:
     names: list[str]
     place_of: Callable[[int], str]
     options: ReadingOptions
-    categorical: Collection[str] = ()
+    categorical: Factors = field(default_factory=dict)
     decimal_mark: str | None = "."  # None if the file leaves it in doubt
 
     @property
@@ -125,7 +125,8 @@ class SampleTable:
 
     def _categories(self, title: str) -> "pd.Categorical":
         cells = [re.sub(r"^(-?\d+)\.0$", r"\1", cell) for cell in self.text(title)]
-        levels = sorted(set(cells) - {""}, key=_natural)
+        rank = {level: i for i, level in enumerate(self.categorical.get(title, ()))}
+        levels = sorted(set(cells) - {""}, key=lambda x: (rank.get(x, len(rank)), _natural(x)))
         if (pair := lookalikes(levels)) and not self._is_declared(title):
             b, a = pair
             raise InputError(
@@ -133,7 +134,8 @@ class SampleTable:
                 f"spelt in two ways. Spell them alike, or pass --categorical {title!r} if they "
                 "are different."
             )
-        return import_extra("pandas", "cli").Categorical([cell or None for cell in cells], levels)
+        values = [cell or None for cell in cells]
+        return import_extra("pandas", "cli").Categorical(values, levels, ordered=bool(rank))
 
 
 def _natural(name: str) -> list[int | str]:

@@ -29,6 +29,10 @@ class SheetRow(NamedTuple):
     cells: list[str]
 
 
+Factors = Mapping[str, Sequence[str]]
+"""The columns that a file types as categories: for each title, the levels if they are ordered."""
+
+
 @dataclass(frozen=True)
 class Sheet:
     """Cells as text. Each call of `rows` is one pass over the rows that are not empty."""
@@ -36,7 +40,7 @@ class Sheet:
     rows: Callable[[], Iterator[SheetRow]]
     separator: str | None = None  # None unless the file is text
     guessed_encoding: bool = False
-    categorical: Collection[str] = ()  # the titles of the columns that the file types as such
+    categorical: Factors = field(default_factory=dict)
 
     @property
     def unit(self) -> str:
@@ -55,7 +59,7 @@ class FormatHints:
     names: int | None = None  # the column that names the rows
     # What is known of the samples: for each title, a cell for each row or column of the table.
     about_samples: Mapping[str, Sequence[object]] = field(default_factory=dict)
-    categorical: Collection[str] = ()
+    categorical: Factors = field(default_factory=dict)
 
 
 class TextCells(NamedTuple):
@@ -118,6 +122,7 @@ class AxisSelection:
     positions: list[int]
     names: list[str] | None
     place_of: Callable[[int], str]
+    title: str | None = None  # of the column that holds the names
 
     def __len__(self) -> int:
         return len(self.positions)

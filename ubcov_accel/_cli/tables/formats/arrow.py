@@ -1,5 +1,6 @@
 """Parquet and Feather files, and other tables whose columns have types."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pyarrow.parquet as pq
 from ...._backend.errors import InputError
 from ..numbers import parse_numbers
 from ..table import (
+    Factors,
     FormatHints,
     NumericTable,
     Sheet,
@@ -60,8 +62,22 @@ def columns_sheet(titles: list[str], columns: list[pa.Array]) -> Sheet:
     """Typed columns as text, with the titles as row 0."""
     titles = as_names(titles)
     rows = [titles, *map(list, zip(*map(_text, columns), strict=True))]
-    factors = [t for t, c in zip(titles, columns, strict=True) if pa.types.is_dictionary(c.type)]
-    return Sheet(lambda: (SheetRow(i, cells) for i, cells in enumerate(rows)), categorical=factors)
+    found = factors(zip(titles, columns, strict=True))
+    return Sheet(lambda: (SheetRow(i, cells) for i, cells in enumerate(rows)), categorical=found)
+
+
+def factors(columns: Iterable[tuple[str, pa.Array]]) -> Factors:
+    """The categories among these titled columns."""
+
+    def levels(column: pa.Array) -> list[str]:
+        whole = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+        return as_names(whole.dictionary.to_pylist())
+
+    return {
+        title: levels(column) if column.type.ordered else []
+        for title, column in columns
+        if pa.types.is_dictionary(column.type)
+    }
 
 
 def columns_table(titles: list[str], columns: list[pa.Array], index: int) -> NumericTable:
@@ -79,7 +95,6 @@ def columns_table(titles: list[str], columns: list[pa.Array], index: int) -> Num
             if len(at := np.flatnonzero(faulty)):
                 words[j] = TextCells(at, np.full(len(at), j), np.array(cells, "T")[at])
     text = {j: as_names(columns[j].to_pylist()) for j in name_columns(len(columns), words)}
-    cells_of_text, layout = TextCells.joined(words.values()), FormatHints(index=index)
-    return NumericTable(
-        values, range(1, height + 1), "row", as_names(titles), text, cells_of_text, layout
-    )
+    titles, cells_of_text = as_names(titles), TextCells.joined(words.values())
+    layout = FormatHints(index=index, categorical=factors((titles[j], columns[j]) for j in words))
+    return NumericTable(values, range(1, height + 1), "row", titles, text, cells_of_text, layout)

@@ -11,7 +11,7 @@ from ...._backend.errors import InputError
 from ...._backend.memory import require_memory
 from ..flags import ReadingOptions
 from ..table import FormatHints, NumericTable, Sheet, matrix_table
-from .arrow import columns_sheet
+from .arrow import columns_sheet, factors
 
 
 def read_h5ad(
@@ -48,7 +48,7 @@ def read_h5ad(
     layout = FormatHints(
         features_in="columns",
         about_samples={title: obs[title].array for title in obs},
-        categorical=[title for title in obs if obs[title].dtype == "category"],
+        categorical=factors((t, pa.array(obs[t])) for t in obs if obs[t].dtype == "category"),
     )
     return matrix_table(values, [obs.index], var.index, layout)
 

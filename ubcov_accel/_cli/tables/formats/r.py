@@ -112,7 +112,8 @@ class _RConverter:
         column = pa.array(values, from_pandas=True)
         if "factor" in classes:
             levels = pa.array(self.vector(attributes["levels"]))
-            return levels.take(pa.array(values - 1)).dictionary_encode()
+            codes = pa.array(values - 1)
+            return pa.DictionaryArray.from_arrays(codes, levels, ordered="ordered" in classes)
         if unit := next((u for c, u in (("Date", 86400), ("POSIXct", 1)) if c in classes), 0):
             seconds = pa.array(values * float(unit), from_pandas=True).cast(pa.int64(), safe=False)
             return seconds.cast(pa.timestamp("s"))
