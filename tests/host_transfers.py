@@ -21,11 +21,12 @@ _REASONS = {
     """,
     "The wording of an error or a warning": """
         first_failure non_finite_error warn_if_symmetric _warn_of_tiny_a opposition
+        report_explained _warn_of_explained
     """,
     "The data are read on the device, and the rest is decided on the host": """
         detect detect_from_matrix detection_curve fit_refined associate compare diagnose mean_tests
     """,
-    "SciPy's distribution functions": "special sandwich_quantiles",
+    "SciPy's distribution functions": "special special_of_arrays",
     "The entries that pass a threshold": "large_entries",
     "SciPy's sparse factorisation": "from_dense to_scipy through_host _sparse_schur",
     "SciPy's Lanczos iteration": "_host_product _iterated_lowest",

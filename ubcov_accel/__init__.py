@@ -7,11 +7,12 @@ from ._backend.errors import UBError
 from ._detection.detect import detect, detect_from_matrix
 from ._detection.detection_curve import DetectionCurve, detection_curve
 from ._estimators.bordered import BorderedFit, fit_bordered, fit_bordered_from_matrix
+from ._estimators.plain_fit import Fit
 from ._estimators.refined.fit import RefinedFit, fit_refined
 from ._estimators.shrunk import ShrunkFit, fit_shrunk
 from ._estimators.summary import Summary
 from ._estimators.thresholded import ThresholdedFit, fit_thresholded
-from ._estimators.uniform import Fit, fit, fit_statistics
+from ._estimators.uniform import fit, fit_statistics
 from ._estimators.uniform_from_matrix import fit_correlation, fit_covariance
 from ._inference.association import Association, associate
 from ._inference.comparison import Comparison, compare

@@ -68,8 +68,9 @@ def test_corrected_intervals_are_on_the_log_scale_and_fishers():
     fit = ub.fit(X, CODES)
     expected = fit.covariance.a[0] * np.exp(np.array([-z, z]) * np.sqrt(2 / (79 * 19)))
     np.testing.assert_allclose(fit.conf_int(corrected=True)[0], expected)
-    r = np.corrcoef(X[:, :2].T)[0, 1]
-    table = ub.fit(X[:, :2], [0, 1], standardize=True).summary(corrected=True).to_frame()
+    pair = X[:, :2] + X[:, 2:3]  # clearly correlated, because a limit near 0 follows the p-value
+    r = np.corrcoef(pair.T)[0, 1]
+    table = ub.fit(pair, [0, 1], standardize=True).summary(corrected=True).to_frame()
     expected = np.tanh(np.arctanh(r) + np.array([-z, z]) / np.sqrt(79))
     np.testing.assert_allclose(table.loc[3, ["lower", "upper"]].astype(float), expected)
 

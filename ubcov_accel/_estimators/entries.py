@@ -12,7 +12,7 @@ from .._backend.arrays import Array, constant, indices, namespace, take
 from .._backend.row_tiles import TILE_ELEMENTS
 from .._matrix.core import Core
 from .._matrix.lowrank import LowRankCore
-from .._matrix.packing import pairs, upper
+from .._matrix.packing import from_upper, pairs, upper
 from .._matrix.sparse import SparseCore
 from .._matrix.uniform import UBMatrix
 from .._partition.basis import norms_beside, sizes
@@ -44,6 +44,10 @@ class Entries:
     def flat(self, values: Array) -> Array:
         """The values in the order of θ."""
         return upper(values)
+
+    def shaped(self, flat: Array, K: int) -> Array:
+        """The inverse of `flat`."""
+        return from_upper(flat, K)
 
     def outer(self, values: Array) -> Array:
         """values[k] values[l]."""
@@ -102,3 +106,6 @@ class ChosenEntries(Entries):
 
     def flat(self, values: Array) -> Array:
         return values
+
+    def shaped(self, flat: Array, K: int) -> Array:
+        return flat

@@ -11,6 +11,7 @@ from .._backend.arrays import Array, cast, namespace
 from .._backend.errors import InputError
 from .._backend.movable import Movable
 from .._backend.pytree import pytree, static
+from .._backend.types import HostFloats
 from .._inputs.dataset import Dataset, Missing, is_pairwise, prepare
 from .._inputs.design import degrees_of_freedom
 from .._inputs.opening import Data
@@ -128,6 +129,10 @@ class Fitted(Movable, Result):
         options = self.center, self._in_standard_units, is_pairwise(self._missing)
         return Dataset(data.raw, data.partition, *options, basis=self._design)
 
+    def _kept_rows(self) -> HostFloats | None:
+        """Rows on the host with the products of the centred data, if they are in the matrix."""
+        return None
+
     def _measured_cautions(self, data: Dataset) -> dict[str, str]:
         """What the rows say of the standard errors, which the fit alone cannot tell."""
         return {}
@@ -136,7 +141,9 @@ class Fitted(Movable, Result):
         """The K×K values that stand for the fit in a picture."""
         raise NotImplementedError
 
-    def _significant_signs(self, level: float, fdr: float | None) -> NDArray[np.str_] | None:
+    def _significant_signs(
+        self, level: float, fdr: float | None, corrected: bool
+    ) -> NDArray[np.str_] | None:
         """The `Summary.sign_table` of those values, if the fit has tests."""
         return None
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .._backend.arrays import Array, constant, namespace, quiet, take, to_host
+from .._backend.arrays import Array, constant, namespace, quiet, take
+from .._backend.special import special, special_of_arrays
 from .._matrix.uniform import UBMatrix
 from .entries import Entries
 
@@ -28,15 +29,24 @@ def sandwich_quantiles(skewness: Array, evenness: Array, level: float) -> tuple[
     standard error really rests, which is taken as the degrees of freedom of a t quantile.
     `skewness` is Σψ³ / (Σψ²)^1.5. A sample that lacks the long tail has both too small an estimate
     and too small an error, so that side also gets the first Edgeworth term of a t statistic. The
-    term is doubled, because such a sample understates its skewness too; `bench.real.coverage`
+    term is doubled, because such a sample understates its skewness too; `bench.error_rates`
     measures the result.
     """
-    from scipy.special import ndtri, stdtrit
+    from scipy.special import ndtri
 
     xp, tail = namespace(skewness), (1 + level) / 2
-    t = constant(stdtrit(to_host(evenness), tail), skewness)
+    t = special_of_arrays("stdtrit", evenness, constant(tail, evenness))
     shift = skewness * float(2 * ndtri(tail) ** 2 + 1) / 3
     return t + xp.clip(-shift, 0.0, None), t + xp.clip(shift, 0.0, None)
+
+
+def bias_reach(theta: Array, lost: Array, correlation: bool) -> tuple[Array, Array]:
+    """How far below and above the truth may lie, if covariances lost up to the share `lost`."""
+    xp, growth = namespace(theta), lost / (1 - lost)
+    if correlation:  # a ratio, which moves either way as its two parts lose different shares
+        reach = growth * xp.abs(theta * (1 - xp.abs(theta)))
+        return reach, reach
+    return xp.clip(-growth * theta, 0.0, None), xp.clip(growth * theta, 0.0, None)
 
 
 def moved(theta: Array, step: Array, low: Array, high: Array) -> Array:
@@ -54,3 +64,27 @@ def moved(theta: Array, step: Array, low: Array, high: Array) -> Array:
         ratio = below / above
         result = low + below * growth * (1 + ratio) / (1 + ratio * growth)
     return xp.where(curved, result, xp.minimum(xp.maximum(theta + step, low), high))
+
+
+def agreeing(
+    lower: Array, upper: Array, theta: Array, p_values: Array, level: float
+) -> tuple[Array, Array]:
+    """The limits, moved if need be so that they exclude 0 exactly where p < 1 - level.
+
+    A p-value implies a limit of its own: that of a normal estimate with the same p-value. Where
+    that limit is beyond 0, the interval reaches at least as far. Otherwise the interval's own limit
+    stands, but within a factor of ten of the implied one, so that the two reach 0 together.
+    """
+    xp = namespace(theta)
+    z = special("ndtri", at=xp.stack([p_values, xp.full_like(theta, 1 - level)]) / 2)
+    tested = (theta != 0) & (z[0, ...] < 0)
+    # Both limits are taken as shares of the estimate, so that positive means the same side of 0.
+    implied = 1 - z[1, ...] / xp.where(tested, z[0, ...], -1.0)
+    own = xp.where(theta > 0, lower, upper) / xp.where(tested, theta, 1.0)
+    least, most = (
+        xp.minimum(implied / 10, implied * 10),
+        xp.where(implied > 0, implied * 10, implied),
+    )
+    inner = xp.where(tested, theta * xp.minimum(xp.maximum(own, least), most), 0.0)
+    lower = xp.where(theta > 0, xp.where(tested, inner, xp.minimum(lower, inner)), lower)
+    return lower, xp.where(theta < 0, xp.where(tested, inner, xp.maximum(upper, inner)), upper)

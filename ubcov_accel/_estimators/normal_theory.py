@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backend import linalg
 from .._backend.arrays import Array, constant, namespace, quiet, take
-from .._backend.special import special
+from .._backend.special import special, special_of_arrays
 from .._matrix.blocks import where_grouped
 from .._matrix.packing import pairs
 from .._matrix.uniform import UBMatrix
@@ -76,20 +76,27 @@ class NormalTheory:
 def exact_p_values(m: UBMatrix, df: int, at: Entries) -> Array:
     """Two-sided p-values for b = 0, in the order of θ.
 
-    b_kl has the t test of the correlation of two score columns, and b_kk the F test of Ĉ_kk / â_k.
-    A variance that is truly 0 has an estimate of exactly 0, so its p-value is 0 or 1.
+    b_kl has the t test of the correlation of two score columns, and b_kk has `own_p_values`.
     """
-    xp, own, part = namespace(m.a), m._core.diagonal(), m.partition
+    xp, own = namespace(m.a), m._core.diagonal()
     scale = xp.sqrt(xp.where(own > 0, own, 1.0))
     r2 = xp.clip((at.of_core(m._core) / at.outer(scale)) ** 2, 0.0, 1.0)
     with quiet():
         between = 2 * special("stdtr", df - 1, at=-xp.sqrt((df - 1) * r2 / (1 - r2)))
+    return at.flat(at.with_own(between, own_p_values(m, xp.full_like(own, df))))
+
+
+def own_p_values(m: UBMatrix, df: Array) -> Array:
+    """The two-sided F test of Ĉ_kk / â_k for each b_kk = 0, with df and result of shape (..., K).
+
+    A variance that is truly 0 has an estimate of exactly 0, so its p-value is 0 or 1.
+    """
+    xp, own, part = namespace(m.a), m._core.diagonal(), m.partition
     ratio = xp.where(m.a > 0, own / xp.where(m.a > 0, m.a, 1.0), xp.inf)
-    ratio, nu = xp.clip(ratio, 0.0, None), df * np.maximum(part.sizes - 1, 1)
-    tail = xp.minimum(special("fdtr", df, nu, at=ratio), special("fdtrc", df, nu, at=ratio))
-    ones = xp.ones_like(own)
-    inside = xp.where((own > 0) | (m.a > 0), where_grouped(part, 2 * tail, 0.0), ones)
-    return at.flat(at.with_own(between, inside))
+    nu = df * constant(np.maximum(part.sizes - 1, 1), df)
+    tails = (special_of_arrays(x, df, nu, xp.clip(ratio, 0.0, None)) for x in ("fdtr", "fdtrc"))
+    tail = xp.minimum(*tails)
+    return xp.where((own > 0) | (m.a > 0), where_grouped(part, 2 * tail, 0.0), xp.ones_like(own))
 
 
 def exact_limits(a: Array, partition: Partition, df: int, level: float) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 The checks look at each community's a and own b, so they cost O(nK) once the rows' table is there.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -23,6 +24,8 @@ from .summary import parameter_names, positions
 
 # The largest probability that a table of normal rows has any sample named as dominant.
 _FALSE_ALARMS = 0.05
+_FEWEST_ROWS = 10  # effective rows for a sandwich error; `bench.error_rates` measures the result
+_HEAVY_TAILED = 10  # a kurtosis that normal columns seldom reach
 
 
 def rows_of(fit: BlockFit, data: Dataset) -> RowTable:
@@ -136,4 +139,41 @@ def dominance_caution(dominant: Table) -> dict[str, str]:
     return {
         "dominated": f"One sample gives most of the uncertainty of {len(samples):,} of the "
         f"estimates. Check these samples: {some(list(dict.fromkeys(samples)))}."
+    }
+
+
+def support_caution(
+    fit: BlockFit, rows: RowTable, clusters: int | None, corrected: bool, smallest: float
+) -> dict[str, str]:
+    """The caution, if any, for sandwich errors that rest on too few rows.
+
+    A sum of squares with kurtosis κ rests on about n / κ rows, and a sum of products of two
+    columns on n / (κ₁ κ₂). Normal columns have κ = 3. `smallest` is the least p-value that decides
+    a test: the error of a Wald test grows as z⁴ / n, so its far tail needs more rows.
+    """
+    from scipy.special import ndtri
+
+    with quiet():
+        squares = np.hstack([to_host(rows.means).astype(np.float64) ** 2, to_host(rows.within)])
+        shares = squares / squares.sum(axis=0)
+    kurtosis = np.nan_to_num(fit.n * np.sum(shares**2, axis=0)).clip(3)
+    if corrected:
+        rare = kurtosis.reshape(2, -1).max(axis=0) > max(_HEAVY_TAILED, fit.df / _FEWEST_ROWS)
+        if not (names := list(itertools.compress(fit.partition.names, rare))):
+            return {}
+        return {
+            "rare values": f"The communities {some(names)} rest on a few rare or extreme values. "
+            "P-values hold, but intervals can be too narrow. Transform the data, or add samples."
+        }
+    second, largest = np.sort(kurtosis)[-2:]
+    needed = max(_FEWEST_ROWS, ndtri(smallest / 2) ** 4 / 3)
+    if clusters is not None and clusters / 9 < needed:
+        cause = "so few clusters"
+    elif fit.df / (largest * second) < needed:
+        cause = "so few rows" if fit.df / 9 < needed else "such rare or extreme values"
+    else:
+        return {}
+    return {
+        "uncorrected": f"With {cause}, uncorrected sandwich tests find false links, and their "
+        "intervals are too narrow. Pass corrected=True."
     }

@@ -13,6 +13,7 @@ from .._backend import linalg
 from .._backend.arrays import Array, cast, guard, namespace, quiet, take, wide_float
 from .._backend.errors import InputError
 from .._backend.pytree import with_dtype
+from .._backend.sparse import Sparse
 from .._inputs.design import variance_left
 from .._matrix.blocks import variances
 from .._matrix.packing import pack, pairs, upper
@@ -35,6 +36,7 @@ class SamplingVariance:
         rows: RowTable | None,
         at: Entries = ALL,
         design: Array | None = None,
+        clusters: Sparse | None = None,
     ) -> None:
         self.dtype, self.correlation, self.at = m.dtype, correlation, at
         m = with_dtype(m, wide_float(m.a))
@@ -50,7 +52,7 @@ class SamplingVariance:
             rank = means.shape[-2] - df
             free = None if design is None else variance_left(design)
             self.sandwich = Sandwich(
-                RowTable(means, within, rows.counts), m.partition, rank, at, free
+                RowTable(means, within, rows.counts), m.partition, rank, at, free, clusters
             )
             self.model = self.sandwich
 

@@ -1,6 +1,6 @@
 """The paper's estimator: the average of the sample covariance over each block."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,14 +19,13 @@ from .._backend.arrays import (
     to_host,
 )
 from .._backend.checks import check_flag, check_type
-from .._backend.errors import MatrixError
-from .._backend.pytree import pytree
 from .._backend.types import ArrayLike
+from .._inputs.clusters import cluster_indicator
 from .._inputs.dataset import Dataset, Missing, prepare
 from .._inputs.design import check_rows
 from .._inputs.opening import Data
 from .._inputs.validation import overflow_error
-from .._matrix.blocks import core_from_b, guard_communities
+from .._matrix.blocks import core_from_b
 from .._matrix.core import Core, DenseCore
 from .._matrix.lowrank import LowRankCore
 from .._matrix.packing import require_parameters
@@ -36,69 +35,11 @@ from .._partition.labels import sample_names
 from .._partition.partition import Labels
 from .._statistics.missing import available_rows
 from .._statistics.reduction import Reduction, reduce_dataset
+from .._statistics.row_table import RowTable
 from .._statistics.statistics import Statistics, require_df, scatter
 from .fitted import common_fields
+from .plain_fit import Fit
 from .sandwich import Sandwich
-from .uncertainty import FitWithErrors
-
-
-@pytree
-class Fit(FitWithErrors):
-    """The paper's estimator, with standard errors, intervals and tests.
-
-    `fit`, `fit_covariance`, `fit_correlation` and `fit_statistics` return one. Vectors of length
-    q = K + K(K + 1)/2 are in the order of `theta`: a, then the upper triangle of B by rows.
-
-    Attributes
-    ----------
-    covariance : UBMatrix
-        On the correlation scale if `standardize` is true.
-    mean, scale : arrays of shape (..., p), or None
-        What the data were centred by and divided by.
-    n : int
-    center, standardize : bool
-    pairwise : bool
-        Whether missing values were skipped.
-
-    Examples
-    --------
-    >>> X = np.random.default_rng(0).normal(size=(50, 6))
-    >>> ub.fit(X, [0, 0, 0, 1, 1, 1])
-    Fit(uniform-block covariance, n = 50, p = 6, K = 2)
-    """
-
-    def precision(self, unbiased: bool = False) -> UBMatrix:
-        """The inverse of `covariance`, which exists only if K ≤ df. O(K³).
-
-        The plain inverse is the paper's, and is too large by about df / (df - K - 1). `unbiased`
-        removes that bias for normal data, on the covariance scale.
-
-        Examples
-        --------
-        >>> fit = ub.fit_covariance([[3.0, 2.0], [2.0, 3.0]], [0, 0], n=11)
-        >>> fit.precision().a, fit.precision(unbiased=True).a
-        (array([1.]), array([0.8]))
-        """
-        m, df, K = self.covariance, self.df, self.partition.n_communities
-        if df < (needed := K + 2 if unbiased else K):
-            raise MatrixError(
-                f"With K = {K:,} communities (singletons included), the "
-                f"{'unbiased ' if unbiased else ''}precision needs n ≥ {needed + self.n - df:,}, "
-                f"but n = {self.n:,}.",
-                "Use fit_shrunk, or fewer communities.",
-            )
-        message = (
-            "There is no precision: the mean of {community} is constant. Drop its features if they "
-            "are constant, or one of them if they have a fixed sum, as proportions do."
-        )
-        guard_communities(m._core.diagonal(), m._core.diagonal() != 0, m.partition, message)
-        inverse = m.inv()
-        if not unbiased:
-            return inverse
-        self._require_plain("The unbiased precision")
-        nu = df * np.maximum(self.partition.sizes - 1, 1)
-        core = inverse._core.scaled(constant((df - K - 1) / df, m.a))
-        return from_core(inverse.a * constant((nu - 2) / nu, m.a), core, m.partition)
 
 
 def fit(
@@ -110,6 +51,7 @@ def fit(
     robust: bool = False,
     missing: Missing = "raise",
     covariates: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
 ) -> Fit:
     """Fit a uniform-block covariance matrix to data.
 
@@ -135,6 +77,10 @@ def fit(
         Fit what is left after each feature's regression on these and an intercept, with one
         degree of freedom fewer for each. Text and categorical columns are categories. Rows are
         matched by name where both sides have names. It takes one more read of X, and O(npr).
+    clusters : one label for each sample, optional
+        Rows of one cluster may depend on each other, as the cells of a donor or a run of a time
+        series do. The estimates stay the same, and errors and tests allow for it. It implies
+        `robust`.
 
     Examples
     --------
@@ -144,7 +90,7 @@ def fit(
     array([[3., 1.],
            [1., 2.]])
     """
-    robust = check_flag(robust, "robust")
+    robust = check_flag(robust, "robust") or clusters is not None
     data = prepare(
         X,
         partition,
@@ -152,7 +98,8 @@ def fit(
         standardize=standardize,
         missing=missing,
         covariates=covariates,
-        task="robust=True",
+        clusters=clusters,
+        task="robust=True" if clusters is None else "clusters=",
         rereads=robust,
     )
     if data.pairwise:
@@ -160,16 +107,20 @@ def fit(
     # NaN or infinity in X also reaches the estimates, so only those are checked.
     reduced = reduce_dataset(data, by_row=robust, check=False)
     covariance = plain_covariance(reduced.stats, data.non_finite_error)
-    if not robust:
+    if reduced.rows is None:
         return Fit(covariance, **common_fields(reduced))
     require_df(reduced.stats, 2)
-    return Fit(covariance, **common_fields(reduced), _rows=reduced.rows, _samples=_names(data))
+    return Fit(covariance, **common_fields(reduced), **_row_fields(data, reduced.rows))
 
 
-def _names(data: Dataset) -> tuple[Hashable, ...] | None:
-    """The names of the rows, if they have any. Those of a stream would cost a pass."""
-    names = sample_names(data.raw.container)
-    return names if isinstance(names, tuple) else None
+def _row_fields(data: Dataset, rows: RowTable) -> dict[str, Any]:
+    """What a robust fit keeps of its rows. The names of a stream's rows would cost a pass."""
+    names, codes = sample_names(data.raw.container), data.clusters
+    return {
+        "_rows": rows,
+        "_samples": names if isinstance(names, tuple) else None,
+        "_clusters": None if codes is None else cluster_indicator(codes, rows.means),
+    }
 
 
 def _fit_pairwise(data: Dataset) -> Fit:
@@ -187,7 +138,15 @@ def _fit_pairwise(data: Dataset) -> Fit:
         covariance, scale = covariance.to_correlation(), cast(scale, dtype)
     mean, basis = cast(mean, dtype), data.residuals.basis if data.residuals else None
     return Fit(
-        covariance, mean, scale, n, center, standardize, True, rows, _names(data), _design=basis
+        covariance,
+        mean,
+        scale,
+        n,
+        center,
+        standardize,
+        True,
+        _design=basis,
+        **_row_fields(data, rows),
     )
 
 

@@ -13,7 +13,7 @@ from .._matrix.uniform import from_core
 from .._partition.basis import sizes
 from .._partition.partition import Labels, Partition
 from .._statistics.block_averages import square_sums
-from .uniform import Fit
+from .plain_fit import Fit
 
 
 def fit_covariance(

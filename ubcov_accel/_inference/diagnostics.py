@@ -1,6 +1,5 @@
 """How well the model and its default errors suit the data."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from .._backend.errors import InputError
 from .._backend.pytree import pytree, static
 from .._estimators import row_checks
 from .._estimators.fitted import other_data
-from .._estimators.uniform import Fit
+from .._estimators.plain_fit import Fit
 from .._estimators.uniform_from_matrix import fit_covariance
 from .._inputs.dataset import Dataset
 from .._inputs.opening import Data
@@ -67,7 +66,7 @@ class Diagnostics(Result):
 
     @property
     def cautions(self) -> dict[str, str]:
-        """A sentence for each trouble that was found: "too narrow", "dominated" or "opposed"."""
+        """A sentence for each trouble found: "too narrow", "dominated", "opposed", "dependent"."""
         return dict(self._cautions)
 
     @property
@@ -161,6 +160,7 @@ def _check_rows(fit: Fit, data: Dataset) -> dict[str, Any]:
     dominant = row_checks.dominant_samples(fit, rows, data.raw.samples)
     count, opposed = opposition(score_correlations(data, rows.means), fit.partition, fit.n)
     cautions = row_checks.narrow_caution(factor) | row_checks.dominance_caution(dominant) | opposed
+    cautions |= fit._dependence_caution(rows)
     listed = tuple(cautions.items())
     return {"error_factor": factor, "n_opposed": count, "dominant": dominant, "_cautions": listed}
 
@@ -169,7 +169,7 @@ def _model_squares(fit: Fit, unit: float) -> tuple[float, float]:
     """The off-diagonal sum of squares of the fit / unit, and the one that noise leaves about it."""
     counts = fit.partition.sizes.astype(np.float64)
     entries = np.outer(counts, counts) - np.diag(counts)
-    errors = dataclasses.replace(fit, _rows=None).stderr().b
+    errors = fit._errors(sandwich=False).stderr()[1]
     parts = fit.covariance.a, fit.covariance.b, errors
     a, b, of_average = (to_host(x).astype(np.float64) / unit for x in parts)
     variances = a + np.diag(b)

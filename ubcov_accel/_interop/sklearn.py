@@ -14,9 +14,10 @@ from .._backend.types import ArrayLike
 from .._containers.adapters import is_container
 from .._containers.conversion import refuse_masked
 from .._detection.detect import detect
+from .._estimators.plain_fit import Fit
 from .._estimators.refined.fit import RefinedFit, fit_refined
 from .._estimators.shrunk import ShrunkFit, check_shrinkage, shrink
-from .._estimators.uniform import Fit, fit_statistics
+from .._estimators.uniform import fit_statistics
 from .._inputs.annotations import NO_PARTITION, partition_for
 from .._inputs.dataset import Dataset, prepare
 from .._inputs.opening import Data, open_source

@@ -48,7 +48,7 @@ def pack(a: Array, b: Array) -> Array:
     return namespace(a).concat([a, upper(b)], axis=-1)
 
 
-def _symmetric(triangle: Array, K: int) -> Array:
+def from_upper(triangle: Array, K: int) -> Array:
     rows, columns = pairs(K)
     position = np.empty((K, K), dtype=np.intp)
     position[rows, columns] = position[columns, rows] = np.arange(len(rows))
@@ -58,7 +58,7 @@ def _symmetric(triangle: Array, K: int) -> Array:
 
 def unpack(theta: Array, K: int) -> tuple[Array, Array]:
     """The inverse of `pack`, with B symmetric."""
-    return theta[..., :K], _symmetric(theta[..., K:], K)
+    return theta[..., :K], from_upper(theta[..., K:], K)
 
 
 # The unconstrained vector is log a for each community of several features, then the triangle of T,
@@ -78,7 +78,7 @@ def from_unconstrained(vector: Array, partition: Partition) -> tuple[Array, Arra
             "Take the length from to_unconstrained() of any matrix on this partition.",
         )
     log_a = where_grouped(partition, take(vector, np.maximum(np.cumsum(grouped) - 1, 0)), 0.0)
-    triangle = _symmetric(vector[..., count:], K)
+    triangle = from_upper(vector[..., count:], K)
     unit = xp.triu(triangle, k=1) / math.sqrt(K) + linalg.identity(K, vector)
     with quiet():
         means = linalg.gram(unit * xp.exp(linalg.diagonal(triangle))[..., None, :])

@@ -26,7 +26,8 @@ class Table:
         How the numbers were made, and what limits them.
     cautions : dict of str
         Those of the notes that warn, by their kind: "detected", "too narrow", "unchecked",
-        "dominated", "opposed", "indefinite", "left out" or "small group".
+        "uncorrected", "rare values", "dependent", "dominated", "opposed", "indefinite", "left out",
+        "small group", "few clusters", "skewed", "few rows", "unequal variances" or "rough factors".
 
     Examples
     --------

@@ -21,9 +21,10 @@ from .._backend.loops import compiled, repeat
 from .._backend.random import Seed
 from .._backend.types import ArrayLike
 from .._containers.conversion import as_real
+from .._estimators.plain_fit import Fit
 from .._estimators.shrunk import fit_shrunk
 from .._estimators.thresholded import fit_thresholded
-from .._estimators.uniform import Fit, fit
+from .._estimators.uniform import fit
 from .._inputs.validation import in_feature_order
 from .._matrix.operator import Operator
 from .._matrix.packing import pack

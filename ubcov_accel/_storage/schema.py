@@ -12,10 +12,10 @@ from .._backend.errors import InputError, InputTypeError
 from .._backend.pytree import assemble
 from .._backend.sparse import DenseEntries, Sparse
 from .._estimators.bordered import BorderedFit
+from .._estimators.plain_fit import Fit
 from .._estimators.refined.fit import RefinedFit
 from .._estimators.shrunk import ShrunkFit
 from .._estimators.thresholded import ThresholdedFit
-from .._estimators.uniform import Fit
 from .._matrix.bordered import BorderedMatrix
 from .._matrix.core import DenseCore
 from .._matrix.lowrank import LowRankCore
@@ -73,7 +73,7 @@ PUBLIC = {
         weight="_weight",
     ),
     "refined fit": _fit(RefinedFit, "loadings"),
-    "fit": _fit(Fit, "pairwise", rows="_rows", samples="_samples"),
+    "fit": _fit(Fit, "pairwise", rows="_rows", samples="_samples", clusters="_clusters"),
     "shrunk fit": _fit(ShrunkFit, "shrinkage"),
     "thresholded fit": _fit(ThresholdedFit, "threshold thresholds risk rule"),
     "bordered fit": _fit(BorderedFit, "threshold rule"),

@@ -7,7 +7,7 @@ from ..._backend.arrays import Array, cast, namespace, to_host
 from ..._backend.checks import check_count
 from ..._backend.memory import require_memory
 from ..._backend.pytree import pytree, with_dtype
-from ..._backend.types import ArrayLike
+from ..._backend.types import ArrayLike, HostFloats
 from ..._detection.detect import detect
 from ..._inputs.annotations import NO_PARTITION
 from ..._inputs.dataset import prepare
@@ -110,6 +110,16 @@ class RefinedFit(Fitted):
     def _in_standard_units(self) -> bool:
         return True  # although the matrix is given in the data's own units
 
+    def _kept_rows(self) -> HostFloats:
+        m = self.covariance.to(np)
+        # The matrix's scale includes a level for new rows, which `loadings` lack. The singletons
+        # may share the last factor.
+        spreads = np.sqrt(to_host(m._core.diagonal())).take(self.partition.codes, mode="clip")
+        loadings, scale = to_host(m._loadings) * spreads, to_host(m._scale)
+        j = np.argmax(abs(loadings))
+        unit = scale / scale[j] * to_host(self.loadings)[j] / loadings[j]
+        return np.asarray(to_host(m._factor) * unit)
+
     def _between_communities(self) -> BlockPicture:
         return BlockPicture(
             "The factors of the communities", "correlation", self.factor_correlations()
@@ -161,6 +171,7 @@ def fit_refined(
     seed = check_count(seed, "seed", 0)
     labels = NO_PARTITION if partition is None else partition
     data = prepare(X, labels, covariates=covariates, task="A refined fit", batches=False)
+    data.standardize = True  # so a feature that the covariates explain wholly is refused
     sample, part, residuals = read_sample(data), data.partition, data.residuals
     if partition is None:
         part = as_partition(detect(sample.X, signed=True, seed=seed), sample.X.shape, part.features)

@@ -12,8 +12,8 @@ from ..._backend.arrays import to_host
 from ..._backend.checks import check_type
 from ..._backend.errors import InputError
 from ..._estimators.fitted import Fitted
+from ..._estimators.plain_fit import Fit
 from ..._estimators.thresholded import ThresholdedFit
-from ..._estimators.uniform import Fit
 from ..._inference.diagnostics import Diagnostics
 from ..._matrix.packing import pairs
 from .axes import BLUE, GREY, LABELLED, RED, draw_image, label, label_both, new_axes
@@ -30,11 +30,12 @@ def plot_blocks(
     level: float = 0.95,
     fdr: float | None = None,
     ax: Axes | None = None,
+    corrected: bool = False,
 ) -> Axes:
     """B as a heat map, on `ax` (which is returned). O(K²).
 
-    For a plain fit, "+" and "-" mark the significant entries, as in `Fit.summary(level, fdr=fdr)`;
-    above 30 communities the others are left grey instead. A refined fit has no B, so its
+    For a plain fit, "+" and "-" mark the significant entries, as in `Fit.summary` with these
+    options; above 30 communities the others are left grey instead. A refined fit has no B, so its
     `factor_correlations` are drawn.
 
     Examples
@@ -46,7 +47,7 @@ def plot_blocks(
     check_type(fit, "fit", Fitted, "the result of an estimator")
     fit._require_single()
     title, scale, values = fit._between_communities()
-    b, signs = to_host(values), fit._significant_signs(level, fdr)
+    b, signs = to_host(values), fit._significant_signs(level, fdr, corrected)
     names, limit = fit.partition.names[: len(b)], np.abs(b).max(initial=0)
     if signs is not None:
         title += ", signed where significant" if len(b) <= LABELLED else ", where significant"

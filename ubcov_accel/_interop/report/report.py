@@ -20,6 +20,7 @@ from ..._estimators.fitted import Fitted
 from ..._inference.association import Association
 from ..._inference.comparison import Comparison
 from ..._inference.diagnostics import Diagnostics
+from ..._inference.same_data import require_fitted_matrix, require_fitted_rows
 from ..._inference.scores import block_means, opposition, score_correlations
 from ..._inputs.dataset import Dataset
 from ..._inputs.opening import Data
@@ -62,7 +63,7 @@ def report(
     path : path
     fit : the result of any estimator
     data : array of shape (n, p), or (p, p)
-        What was fitted: X, or the matrix for a fit from one.
+        What was fitted: X, or the matrix for a fit from one. Other data are refused.
     *results : what `compare`, `associate` or `detection_curve` returned
         Each gets a place on the page.
     level, fdr, corrected
@@ -112,7 +113,10 @@ def report(
     with draft_of(path, overwrite) as draft:
         part, members = fit.partition, None
         rows = None if fit.mean is None else fit.to(np)._prepare(data)
-        if rows is not None:
+        if rows is None:
+            require_fitted_matrix(fit, data)
+        else:
+            require_fitted_rows(fit, rows)
             data = rows.raw
             samples = rows.raw.samples if samples is None else samples
             centred = dataclasses.replace(rows, center=True)  # as `membership` takes them
@@ -130,7 +134,7 @@ def report(
             page.setdefault(added.heading, []).extend(added.parts)
             findings += added.findings
             tests += added.methods
-        page["Estimates"] = sections.on_estimates(fit, summary, level, fdr)
+        page["Estimates"] = sections.on_estimates(fit, summary, level, fdr, corrected)
         page["Model check"] = on_check
         page["Methods"] = [Quote(prose.methods(fit, methods, (level, fdr, corrected), tests))]
         page["Versions"] = [prose.versions(), *([Code(command)] if command else [])]

@@ -67,7 +67,9 @@ def _on_curve(curve: DetectionCurve, level: float) -> Contribution:
     )
 
 
-def on_estimates(fit: Fitted, summary: Table, level: float, fdr: float | None) -> list[Part]:
+def on_estimates(
+    fit: Fitted, summary: Table, level: float, fdr: float | None, corrected: bool
+) -> list[Part]:
     """The table of estimates. If it is long, those of the assigned communities come first."""
     part, columns, parts = fit.partition, dict(summary.columns), list[Part]()
     is_a = columns["parameter"] == "a"
@@ -79,7 +81,7 @@ def on_estimates(fit: Fitted, summary: Table, level: float, fdr: float | None) -
         )
     if fit._has_tests and 1 < part.n_communities <= LABELLED:
         side = max(3.6, 2 + 0.2 * part.n_communities)
-        draw = functools.partial(plot_blocks, fit, level=level, fdr=fdr)
+        draw = functools.partial(plot_blocks, fit, level=level, fdr=fdr, corrected=corrected)
         caption = "The diagonal holds the b within each community."
         parts.append(picture("The links between communities", caption, (side + 1, side), draw))
     columns.pop("sign", None)
