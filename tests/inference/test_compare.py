@@ -132,3 +132,28 @@ def test_names_stay_text_in_a_notebook():
 def test_refusals(groups, options, message):
     with pytest.raises(ub.UBError, match=message):
         ub.compare(X, CODES, groups, **options)
+
+
+def test_covariates_cannot_erase_a_difference():
+    rng, after = np.random.default_rng(0), np.arange(1200) % 2
+    data = rng.normal(size=(1200, 40)) * np.where(after, 3, 1)[:, None]  # so a differs by 8
+    batch = (np.arange(1200) // 4).astype(str)
+    table = ub.compare(data, [0] * 40, after, covariates=batch, permutations=99).to_frame()
+    assert table.stderr[0] < 0.2
+    assert abs(table.difference[0] - 8) < 4 * table.stderr[0]
+    with pytest.raises(ub.UBError, match="clusters="):
+        ub.compare(data[:60], [0] * 40, after[:60], covariates=(np.arange(60) // 2).astype(str))
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_differences_that_are_only_rounding_are_not_tested(dtype):
+    data = X + 5 * (GROUPS == "ill")[:, None]
+    data[:, CODES == 0] = data[:, :1] + 0.1 * np.arange(4)
+    table = ub.compare(data.astype(dtype), CODES, GROUPS, permutations=99).to_frame()
+    assert (table.difference[0], table.p_value[0]) == (0, 1)
+    assert table.difference[2:].all()
+
+
+def test_thousands_of_groups_are_refused():
+    with pytest.raises(ub.UBError, match="2,000 groups"):
+        ub.compare(np.zeros((10_000, 2)), [0, 0], np.arange(10_000) // 5)

@@ -119,3 +119,19 @@ def test_signs_are_flipped_columns():
     np.testing.assert_allclose(signed.z, plain.z * signs)
     np.testing.assert_allclose(signed.adjusted_p_values, plain.adjusted_p_values)
     assert signed.fdp(0.05) == pytest.approx(plain.fdp(0.05))
+
+
+def test_cautions_name_what_the_data_belie():
+    m = ub.UBMatrix([1.0, 1.0], np.eye(2), np.arange(600) // 300)
+    X, spreads = m.sample(100), np.linspace(0.7, 1.3, 600)
+    small = ub.UBMatrix(np.ones(20), 9 * np.eye(20), np.arange(100) // 5)
+    for data, covariance, kinds in [
+        (X, m, []),
+        (X[:15], m, ["few rows"]),
+        (X * spreads, m, ["unequal variances"]),
+        (X, m / 1.5, ["unequal variances"]),
+        (small.sample(100), small, ["rough factors"]),
+    ]:
+        assert list(ub.mean_tests(data, covariance=covariance).summary().cautions) == kinds
+    twice = ub.mean_tests(X, np.repeat(X, 2, axis=0), covariance=m).summary()
+    assert "Average the rows" in twice.cautions["dependent"]

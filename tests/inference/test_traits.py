@@ -128,3 +128,25 @@ def test_the_brown_module_goes_with_body_weight(paper_data):
     assert table.n["brown"] == 131
     # A signed mean is not quite the principal component.
     assert abs(table.correlation["brown"]) == pytest.approx(0.591, abs=0.01)
+
+
+def test_an_unmeasured_community_has_no_score():
+    data, trait = X.copy(), X @ MEANS[:, 0]
+    data[:25, CODES == 0] = np.nan
+    table = ub.associate(data, CODES, trait, missing="pairwise").to_frame()
+    assert table.n.tolist() == [35, 60, 60]
+    assert table.slope[0] == pytest.approx(1)
+
+
+def test_the_scores_that_are_regressed_are_those_of_scores():
+    age, trait = RNG.normal(size=(2, 60))
+    data = X + 10 * np.outer(age, RNG.normal(size=10)) + trait[:, None]
+    options = {"standardize": True, "covariates": age}
+    design = np.column_stack([trait, age, np.ones(60)])
+    slopes = np.linalg.lstsq(design, ub.scores(data, CODES, **options))[0][0]
+    np.testing.assert_allclose(ub.associate(data, CODES, trait, **options).to_frame().slope, slopes)
+
+
+def test_thousands_of_categories_are_refused():
+    with pytest.raises(ub.UBError, match="over 500 categories"):
+        ub.associate(RNG.normal(size=(6000, 2)), [0, 0], (np.arange(6000) // 3).astype(str))

@@ -7,28 +7,29 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backend import linalg
-from .._backend.arrays import Array, namespace, quiet, take, to_host
+from .._backend.arrays import Array, take, to_host
 from .._backend.checks import check_count, check_fraction
 from .._backend.errors import InputError, some
 from .._backend.memory import require_memory
-from .._backend.types import ArrayLike
-from .._estimators.sandwich import Sandwich
+from .._backend.types import ArrayLike, HostFloats
 from .._estimators.summary import detected_caution, parameter_names, positions
 from .._inputs.dataset import Dataset, Missing, prepare
-from .._inputs.design import variance_left
 from .._inputs.opening import Data
-from .._inputs.validation import overflow_error
-from .._matrix.packing import n_parameters, pack
-from .._partition.partition import Labels, Partition
+from .._matrix.packing import n_parameters
+from .._partition.partition import Labels
 from .._results.result import Result
 from .._results.table import Findings, Table, name_column
-from .._statistics.reduction import row_table
-from .._statistics.row_table import RowTable
-from .permutations import Floats, group_pairs, permutation_p_values
+from .._statistics.autocorrelation import dependence_caution
+from .cells import Cells
+from .contributions import Contributions
+from .differences import Differences, GroupEstimates, share_kept, welch
+from .permutations import group_pairs, permutation_p_values
 from .scores import assigned_communities
+from .slope_errors import SKEWED
 
-_SMALL_GROUP = 20  # below which the false alarms on real rows can exceed 7%
+_SMALL_GROUP = 20  # samples or clusters, below which the false alarms on real rows can exceed 7%
+_FEWEST_CLUSTERS = 3  # in a group, because its covariance is estimated with one of them left out
+_UNHARMED = 0.95  # the share of a difference that covariates must keep for it to stand as it is
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -44,8 +45,8 @@ class Comparison(Result):
     left_out : tuple
         The samples that have no group: their names, or else their positions.
     permutations : int
-    standardize, adjusted : bool
-        Whether the features were standardised, and whether there were covariates.
+    standardize, adjusted, clustered : bool
+        Whether the features were standardised, whether there were covariates, and whether clusters.
 
     Examples
     --------
@@ -62,11 +63,17 @@ class Comparison(Result):
     standardize: bool
     adjusted: bool
     _names: dict[str, NDArray[Any]]
-    _estimates: Floats  # (groups, q)
-    _errors: Floats
-    _p_values: tuple[Floats, Floats]  # (pairs, q), alone and adjusted
+    _differences: tuple[HostFloats, HostFloats, HostFloats]  # (pairs, q), with their errors and df
+    _p_values: tuple[HostFloats, HostFloats]  # (pairs, q), alone and adjusted
     _notes: list[str]
     _cautions: dict[str, str]
+    clustered: bool = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_estimates" in state:  # Version 0.2.0 pickled the groups' estimates.
+            of_groups = state.pop("_estimates"), state.pop("_errors"), np.array(state["sizes"]) - 1
+            state["_differences"] = tuple(welch(*of_groups))
+        vars(self).update(state)
 
     def summary(self, level: float = 0.95) -> Table:
         """One row for each parameter and pair of groups.
@@ -84,15 +91,9 @@ class Comparison(Result):
         """
         from scipy.special import stdtrit
 
-        tail, q = (1 + check_fraction(level, "level")) / 2, self._estimates.shape[1]
-        reference, group = np.array(group_pairs(len(self.groups))).T
-        difference = self._estimates[group] - self._estimates[reference]
-        stderr = np.hypot(self._errors[group], self._errors[reference])
-        share = (self._errors[group] / np.where(stderr > 0, stderr, 1)) ** 2
-        df = np.array(self.sizes)[:, None] - 1
-        margin = stderr * stdtrit(
-            1 / (share**2 / df[group] + (1 - share) ** 2 / df[reference]), tail
-        )
+        (difference, stderr, df), q = self._differences, len(self._names["parameter"])
+        margin = stderr * stdtrit(df, (1 + check_fraction(level, "level")) / 2)
+        reference, group = group_pairs(len(self.groups))
         names = name_column(self.groups)
         columns = {name: np.tile(values, len(group)) for name, values in self._names.items()}
         columns |= {"group": names[group].repeat(q), "reference": names[reference].repeat(q)}
@@ -121,6 +122,7 @@ def compare(
     standardize: bool = False,
     missing: Missing = "raise",
     covariates: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
 ) -> Comparison:
     """Test whether two or more groups of samples differ in a or B, and say where.
 
@@ -135,14 +137,21 @@ def compare(
         As in `fit`. X is read more than once, so it cannot be an iterator.
     groups : one label for each sample
         A Series is matched with the rows' names. Samples with a gap here are left out. Each group
-        needs five samples.
+        needs five samples, and there must be fewer than 1,000 groups.
     seed, permutations : int
         The smallest possible p-value is 1 / (permutations + 1).
     standardize : bool
         Divide each feature by its pooled standard deviation within the groups. All groups share
         that unit, so a group whose features vary more still differs.
     covariates : as in `fit`
-        They have the same effects in every group.
+        They have the same effects in every group. Many of them, such as small batches, blur the
+        groups together. That is undone where it takes over 5% of a difference, and refused where it
+        takes over 70%, as the subject of a paired design does: give that as `clusters`.
+    clusters : one label for each sample, optional
+        Samples of one cluster, such as a donor's cells, may depend on each other. A cluster may
+        hold one group or several, as in a paired design, and each group needs three clusters. The
+        jackknife then leaves out whole clusters, and a cluster's samples of one group are permuted
+        together. Where those are several, it keeps their mean, which is p numbers.
 
     Examples
     --------
@@ -159,6 +168,7 @@ def compare(
         missing=missing,
         covariates=covariates,
         groups=groups,
+        clusters=clusters,
         task="compare",
         rereads=True,
         batches=False,
@@ -168,42 +178,92 @@ def compare(
     given, (names, codes, _, left_out) = data.partition, data.groups
     partition, K, notes = assigned_communities(given)
     data = dataclasses.replace(data, partition=partition)
+    cells, q = Cells(codes, data.clusters), n_parameters(K)
+    _require_clusters(cells, names)
     basis = _group_basis(data, adjusted=covariates is not None)
-    what, sizes = f"Comparing {n_parameters(K):,} parameters", np.bincount(codes).tolist()
-    n_bytes = 48 * (len(codes) + 32 * len(names) ** 2) * n_parameters(K)
-    require_memory(n_bytes, what, "Use fewer communities or groups.", basis)
+    n_bytes = 48 * (len(codes) + 32 * len(names) ** 2 + len(names) * len(cells.shared)) * q
+    require_memory(
+        n_bytes, f"Comparing {q:,} parameters", "Use fewer communities or groups.", basis
+    )
 
-    rows = row_table(data)
-    free, members = variance_left(basis), (codes == g for g in range(len(names)))
-    tables = [_contributions(rows, free, np.flatnonzero(x), partition, K) for x in members]
-    xp = namespace(*tables)
-    estimates, spreads = np.stack([_mean_and_spread(x) for x in tables], axis=1)
-    if not np.isfinite(spreads).all():
-        raise overflow_error()
-    p_values = permutation_p_values(xp.concat(tables), sizes, permutations, seed)
+    contributions = Contributions(data, cells, K)
+    mixing = None if covariates is None else contributions.mixing()
+    kept = 1.0 if mixing is None else share_kept(mixing)
+    estimates, deviations = contributions.pseudo_values()
+    of_groups = GroupEstimates(estimates, deviations, cells)
+    found = of_groups.differences()
+    factors = np.ones_like(found.values)
+    if kept < _UNHARMED:
+        mixed, found = found.t(), of_groups.differences(mixing)
+        # Few clusters have few permutations, and a factor above 1 would lose their ties.
+        factors = (found.t() / np.where(mixed > 0, mixed, 1)).clip(
+            0, 1 if cells.clustered else None
+        )
+        notes.append(
+            f"The covariates blur the groups together, which would hide up to {1 - kept:.0%} of a "
+            "difference. That has been undone."
+        )
+    real = np.maximum(abs(found.values), found.errors) > contributions.rounding()
+    if count := int(np.sum(~real & (found.values != 0))):
+        notes.append(f"{count:,} of the differences are only rounding, and count as 0.")
+    found = Differences(np.where(real, found.values, 0), real * found.errors, found.df)
+    table = deviations + take(estimates, cells.groups, 0)
+    p_values = permutation_p_values(table, cells, real * factors, permutations, seed)
 
+    if data.clusters is not None:
+        notes.append(f"Errors and permutations respect the {data.clusters.max() + 1:,} clusters.")
     cautions = detected_caution(given)
     if left_out:
         cautions["left out"] = f"Left out, because they have no group: {some(left_out)}."
-    if min(sizes) < _SMALL_GROUP:
-        cautions["small group"] = (
-            f"With only {min(sizes)} samples in a group, the p-values can be too small."
-        )
+    cautions |= dependence_caution(to_host(contributions.rows.means)[:, :K], data.clusters)
     return Comparison(
         p_value=float(p_values[1].min()),
         groups=tuple(names),
-        sizes=tuple(sizes),
+        sizes=tuple(np.bincount(codes).tolist()),
         left_out=left_out,
         permutations=permutations,
         standardize=data.standardize,
         adjusted=covariates is not None,
+        clustered=cells.clustered,
         _names=parameter_names(given, positions(K)),
-        _estimates=estimates,
-        _errors=spreads / np.sqrt(sizes)[:, None],
+        _differences=(found.values, found.errors, found.df),
         _p_values=p_values,
         _notes=notes,
-        _cautions=cautions,
+        _cautions=cautions | _size_caution(cells, of_groups.skewness()),
     )
+
+
+def _require_clusters(cells: Cells, names: list[Hashable]) -> None:
+    if few := [names[g] for g in np.flatnonzero(cells.counts < _FEWEST_CLUSTERS)]:
+        raise InputError(
+            f"{{argument}} has fewer than {_FEWEST_CLUSTERS} clusters in the groups {some(few)}.",
+            "Errors come from the differences between a group's clusters, so merge those groups, "
+            "or make their labels gaps.",
+            fault="bad clusters",
+            argument="clusters",
+        )
+
+
+def _size_caution(cells: Cells, skewness: float) -> dict[str, str]:
+    """The caution, if any, for a group that is small, or too small for the tails of the data."""
+    fewest, remedy = int(cells.counts.min()), "Merge groups, or collect more"
+    if fewest < _SMALL_GROUP and cells.clustered:
+        return {
+            "small group": f"With only {fewest} clusters in a group, intervals and p-values are "
+            f"rough, and few permutations may leave no p-value below 0.05. {remedy} clusters."
+        }
+    if fewest < _SMALL_GROUP:
+        return {
+            "small group": f"With only {fewest} samples in a group, the p-values can be too small. "
+            f"{remedy} samples."
+        }
+    if skewness > SKEWED:
+        return {
+            "skewed": "The groups differ in size, and the data's tails are so long that the "
+            "smallest may lack them. So intervals can be too narrow, and p-values too small. "
+            "Compare groups of more equal size, or transform the data."
+        }
+    return {}
 
 
 def _group_basis(data: Dataset, adjusted: bool) -> Array:
@@ -219,29 +279,3 @@ def _group_basis(data: Dataset, adjusted: bool) -> Array:
         raise InputError(
             cause, "Drop that feature.", fault=error.fault, argument="X", feature=error.feature
         ) from None
-
-
-def _mean_and_spread(table: Array) -> Floats:
-    """Those of each column, shape (2, q). In the data's units the squares could leave the dtype."""
-    xp = namespace(table)
-    with quiet():
-        unit = linalg.unit(xp.max(xp.abs(table), axis=0))
-        both = xp.mean(table / unit, axis=0), xp.std(table / unit, axis=0, correction=1)
-        return np.array([to_host(x * unit) for x in both], np.float64)
-
-
-def _contributions(
-    rows: RowTable, free: Array, members: NDArray[np.intp], partition: Partition, K: int
-) -> Array:
-    """The jackknife pseudo-values (n, q) of a group's `members`, for the first K communities.
-
-    Their mean is the group's estimate. The plain products of centred rows vary too little, because
-    each row has pulled the mean towards itself, and would give a small group false alarms.
-    """
-    xp, n, free = namespace(free), len(members), take(free, members, 0)
-    rows, rank = RowTable(*(take(x, members, 0) for x in rows)), n - float(xp.sum(free))
-    with quiet():
-        errors = Sandwich(rows, partition, rank, free=free)
-        influences = xp.concat(list(errors.influences(correlation=False)), axis=1)
-        table = pack(errors.a, errors.b) + influences * (n * (n - 1) / (n - 2))
-    return take(table, np.flatnonzero(np.maximum(*positions(partition.n_communities)) < K))

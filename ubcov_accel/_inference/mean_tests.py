@@ -1,6 +1,8 @@
 """Multiple testing of means under dependence, by principal factor approximation."""
 
+import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,17 +13,20 @@ from .._backend.errors import InputError, MatrixError, UBError, warn
 from .._backend.linalg import epsilon
 from .._backend.pytree import pytree, static, untraced
 from .._backend.special import special
-from .._backend.types import ArrayLike
+from .._backend.types import ArrayLike, HostFloats
 from .._inputs.dataset import prepare
 from .._inputs.design import degrees_of_freedom
-from .._inputs.opening import Data
+from .._inputs.opening import Data, is_read_in_pieces
 from .._matrix.uniform import UBMatrix
 from .._partition.basis import norms, sizes
 from .._partition.labels import Names
 from .._partition.partition import Partition
 from .._results.result import Result
 from .._results.table import Findings, Table, name_column
+from .._statistics.autocorrelation import dependence_caution
 from .._statistics.moments import column_moments
+from .mean_checks import factor_caution, variance_caution
+from .scores import assigned_communities, block_means
 
 # The factors leave eigenvalues whose root sum of squares is below this share of the trace.
 _LEFT_OVER = 0.05
@@ -55,6 +60,7 @@ class MeanTests(Result):
     _sizes: Array
     n_factors: int = static()
     _features: Names | None = untraced(default=None)
+    _cautions: dict[str, str] | None = untraced(default=None)
 
     def _levels(self, t: ArrayLike) -> Array:
         with converting("t", "numbers"):
@@ -95,7 +101,7 @@ class MeanTests(Result):
         return xp.minimum(false, found) / xp.clip(found, 1.0, None)
 
     def summary(self) -> Table:
-        """One row for each feature. O(p).
+        """One row for each feature, with a caution where the data belie the assumptions. O(p).
 
         Examples
         --------
@@ -111,7 +117,7 @@ class MeanTests(Result):
             f"The adjusted p-values are those after the common factors ({self.n_factors:,}) are "
             "taken out. Neither kind allows for multiple testing: fdp(t) does."
         )
-        return Findings(f"tests of the means of {p:,} features", columns, [note])
+        return Findings(f"tests of the means of {p:,} features", columns, [note], self._cautions)
 
     def __repr__(self) -> str:
         return f"MeanTests(p={self.z.shape[-1]}, n_factors={self.n_factors})"
@@ -146,16 +152,18 @@ def mean_tests(X: Data, Y: Data | None = None, *, covariance: UBMatrix) -> MeanT
         raise InputError(f"mean_tests takes no batches, but covariance is {covariance.shape}.")
     covariance._require_symmetric("mean_tests")
     correlation, part = covariance.to_correlation(), covariance.partition
-    part, n, origin, offset = _mean(X, part, covariance)  # now with the names of X
+    samples = [_read(X, part, covariance)]
+    part, n, origin, offset, *_ = samples[0]  # now with the names of X
     difference, variance = origin + offset, 1 / n
     if Y is not None:
         try:
-            _, m, other_origin, other_offset = _mean(Y, part, covariance)
+            samples.append(other := _read(Y, part, covariance))
         # Errors about data name the argument X, so they are relabelled.
         except UBError as error:
             error.argument = "Y" if error.argument == "X" else error.argument
             raise
-        difference, variance = (origin - other_origin) + (offset - other_offset), variance + 1 / m
+        difference = (origin - other.origin) + (offset - other.offset)
+        variance += 1 / other.n
     xp = namespace(difference)
     z = cast(difference, covariance.dtype) / xp.sqrt(variance * covariance.diagonal())
 
@@ -169,26 +177,41 @@ def mean_tests(X: Data, Y: Data | None = None, *, covariance: UBMatrix) -> MeanT
     adjusted = constant((host_z - common[part.codes]) / spread[part.codes], z)
     alone, adjusted = (2 * special("ndtr", at=-xp.abs(x)) for x in (z, adjusted))
     parts = constant(common, z), constant(spread, z), sizes(part, z)
-    return MeanTests(
-        z, alone, adjusted, *parts, n_factors=loadings.shape[1], _features=part.features
-    )
+    df, k = sum(x.n - 1 for x in samples), loadings.shape[1]
+    ratios = np.sum([x.squares for x in samples], axis=0) / max(df, 1)
+    cautions = variance_caution(ratios, df, part) | factor_caution(part, k)
+    cautions |= samples[0].dependence or samples[-1].dependence
+    return MeanTests(z, alone, adjusted, *parts, k, _features=part.features, _cautions=cautions)
 
 
-def _mean(
-    X: Data, partition: Partition, covariance: UBMatrix
-) -> tuple[Partition, int, Array, Array]:
+class _Sample(NamedTuple):
+    """What the tests need of X or Y. Its means are origin + offset."""
+
+    partition: Partition
+    n: int
+    origin: Array
+    offset: Array
+    squares: HostFloats  # (p,) about the means, over the model's variances
+    dependence: dict[str, str]
+
+
+def _read(X: Data, partition: Partition, covariance: UBMatrix) -> _Sample:
     data = prepare(X, partition, task="mean_tests", batches=False, reorder=True)
-    partition = data.partition
-    n, origin, offset, squares = column_moments(data.raw, partition)[:4]
+    n, origin, offset, squares = column_moments(data.raw, data.partition)
     namespace(origin, covariance.a)
-    ratio = np.median(to_host(squares) / to_host(covariance.diagonal()))
+    relative = to_host(squares).astype(np.float64) / to_host(covariance.diagonal())
     # By chance, the ratio leaves this range less than once in a thousand.
-    if n > 20 and not 1 / 4 < (ratio := ratio / degrees_of_freedom(n, True)) < 4:
+    if n > 20 and not 1 / 4 < (ratio := np.median(relative) / degrees_of_freedom(n, True)) < 4:
         warn(
             f"The data's variances are about {ratio:.3g} times those of covariance, so the tests "
             "do not hold. Pass a covariance in the units of the data, not a standardised fit."
         )
-    return partition, n, origin, offset
+    dependence = {}
+    if n > 2 and not is_read_in_pieces(X):  # The check takes a second pass.
+        pooled = dataclasses.replace(data, partition=assigned_communities(data.partition)[0])
+        remedy = "Average the rows of each subject or batch"
+        dependence = dependence_caution(to_host(block_means(pooled)), None, remedy)
+    return _Sample(data.partition, n, origin, offset, relative, dependence)
 
 
 def _loadings(correlation: UBMatrix) -> NDArray[np.float64]:
