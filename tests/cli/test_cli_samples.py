@@ -198,3 +198,28 @@ def test_a_numeric_column_of_the_data_can_be_adjusted_for(study, capsys, turned)
     (frame.T if turned else frame).to_csv("data.csv", index_label="id")
     assert main(f"fit data.csv --labels labels.csv --adjust age --out b {header}".split()) == 1
     assert "'old'" in capsys.readouterr().err
+
+
+def test_clusters_from_a_column_or_a_run_length(study, capsys):
+    Y, facts = np.repeat(study[0][:40], 2, axis=0), study[1]
+    pd.DataFrame(Y, facts.index, FEATURES).to_csv("data.csv")
+    facts.assign(donor=np.arange(80) // 2).iloc[::-1].to_csv("samples.csv")
+    for flags in "", "--robust":
+        run(f"{flags} --force")
+        assert "Pass --clusters" in capsys.readouterr().out
+    expected = ub.fit(Y, CODES, clusters=np.arange(80) // 2).to_frame()["stderr"]
+    for flags in "--clusters 2", "--samples samples.csv --clusters donor --compare state --traits":
+        np.testing.assert_allclose(column(run(f"{flags} --force"), "stderr"), expected)
+        assert "Neighbouring" not in capsys.readouterr().out
+    assert "donor" not in {row["trait"] for row in table("out/traits.csv")}
+    assert main(shlex.split("fit data.csv --labels labels.csv --clusters 50 --out few")) != 0
+    assert "--clusters 50 has fewer than 3 clusters" in capsys.readouterr().err
+
+
+def test_clusters_may_be_the_repeated_names_of_the_samples(study):
+    subjects = pd.Index([f"m{i // 2}" for i in range(80)], name="subject")
+    pd.DataFrame(study[0], subjects, FEATURES).to_csv("data.csv")
+    study[1][:40].set_axis(subjects[::2].rename("id")).to_csv("samples.csv")
+    expected = ub.fit(study[0], CODES, clusters=np.arange(80) // 2).to_frame()["stderr"]
+    for flags in "subject", "subject --samples samples.csv", "id --samples samples.csv":
+        np.testing.assert_allclose(column(run(f"--clusters {flags} --force"), "stderr"), expected)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 import ubcov_accel as ub
 
 from . import communities
+from .errors import with_flags
 from .estimates import Estimates, as_matrix, estimate
 from .samples import AnalysedRows
 from .tables.data import MatchedData
@@ -17,6 +18,7 @@ from .tables.data import MatchedData
 # More scores than this are written only with --samples or --parquet.
 _MOST_SCORES = 1_000_000
 _OPTIMISTIC = "from the same samples, so intervals and p-values are optimistic."
+_SAID_ELSEWHERE = "detected", "unchecked", "left out"  # cautions that the command words itself
 
 
 @dataclass
@@ -62,10 +64,19 @@ def analyse(data: MatchedData, rows: AnalysedRows, args: Namespace) -> Analysis:
     else:
         partition = _given(data, rows, args, said)
     analysis = Analysis(rows, estimate(rows, partition, args, correlation), said, curve)
-    said.warnings += analysis.estimates.warnings
     if args.n is None:
         _ask_of_samples(analysis, args)
+    said.warnings += _cautions(analysis)
     return analysis
+
+
+def _cautions(analysis: Analysis) -> list[str]:
+    """The results' cautions, one of each kind, with flags for the remedies."""
+    cautions = analysis.estimates.cautions.copy()
+    for result in filter(None, (analysis.comparison, analysis.association)):
+        for kind, text in result.summary().cautions.items():
+            cautions.setdefault(kind, text)
+    return [with_flags(text) for kind, text in cautions.items() if kind not in _SAID_ELSEWHERE]
 
 
 def _listed(names: list[str]) -> str:
@@ -79,9 +90,10 @@ def _split(
     """The rows to detect on, and those to fit."""
     if not args.split:
         return rows, rows
-    numbers = np.arange(len(rows.names))[:, None]
-    halves = ub.split_rows(numbers, args.split, seed=args.seed)
-    first, second = (rows.take(np.asarray(half, np.intp)[:, 0]) for half in halves)
+    # The rows of a cluster stay together, or the fitted half would not be new to the detection.
+    units = np.arange(len(rows.names)) if rows.clusters is None else rows.clusters.factorize()[0]
+    halves = ub.split_rows(np.arange(units.max() + 1)[:, None], args.split, seed=args.seed)
+    first, second = (rows.take(np.flatnonzero(np.isin(units, np.asarray(half)))) for half in halves)
     said.methods.append(
         f"The communities were detected from {len(first.names):,} of the samples, and fitted to "
         f"the other {len(second.names):,}."
@@ -122,10 +134,9 @@ def _ask_of_samples(analysis: Analysis, args: Namespace) -> None:
             analysis.scores = np.asarray(ub.scores(rows.values, part, **options))[:, :K]
         else:
             said.remarks.append("The scores are many, so only --parquet or --samples writes them.")
+    options["clusters"] = rows.clusters
     if rows.groups is not None:
         analysis.comparison = ub.compare(rows.values, part, rows.groups, seed=args.seed, **options)
-        if caution := analysis.comparison.summary().cautions.get("small group"):
-            said.warnings.append(caution)
     if rows.traits is not None:
         analysis.association = ub.associate(
             rows.values, part, rows.traits, robust=args.robust, **options

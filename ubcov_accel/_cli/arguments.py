@@ -8,11 +8,12 @@ from pathlib import Path
 
 from .tables.flags import add_reading_flags, checked, count, reading_conflict
 
-_QUESTIONS = "adjust", "compare", "traits"
+_QUESTIONS = "adjust", "compare", "traits", "clusters"
 # The options that only some estimators take.
 _TAKEN_BY = {
     "n": ("plain", "bordered"),
     "robust": ("plain",),
+    "clusters": ("plain",),
     "missing": ("plain",),
     "level": ("plain",),
     "fdr": ("plain",),
@@ -48,7 +49,7 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
     add("--n", type=count(2), help="DATA is a covariance or correlation matrix of N samples")
     add("--standardize", action="store_true", help="fit correlations instead of covariances")
     add("--robust", action="store_true", help="standard errors that do not assume normal data")
-    add("--corrected", action="store_true", help="small-sample intervals that stay in their range")
+    add("--corrected", action="store_true", help="intervals and tests that hold in small samples")
     add(
         "--signed",
         action="store_true",
@@ -78,6 +79,12 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
         nargs="*",
         action="extend",
         help="relate each community's score to these columns (to all, if none is named)",
+    )
+    add(
+        "--clusters",
+        metavar="COLUMN",
+        help="errors and tests allow for dependence among the samples that share this value, such "
+        "as a donor. A number instead cuts a time series into runs of that length",
     )
 
     add = fit.add_argument_group("without --labels").add_argument
@@ -122,7 +129,7 @@ def _conflict(args: argparse.Namespace) -> str | None:
     if args.missing == "raise":
         given.remove("missing")
     if given & {"compare", "traits"}:  # these have intervals, whatever the estimator
-        given.discard("level")
+        given -= {"level", "clusters"}
 
     def flag(name: str) -> str:
         return "--" + name.replace("_", "-")

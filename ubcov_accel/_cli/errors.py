@@ -1,5 +1,6 @@
 """The library's errors, worded with the command's flags and files in place of Python's names."""
 
+import re
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -23,9 +24,15 @@ def worded(args: Namespace, features: Sequence[str]) -> Iterator[None]:
         raise ValueError(f"{args.data}: {str(error) or 'It does not fit in memory.'}") from error
 
 
+def with_flags(text: str) -> str:
+    """The library's advice, with `robust=True` as `--robust`, and so on."""
+    return re.sub(r"\b(robust|corrected|clusters)=(True)?", r"--\1", text)
+
+
 def _argument(name: str | None, args: Namespace) -> str:
     flags = {"n_communities": "--communities", "fraction": "--split", "covariates": "--adjust"}
     flags |= {"groups": f"--compare {args.compare}", "traits": "--traits"}
+    flags["clusters"] = f"--clusters {args.clusters}"
     return flags.get(name or "", "the table" if args.n is None else "the matrix")
 
 
@@ -43,8 +50,10 @@ def _remedy(error: UBError, args: Namespace) -> str:
             return "Check --features-in and --split."
         case "overflow":
             return "Rescale it."
+        case "memory" if error.argument == "covariates":
+            return error.remedy
         case "memory" if args.estimator == "thresholded":
             return "Raise --threshold, or use --estimator shrunk."
         case "memory":
             return "Fit fewer features, or with many communities use --estimator shrunk."
-    return error.remedy
+    return with_flags(error.remedy)

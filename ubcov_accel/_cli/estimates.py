@@ -49,7 +49,7 @@ class Estimates:
     parameters: ub.Table  # whole if a spreadsheet can hold it, and else its useful part
     in_standard_units: bool  # whether the scores, hubs and tests are of standardised features
     loadings: dict[str, NDArray[Any]] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    cautions: dict[str, str] = field(default_factory=dict)
 
 
 def estimate(
@@ -86,31 +86,39 @@ def estimate(
             fit = ub.fit_shrunk(X, partition, **options)
         case _:
             if args.n is None:
-                fit = ub.fit(X, partition, robust=args.robust, missing=args.missing, **options)
+                options |= {"missing": args.missing, "clusters": rows.clusters}
+                fit = ub.fit(X, partition, robust=args.robust, **options)
             else:
                 from_matrix = ub.fit_correlation if correlation else ub.fit_covariance
                 fit = from_matrix(X, partition, args.n, missing=args.missing)
             tests = fit.summary(
                 args.level, fdr=args.fdr, corrected=args.corrected, max_rows=MAX_ROWS
             )
-            return Estimates(fit, tests, correlation, warnings=_on_errors(fit, rows))
+            return Estimates(fit, tests, correlation, cautions=_on_errors(fit, tests, rows))
     table = fit.summary(max_rows=MAX_ROWS)
-    return Estimates(
-        fit, table, correlation, warnings=[_INDEFINITE] * ("indefinite" in table.cautions)
-    )
+    cautions = {"indefinite": _INDEFINITE} if "indefinite" in table.cautions else {}
+    return Estimates(fit, table, correlation, cautions=cautions)
 
 
-def _on_errors(fit: ub.Fit, rows: AnalysedRows) -> list[str]:
-    """What the rows say of the standard errors, with flags for the remedies."""
-    if fit.mean is not None and (factor := fit.error_factor(rows.values)):
-        return [
-            "The intervals are too narrow for these data: where they differ, sandwich errors are "
-            f"about {factor:.1f} times as large. Pass --robust --corrected."
-        ]
-    if fit.robust and len(found := fit.dominant_samples().columns["sample"]):
+def _on_errors(fit: ub.Fit, tests: ub.Table, rows: AnalysedRows) -> dict[str, str]:
+    """What the rows say of the standard errors."""
+    cautions = tests.cautions.copy()
+    if "dominated" in cautions:
+        cautions.pop("rare values", None)  # The samples that are named here are the cause.
+        found = fit.dominant_samples().columns["sample"]
         names = [rows.names[i] for i in dict.fromkeys(found)]
-        return [
+        cautions["dominated"] = (
             f"A single sample dominates {len(found):,} of the estimates. Check {some(names)}; "
             "--ignore leaves one out."
-        ]
-    return []
+        )
+    if fit.mean is not None and not fit.robust and fit.df > 1:
+        if factor := fit.error_factor(rows.values):
+            cautions["too narrow"] = (
+                "The intervals are too narrow for these data: where they differ, sandwich errors "
+                f"are about {factor:.1f} times as large. Pass --robust --corrected."
+            )
+        # Only a robust fit keeps the rows that show whether neighbours are correlated.
+        robust = ub.fit(rows.values, fit.partition, robust=True, covariates=rows.covariates)
+        if dependent := robust.summary(links=[]).cautions.get("dependent"):
+            cautions["dependent"] = dependent
+    return cautions
