@@ -16,9 +16,10 @@ SPLIT = 0.35  # daily returns beyond this are probably splits that were not adju
 @functools.cache
 def population(name):
     """A centred table and its communities: simulated, or a real table's most variable features."""
-    rng, codes = np.random.default_rng(0), np.arange(5 * COMMUNITIES) // 5
-    own, shared = (SIMULATED, len(codes)), (SIMULATED, COMMUNITIES)
-    if name == "normal":
+    K, size = (4, 150) if name == "wide" else (COMMUNITIES, 5)
+    rng, codes = np.random.default_rng(0), np.arange(K * size) // size
+    own, shared = (SIMULATED, len(codes)), (SIMULATED, K)
+    if name in ("normal", "wide"):
         factors = rng.normal(size=shared) + 0.7 * rng.normal(size=(SIMULATED, 1))
         X = factors[:, codes] + rng.normal(size=own)
     elif name == "rare":  # variants that 4% of the rows carry, some of them together
@@ -97,6 +98,7 @@ KINDS = {
     "normal": Kind("normal", 200),
     "normal, 15 rows": Kind("normal", 15),
     "normal, 30 rows": Kind("normal", 30),
+    "normal, large communities": Kind("wide", 100),
     "leukaemia": Kind("leukaemia", 100),
     "leukaemia, 24 rows": Kind("leukaemia", 24),
     "liver": Kind("liver_female", 100),
@@ -108,5 +110,6 @@ KINDS = {
     "paired": Kind("leukaemia", 120, cluster=2, shared=0.6),
     "duplicated": Kind("leukaemia", 120, cluster=2, shared=1),
     "10 donors": Kind("normal", 200, cluster=20, shared=0.3),
-    "autocorrelated": Kind("normal", 600, cluster=30, autocorrelation=0.8),
+    "time series, runs of 30": Kind("normal", 600, cluster=30, autocorrelation=0.8),
+    "time series, runs of 60": Kind("normal", 1200, cluster=60, autocorrelation=0.8),
 }

@@ -1,1 +1,1 @@
-"""Measurements on real tables: held-out fit, detection, coverage and error rates."""
+"""Measurements on real tables: held-out fit, detection and known findings."""
