@@ -38,7 +38,7 @@ def _real_data() -> None:
     for community in result.partition.names:
         members = [name for name, label in zip(names, labels, strict=True) if label == community]
         print(f"   {community:<17} {len(members)} features: {', '.join(members[:2])}, ...")
-    print(f"\n{result.summary()}")
+    print(f"\n{result.summary(corrected=True)}")
     print("b is the correlation within a community or between two; a is the share of a feature's")
     print("variance that it does not share with its community.")
     share = diagnose(result, X).explained
