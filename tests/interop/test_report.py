@@ -153,3 +153,14 @@ def test_a_long_table_keeps_its_most_important_rows_and_says_so():
     table = parts.table({"x": np.arange(100, 1000)}, priority=np.arange(900)[::-1], most_bytes=69)
     assert table.rows == [[str(x)] for x in range(990, 1000)]  # each takes seven bytes
     assert table.notes == ["Of 900 rows, this page holds 10: the first."]
+
+
+def test_the_methods_say_that_there_were_clusters(tmp_path):
+    data, codes, options = X[:, :6], CODES[:6], {"clusters": np.arange(60) // 2}
+    comparison = ub.compare(data, codes, np.arange(60) % 2, permutations=9, **options)
+    association = ub.associate(data, codes, X[:, 9], **options)
+    _, page = written(tmp_path, ub.fit(data, codes, **options), data, comparison, association)
+    assert "within each of 30 clusters" in page
+    assert "permutations that respect the clusters" in page
+    assert "clustered (CR3) standard errors" in page
+    assert "(HC3)" not in page

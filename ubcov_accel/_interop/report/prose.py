@@ -70,16 +70,19 @@ def on_association(association: Association) -> str:
 def comparison_method(comparison: Comparison) -> str:
     """How the groups were compared."""
     units = ", in units of the pooled standard deviations," * comparison.standardize
+    within = " that respect the clusters" * comparison.clustered
     return (
         f"The parameters of the groups {' and '.join(map(str, comparison.groups))}{units} were "
         f"compared by a studentised permutation test{_ADJUSTED * comparison.adjusted}, with "
-        f"{comparison.permutations:,} permutations and family-wise adjusted p-values."
+        f"{comparison.permutations:,} permutations{within} "
+        "and family-wise adjusted p-values."
     )
 
 
 def association_method(association: Association) -> str:
     """How the traits were tested."""
-    errors = "sandwich (HC3) standard errors and " * association.robust
+    kind = "clustered (CR3)" if association.clustered else "sandwich (HC3)"
+    errors = f"{kind} standard errors and " * association.robust
     return (
         "Each community's score, the mean of its features, was regressed on each "
         f"trait{_ADJUSTED * association.adjusted}, with {errors}Benjamini–Hochberg q-values over "
