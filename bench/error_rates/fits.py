@@ -15,7 +15,7 @@ def truth(name, standardize):
     return ub.fit(P, part, center=False, standardize=standardize).theta
 
 
-def replicate(kind, rng, robust, corrected, standardize, clusters=True):
+def replicate(kind, rng, robust, corrected, standardize, clusters=True, exact=False):
     """The rates in one table of each null hypothesis, and in one with the population's links."""
     options = kind.options()
     if not robust and kind.gaps:
@@ -26,7 +26,7 @@ def replicate(kind, rng, robust, corrected, standardize, clusters=True):
     def summary(null):
         X = kind.draw(rng, null)
         fit = ub.fit(X, kind.partition, robust=robust, standardize=standardize, **options)
-        return fit.summary(fdr=0.05, corrected=corrected)
+        return fit.summary(fdr=0.05, corrected=corrected, exact=exact)
 
     linked, theta = summary(None), truth(kind.population, standardize)
     table = linked.columns
@@ -51,6 +51,8 @@ def replicate(kind, rng, robust, corrected, standardize, clusters=True):
 
 
 def _cells():
+    plain = {"robust": False, "corrected": False, "standardize": False}
+    yield "fit, exact", functools.partial(replicate, exact=True, **plain)
     for scale, standardize in ("", False), (", standardised", True):
         run = functools.partial(replicate, standardize=standardize)
         for robust in False, True:
