@@ -133,6 +133,11 @@ def to_host(x: object) -> NDArray[Any]:
     return library_of(x).to_host(x)
 
 
+def on_host(x: object) -> NDArray[Any]:
+    """`to_host` in float64, for small arrays from which a choice is made."""
+    return np.asarray(to_host(x), np.float64)
+
+
 def placement(like: Array) -> Hashable:
     """A key under which arrays made beside `like` may be cached, or None if they may not."""
     return ("numpy", like.dtype) if isinstance(like, _NUMPY) else library_of(like).placement(like)

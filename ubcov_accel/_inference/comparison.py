@@ -41,7 +41,7 @@ class Comparison(Result):
     p_value : float
         For the hypothesis that all groups have the same a and B.
     groups, sizes : tuples
-        The groups in sorted order, and the number of samples in each.
+        The groups in their declared or sorted order, and the number of samples in each.
     left_out : tuple
         The samples that have no group: their names, or else their positions.
     permutations : int

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backend.arrays import Array, namespace, quiet, take, to_host
+from .._backend.arrays import namespace, on_host, quiet, take, to_host
 from .._backend.types import HostFloats
 from .._estimators.fitted import Fitted, other_data
 from .._estimators.sandwich import Sandwich
@@ -17,7 +17,8 @@ from .._estimators.uniform import estimate_a
 from .._inputs.dataset import Dataset
 from .._inputs.opening import Data
 from .._inputs.source import InMemory
-from .._partition.partition import order, starts
+from .._matrix.blocks import b_from_core
+from .._partition.partition import new_partition, order, starts
 from .._statistics.block_averages import square_sums
 from .._statistics.missing import available_rows
 from .._statistics.reduction import reduce_dataset
@@ -47,15 +48,15 @@ def require_fitted_rows(fit: Fitted, data: Dataset) -> None:
     found = _averages(data, chosen)
     if data.raw.shape[-2] != fit.n:  # a stream has been counted only now
         raise other_data()
-    mean = _floats(fit.mean)
+    mean = on_host(fit.mean)
     # The data may have been fitted in float32 and passed in float64, or the other way round.
     eps = max(found.eps, float(np.finfo(to_host(fit.mean).dtype).eps))
-    rounding = 4 * eps * _floats(data.rounding_size(mean))
+    rounding = 4 * eps * on_host(data.rounding_size(mean))
     error = _TOLERANCE * found.sd + rounding / found.scale
     _require(abs(found.mean - mean) <= error * found.scale)
     loss = np.zeros(part.n_features)
     if (rows := fit._kept_rows()) is None:
-        (a, b), scale = _fitted_blocks(fit, chosen), 1 if fit.scale is None else _floats(fit.scale)
+        (a, b), scale = _fitted_blocks(fit, chosen), 1 if fit.scale is None else on_host(fit.scale)
     else:
         kept = _averages(Dataset(InMemory(rows), part, center=False, standardize=True), chosen)
         a, b, scale = kept.a, kept.b, kept.scale * (len(rows) / fit.df) ** 0.5
@@ -74,8 +75,8 @@ def require_fitted_matrix(fit: Fitted, data: Data) -> None:
     S = GivenCovariance(fit, data).matrix
     chosen, pooled = _largest(fit), assigned_communities(fit.partition)[0]
     a, core = square_sums(S, pooled, "S", fit._missing == "pairwise")
-    a, core = _floats(a)[chosen], _floats(take(take(core, chosen), chosen, 0))
-    b = _from_core(a, core, pooled.sizes[chosen])
+    a, core = on_host(a)[chosen], on_host(take(take(core, chosen), chosen, 0))
+    b = on_host(b_from_core(a, core, new_partition(pooled.sizes[chosen])))
     errors = _TOLERANCE * np.sqrt(abs(a + b.diagonal()))
     _require_blocks(fit, (a, b), _fitted_blocks(fit, chosen), errors)
 
@@ -91,25 +92,21 @@ def _averages(data: Dataset, chosen: NDArray[np.intp]) -> _Averages:
         mean, scale, rows = available_rows(data)
         with quiet():
             pairs = Sandwich(rows, part, data.center + data.n_covariates)
-        a, b = _floats(pairs.a), _floats(pairs.b)
+        a, b = on_host(pairs.a), on_host(pairs.b)
         if data.standardize:  # the rows give a + b near 1, and the fit has divided by it
             sd = np.sqrt(a + b.diagonal())
             a, b = a / sd**2, b / np.outer(sd, sd)
         variances, b = a + b.diagonal(), b[np.ix_(chosen, chosen)]
     else:
         stats, scale, _, residuals = reduce_dataset(data, keep_scores=True)
-        mean, a, scores = (residuals or stats).mean, _floats(estimate_a(stats)), scores_of(stats)
-        variances = a + (_floats(namespace(scores).sum(scores**2, axis=0)) / stats.df - a) / sizes
-        columns = _floats(take(scores, chosen))
-        b = _from_core(a[chosen], columns.T @ columns / stats.df, sizes[chosen])
-    units = np.ones(part.n_features) if scale is None else _floats(scale)
+        mean, a, scores = (residuals or stats).mean, on_host(estimate_a(stats)), scores_of(stats)
+        variances = a + (on_host(namespace(scores).sum(scores**2, axis=0)) / stats.df - a) / sizes
+        columns = on_host(take(scores, chosen))
+        core = columns.T @ columns / stats.df
+        b = on_host(b_from_core(a[chosen], core, new_partition(sizes[chosen])))
+    units = np.ones(part.n_features) if scale is None else on_host(scale)
     sd, eps = np.sqrt(abs(variances))[part.codes], namespace(mean).finfo(data.raw.dtype).eps
-    return _Averages(a[chosen], b, _floats(mean), units, sd, float(eps))
-
-
-def _from_core(a: HostFloats, core: HostFloats, sizes: NDArray[np.int64]) -> HostFloats:
-    b: HostFloats = (core - np.diag(a)) / np.sqrt(np.outer(sizes, sizes))
-    return b
+    return _Averages(a[chosen], b, on_host(mean), units, sd, float(eps))
 
 
 def _fitted_blocks(fit: Fitted, chosen: NDArray[np.intp]) -> tuple[HostFloats, HostFloats]:
@@ -143,7 +140,3 @@ def _require_blocks(
 def _require(ok: NDArray[np.bool_]) -> None:
     if not ok.all():
         raise other_data()
-
-
-def _floats(x: Array | None) -> HostFloats:
-    return to_host(x).astype(np.float64)

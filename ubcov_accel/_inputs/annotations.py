@@ -7,8 +7,9 @@ import numpy as np
 
 from .._backend.errors import InputError, some, warn
 from .._containers.adapters import annotations_of, is_container, names_of, shape_of
+from .._partition.alignment import as_partition
 from .._partition.labels import Names, feature_names
-from .._partition.partition import Labels, Partition, as_partition, new_partition
+from .._partition.partition import Labels, Partition, new_partition
 
 
 class NoPartition:

@@ -10,7 +10,7 @@ from .._backend.arrays import Array, constant, indices, namespace
 from .._backend.errors import InputError, some
 from .._backend.sparse import Sparse
 from .._backend.types import ArrayLike
-from .row_variables import categorize, check_length, gaps, row_variables
+from .row_variables import categorize, check_length, gaps, row_labels
 from .source import Source
 
 _FEWEST_CLUSTERS = 3
@@ -24,9 +24,7 @@ def cluster_codes(
     def error(cause: str, remedy: str) -> InputError:
         return InputError("{argument} " + cause, remedy, fault="bad clusters", argument="clusters")
 
-    values, *others = row_variables(clusters, "clusters", source).values()
-    if others:
-        raise error(f"has {1 + len(others):,} columns.", "Give one label for each sample.")
+    values = row_labels(clusters, "clusters", source)
     kept = np.ones(len(values), bool) if kept is None else kept
     check_length(len(values), len(kept), "clusters")
     if (lacking := gaps(values) & kept).any():

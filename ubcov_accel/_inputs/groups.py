@@ -11,7 +11,7 @@ from .._backend.arrays import Array, to_host
 from .._backend.errors import InputError, some
 from .._backend.types import ArrayLike
 from .design import basis_of, variance_left
-from .row_variables import Variables, categorize, check_length, row_variables
+from .row_variables import Variables, categorize, check_length, row_labels, row_variables
 from .source import Source
 from .views import RowSubset
 
@@ -69,9 +69,7 @@ def _group_codes(groups: ArrayLike, source: Source) -> tuple[list[Hashable], NDA
     def error(cause: str, remedy: str) -> InputError:
         return InputError("{argument} " + cause, remedy, fault="bad groups", argument="groups")
 
-    values, *others = row_variables(groups, "groups", source).values()
-    if others:
-        raise error(f"has {1 + len(others):,} columns.", "Give one label for each sample.")
+    values = row_labels(groups, "groups", source)
     names, codes = categorize(values)
     if len(names) < 2:
         raise error(f"has fewer than two groups: {some(names)}.", "Give two or more.")

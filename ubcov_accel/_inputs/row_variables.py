@@ -65,6 +65,15 @@ def gaps(values: NDArray[Any]) -> NDArray[np.bool_]:
     return np.array([x is None for x in values]) if values.dtype == object else np.isnan(values)
 
 
+def row_labels(table: Any, argument: str, source: Source) -> NDArray[Any]:
+    """`row_variables` for an argument that must be a single column."""
+    values, *others = row_variables(table, argument, source).values()
+    if others:
+        cause = f"has {1 + len(others):,} columns."
+        raise _error(cause, "Give one label for each sample.", argument, f"bad {argument}")
+    return values
+
+
 def categorize(values: NDArray[Any]) -> tuple[list[Hashable], NDArray[np.intp]]:
     """The distinct values, and each sample's index into them; -1 for a gap.
 

@@ -1,8 +1,8 @@
 """Which feature is in which community."""
 
 import zlib
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Hashable, Iterable
+from functools import cached_property
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -16,13 +16,10 @@ from .._backend.types import ArrayLike, Shaped
 from .labels import (
     UNASSIGNED,
     Names,
-    adds_names,
     encode_labels,
-    match,
     must_match,
     range_if_numbered,
 )
-from .numbering import check_numbering
 from .signs import checked_signs
 
 T = TypeVar("T")
@@ -177,7 +174,7 @@ class Partition:
                         f"{argument} must hold {count:,} different names, but it has "
                         f"{distinct:,} among its {len(new):,}."
                     )
-        return _renamed(self, **changes)
+        return renamed(self, **changes)
 
     @cached_property
     def signs(self) -> NDArray[np.int8]:
@@ -287,7 +284,8 @@ def naming(partition: Partition, **changes: Any) -> dict[str, Any]:
     }
 
 
-def _renamed(partition: Partition, **changes: Any) -> Partition:
+def renamed(partition: Partition, **changes: Any) -> Partition:
+    """The same blocks, with `changes` to the names, the flags or the signs."""
     changes = {"signs": partition._signs, **naming(partition, **changes)}
     return new_partition(partition.sizes, partition._codes, **changes)
 
@@ -301,7 +299,7 @@ def unsigned(partition: Partition) -> Partition:
     """The same communities with all signs +1, for sums of counts and of squares."""
     if not is_signed(partition):
         return partition
-    return derived(partition, "unsigned", lambda: _renamed(partition, signs=None))
+    return derived(partition, "unsigned", lambda: renamed(partition, signs=None))
 
 
 def pooled_singletons(partition: Partition) -> Partition:
@@ -385,44 +383,3 @@ def describe_feature(partition: Partition, j: int) -> str:
 def from_either(partition: Labels) -> Partition:
     """A partition as it is, or the one that these labels stand for."""
     return partition if isinstance(partition, Partition) else Partition.from_labels(partition)
-
-
-def as_partition(
-    partition: Labels, shape: Sequence[int | None], features: Names | None
-) -> Partition:
-    """The partition, or the labels that stand for it, aligned with data of this shape and names."""
-    named = isinstance(features, tuple)
-    if isinstance(partition, Mapping) and not named and 0 not in partition:
-        raise InputError(
-            "The labels are given by feature name, but the data have no names.",
-            "Pass a data frame, or list the labels in the order of the columns.",
-        )
-    part = from_either(partition)
-    if features is None and part is not partition and isinstance(part.features, tuple):
-        check_numbering(part.features, "feature")
-    if features and part.features and must_match(part.features, features):
-        part = _reordered(part, match(part.features, features), features)
-    if part.n_features != shape[-1]:
-        transposed = len(shape) > 1 and shape[-2] == part.n_features
-        raise InputError(
-            f"There are labels for {part.n_features:,} features, but the data have {shape[-1]:,} "
-            "columns. "
-            + (
-                "The number of rows matches: transpose the data, so that samples are in rows."
-                if transposed
-                else "Give one label for each column, or use Partition.from_sizes for sizes."
-            )
-        )
-    if not adds_names(part.features, features):
-        return part
-    rename = partial(_renamed, part, features=features)
-    # The numbered copy is cached, so that the kernels' plans for it are built only once.
-    return rename() if named else derived(part, "numbered", rename)
-
-
-def _reordered(partition: Partition, positions: NDArray[np.intp], features: Names) -> Partition:
-    codes = partition.codes[positions]
-    named = partition.n_communities - partition.n_singletons
-    codes[codes >= named] = np.arange(named, partition.n_communities)
-    signs, names = partition.signs[positions], naming(partition, features=features)
-    return new_partition(partition.sizes, codes, signs=signs, **names)

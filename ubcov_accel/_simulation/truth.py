@@ -22,8 +22,9 @@ from .._matrix.core import DenseCore
 from .._matrix.operator import Operator
 from .._matrix.packing import require_parameters
 from .._matrix.uniform import UBMatrix, from_core
+from .._partition.alignment import as_partition
 from .._partition.basis import signed, sizes, to_features, to_totals
-from .._partition.partition import Labels, Partition, as_partition, same_blocks
+from .._partition.partition import Labels, Partition, same_blocks
 from .._statistics.block_averages import square_sums
 from .triangle import triangle
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backend.arrays import Array, cast, constant, indices, namespace
+from ..._backend.arrays import Array, cast, constant, indices, namespace, on_host
 from ..._backend.types import HostFloats
 from ..._kernels.dispatch import kernel_for
 from ..._matrix.refined import RefinedMatrix
@@ -23,7 +23,7 @@ from .pairs import NoisePairs
 from .reading import LoadedRows, require_distinct
 from .repeats import merge_repeats, repeat_groups
 from .scaling import FeatureScaling, choose_scaling
-from .shrinkage import RATIOS, DistinctRows, Gram, LeaveOneOut, likeliest, on_host
+from .shrinkage import RATIOS, DistinctRows, Gram, LeaveOneOut, likeliest
 
 _FOLDS = 2
 

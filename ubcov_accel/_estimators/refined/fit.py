@@ -13,7 +13,8 @@ from ..._inputs.annotations import NO_PARTITION
 from ..._inputs.dataset import prepare
 from ..._inputs.opening import Data
 from ..._matrix.refined import RefinedMatrix
-from ..._partition.partition import Labels, as_partition
+from ..._partition.alignment import as_partition
+from ..._partition.partition import Labels
 from ..._results.table import Table, name_column
 from ..fitted import PAPER, BlockPicture, Fitted
 from .estimate import refined_covariance

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._backend import linalg
-from ..._backend.arrays import Array, constant, take
+from ..._backend.arrays import Array, constant, on_host, take
 from ..._backend.linalg import matmul
 from ..._backend.types import HostFloats
 from ..._kernels.dispatch import kernel_for
@@ -15,7 +15,7 @@ from ..._matrix.lowrank import LowRankCore
 from ..._partition.basis import expand, to_totals
 from ..._partition.partition import Partition
 from .pairs import NoisePairs
-from .shrinkage import RATIOS, DistinctRows, Gram, LeaveOneOut, likeliest, on_host
+from .shrinkage import RATIOS, DistinctRows, Gram, LeaveOneOut, likeliest
 
 # The least variance of a factor, in units of the noise. Where a community's features cancel, as x
 # and -x do, it would be 0, and no solve with the matrix would keep any digits.

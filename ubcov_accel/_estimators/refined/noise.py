@@ -6,7 +6,7 @@ leave-one-out errors: each row is predicted with uniform blocks and the other ro
 
 import numpy as np
 
-from ..._backend.arrays import Array, constant, namespace
+from ..._backend.arrays import Array, constant, namespace, on_host
 from ..._backend.linalg import diagonal, matmul, transpose
 from ..._backend.types import HostFloats
 from ..._partition.basis import to_means
@@ -14,7 +14,7 @@ from ..._partition.partition import Partition
 from .loadings import expand_rows
 from .pairs import NoisePairs, find_pairs
 from .scaling import group_means
-from .shrinkage import RATIOS, DistinctRows, Gram, LeaveOneOut, likeliest, on_host
+from .shrinkage import RATIOS, DistinctRows, Gram, LeaveOneOut, likeliest
 
 _TAILS = 1.5  # real errors have heavier tails than normal ones, so their variances vary more
 # Above this many features per row, a feature has little leverage on its own prediction.

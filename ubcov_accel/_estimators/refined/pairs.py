@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backend.arrays import Array, cast, constant, namespace, take, to_host
+from ..._backend.arrays import Array, cast, constant, namespace, on_host, take, to_host
 from ..._backend.linalg import identity, matmul, transpose
 from ..._backend.types import HostFloats
 from ..._matrix.refined import paired_power
 from ..._partition.partition import Partition
-from .shrinkage import Gram, on_host
+from .shrinkage import Gram
 
 # A feature's partner is sought among about n others, which costs as much as one Gram matrix.
 _NARROWEST, _WIDEST = 128, 256

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backend.arrays import Array, is_traced, namespace
+from ..._backend.arrays import Array, is_traced, namespace, on_host
 from ..._backend.errors import InputError, InputTypeError
 from ..._backend.memory import require_memory
 from ..._backend.types import HostFloats
@@ -13,7 +13,7 @@ from ..._inputs.design import check_rows
 from ..._inputs.source import InMemory, Source
 from ..._partition.partition import feature_name
 from ..._statistics.moments import column_moments
-from .shrinkage import DistinctRows, on_host
+from .shrinkage import DistinctRows
 
 _FEWEST_DF = 4
 _BYTES_AN_ENTRY = 48  # six arrays in float64 at the peak

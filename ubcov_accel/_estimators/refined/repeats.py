@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backend.arrays import Array, constant, namespace, take
+from ..._backend.arrays import Array, constant, namespace, on_host, take
 from ..._backend.linalg import epsilon, matmul
-from .shrinkage import Gram, on_host
+from .shrinkage import Gram
 
 # Two rows are near copies if their squared distance is below this share of the lower quartile of
 # each one's squared distances to all rows.

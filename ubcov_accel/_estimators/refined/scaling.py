@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backend.arrays import Array, cast, namespace, wide_float
+from ..._backend.arrays import Array, cast, namespace, on_host, wide_float
 from ..._backend.types import HostFloats
 from ..._partition.partition import Partition
-from .shrinkage import on_host
 
 _SAMPLED_FEATURES = 512  # enough for one mean over the features
 _UNSEEN_VALUES = 3  # the rule of three: the 95% upper limit for a count that was observed as 0

@@ -10,17 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend import linalg
-from ..._backend.arrays import Array, constant, namespace, to_host
+from ..._backend.arrays import Array, constant, namespace, on_host
 from ..._backend.linalg import matmul, transpose
 from ..._backend.types import HostFloats
 
 # Candidates for t × df, the weight of the sample covariance relative to the target's.
 RATIOS = np.append(0, np.geomspace(1e-4, 1e3, 57))
-
-
-def on_host(x: Array) -> HostFloats:
-    """A small array in float64 on the host, where the choices of the fit are made."""
-    return np.asarray(to_host(x), np.float64)
 
 
 class DistinctRows(NamedTuple):
