@@ -87,6 +87,26 @@ class Fitted(Movable, Result):
         """The estimates as a table of at most about `max_rows` rows."""
         raise NotImplementedError
 
+    def factor_correlations(self) -> Array:
+        """The correlations between the communities' factor scores, shape (..., K, K). O(nK²).
+
+        A community's score is the mean of its features, with their signs; a refined fit weights
+        them by loading and noise. A plain or refined fit gives the scores' sample correlations,
+        and the other fits shrink or threshold them as they do B. The scores include the features'
+        noise, so the correlations exist where a b_kk is not positive. The singletons are left
+        out, and K here does not count them. It is refused if K×K arrays cannot fit in memory.
+
+        `covariance.to_correlation().b` holds the smaller correlations between single features.
+
+        Examples
+        --------
+        >>> S = ub.UBMatrix([2.0, 2.0], [[1.0, 0.5], [0.5, 1.0]], [0, 0, 1, 1]).to_dense()
+        >>> ub.fit_covariance(S, [0, 0, 1, 1], n=50).factor_correlations().round(6)
+        array([[1.  , 0.25],
+               [0.25, 1.  ]])
+        """
+        return self.covariance._factor_correlations()
+
     def _tested_summary(
         self, level: float, fdr: float | None, corrected: bool, max_rows: int | None
     ) -> Table:

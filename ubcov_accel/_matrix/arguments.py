@@ -6,36 +6,13 @@ from typing import Any
 import numpy as np
 
 from .._backend import linalg
-from .._backend.arrays import Array, cast, guard, is_array, namespace
-from .._backend.autodiff import stop_gradient
+from .._backend.arrays import Array, cast, guard, namespace
 from .._backend.checks import converting
-from .._backend.errors import InputError, some
-from .._backend.memory import require_memory
-from .._containers.adapters import select_along, shape_of
+from .._backend.errors import InputError
+from .._containers.adapters import shape_of
 from .._containers.conversion import as_float, as_real
 from .._inputs.validation import all_finite, in_feature_order
-from .._partition.labels import feature_names, match, square_by_name
 from .._partition.partition import Partition
-
-
-def _by_community(x: Any, name: str, partition: Partition) -> Any:
-    """A Series or frame that is labelled by the communities' names, in their order."""
-    x = square_by_name(x)[0] if name == "b" else x
-    axes = (-1,) if name == "a" or len(shape_of(x)) < 2 else (-1, -2)
-    # A file's header is read as text, so numbers as names may match on only one of the two axes.
-    sides = (feature_names(x, axis) for axis in axes)
-    named = [s for s in sides if isinstance(s, tuple) and not set(s).isdisjoint(partition.names)]
-    if not named:
-        return x
-    labels = named[0]
-    if set(labels) != set(partition.names):
-        raise InputError(
-            f"{name} is labelled {some(labels)}, but the communities are {some(partition.names)}.",
-            "Label it alike, or pass a plain array in their order.",
-        )
-    for axis in axes:
-        x = select_along(x, match(labels, partition.names), axis)
-    return x
 
 
 def common_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
@@ -50,34 +27,6 @@ def common_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
             f"The batch axes do not broadcast: {listed}.",
             "Give each of those axes the same length, or length 1.",
         ) from None
-
-
-def checked_parameters(a: Any, b: Any, partition: Partition) -> tuple[Array, Array]:
-    """Finite a and symmetric b, in one library and dtype and with one batch shape."""
-    a, b = _by_community(a, "a", partition), _by_community(b, "b", partition)
-    K = partition.n_communities
-    like = next((x for x in (a, b) if is_array(x)), None)
-    a, b = as_float(a, "a", like), as_float(b, "b", like)
-    xp = namespace(a, b)
-    if a.shape[-1:] != (K,) or b.shape[-2:] != (K, K):
-        raise InputError(
-            f"With {K} communities (singletons included), a must have shape (..., {K}) and b "
-            f"(..., {K}, {K}), but they have {tuple(a.shape)} and {tuple(b.shape)}.",
-            "Give a value for each community, in the order of partition.names.",
-        )
-    batch, dtype = common_batch(a=a.shape[:-1], b=b.shape[:-2]), xp.result_type(a, b)
-    size = 40 * math.prod(batch) * K * K
-    require_memory(size, f"A matrix of {K:,} communities", "Use fewer communities.", a)
-    a = xp.broadcast_to(cast(a, dtype), (*batch, K))
-    b = xp.broadcast_to(cast(b, dtype), (*batch, K, K))
-    finite = xp.all(xp.isfinite(a), axis=-1) & xp.all(xp.isfinite(b), axis=(-2, -1))
-    cause = "a and b must be finite, but hold NaN or infinity."
-    b = guard(b, finite, lambda: InputError(cause, "Correct those entries."))
-    scale = xp.sqrt(xp.abs(stop_gradient(linalg.diagonal(b))))
-    tolerance = linalg.epsilon(b) ** 0.5 * (linalg.outer(scale, scale) + xp.abs(b))
-    symmetric = xp.all(xp.abs(b - linalg.transpose(b)) <= tolerance, axis=(-2, -1))
-    b = guard(b, symmetric, lambda: InputError("b must be symmetric.", "Fill in both triangles."))
-    return a, linalg.symmetrize(b)
 
 
 def checked_factor(factor: Any, like: Array) -> Array:

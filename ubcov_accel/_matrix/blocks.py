@@ -38,10 +38,15 @@ def where_grouped(partition: Partition, values: Array, alone: Array | float) -> 
     return namespace(values).where(grouped, values, alone)
 
 
+def core_diagonal(a: Array, own: Array, partition: Partition) -> Array:
+    """a_k + p_k own_k, and exactly 0 where the two terms cancel."""
+    diagonal = a + sizes(partition, own) * own
+    return without_rounding(diagonal, 4 * linalg.epsilon(own) * where_grouped(partition, a, 0.0))
+
+
 def core_from_b(a: Array, b: Array, partition: Partition) -> Array:
     """C = diag(a) + P^½ B P^½."""
-    diagonal = a + sizes(partition, b) * linalg.diagonal(b)
-    diagonal = without_rounding(diagonal, 4 * linalg.epsilon(b) * where_grouped(partition, a, 0.0))
+    diagonal = core_diagonal(a, linalg.diagonal(b), partition)
     return linalg.with_diagonal(b * size_products(partition, b), diagonal)
 
 
@@ -95,6 +100,19 @@ def nonnegative_a(a: Array, partition: Partition) -> Array:
     a = where_grouped(partition, a, 1.0)
     message = "The matrix is not positive semidefinite: {community} has a = {value:.3g}."
     return guard_communities(a, a >= 0, partition, message, "Give it an a of 0 or more.")
+
+
+def mean_correlations(core: Core, partition: Partition) -> Array:
+    """The correlations of the block means, as a dense array without the singletons."""
+    xp, count = namespace(core.like), partition.n_communities - partition.n_singletons
+    core = core.selected(np.arange(count)) if partition.n_singletons else core
+    alternative = "Fit the communities of interest alone."
+    core.require_dense("The table of correlations", alternative, copies=4)
+    message = "There are no correlations: the mean of {community} has no variance."
+    remedy = "Drop its features if they are constant, or one of them if they have a fixed sum."
+    own = guard_communities(core.diagonal(), core.diagonal() > 0, partition, message, remedy)
+    scaled = core.congruent(1 / xp.sqrt(own)).entries()
+    return linalg.with_diagonal(scaled, 1 + 0 * own)
 
 
 def split(

@@ -99,6 +99,9 @@ class BorderedMatrix(Operator):
         cross, corner = self._parts.cross.scaled(factor), self._parts.corner.scaled(factor)
         return type(self)(self.partition, Border(self.blocks._scaled(factor), cross, corner))
 
+    def _factor_correlations(self) -> Array:
+        return self.blocks._factor_correlations()
+
     def _distances(self, rows: Array, mean: Array | None) -> Array:
         return self._parts.one_if_definite()[..., None] * super()._distances(rows, mean)
 

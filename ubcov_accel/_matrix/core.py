@@ -3,9 +3,20 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._backend import linalg
-from .._backend.arrays import Array, constant, fails, guard, is_traced, namespace, quiet, to_host
+from .._backend.arrays import (
+    Array,
+    constant,
+    fails,
+    guard,
+    is_traced,
+    namespace,
+    quiet,
+    take,
+    to_host,
+)
 from .._backend.errors import MatrixError
 from .._backend.memory import require_memory
 from .._backend.pytree import cached, pytree, static
@@ -89,6 +100,11 @@ class Core:
     def frobenius_squared(self) -> Array:
         """The sum of the squared entries."""
         raise NotImplementedError
+
+    def selected(self, positions: NDArray[np.intp]) -> "Core":
+        """These rows and columns of C, which are distinct."""
+        alternative = "Make it outside jax.jit, vmap and grad."
+        return self.densified("This selection", alternative, 2).selected(positions)
 
     def require_dense(self, what: str, alternative: str, copies: int = 5) -> None:
         """Refuse `what` unless so many K×K arrays fit in memory."""
@@ -240,6 +256,9 @@ class DenseCore(Core):
 
     def symmetrized(self) -> Core:
         return DenseCore(linalg.symmetrize(self.matrix))
+
+    def selected(self, positions: NDArray[np.intp]) -> Core:
+        return DenseCore(take(take(self.matrix, positions), positions, -2), self.symmetric)
 
     def frobenius_squared(self) -> Array:
         return namespace(self.matrix).sum(self.matrix * self.matrix, axis=(-2, -1))

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._backend import linalg
 from .._backend.arrays import (
@@ -14,6 +15,7 @@ from .._backend.arrays import (
     guard,
     namespace,
     quiet,
+    take,
     to_host,
     wide_float,
 )
@@ -78,6 +80,11 @@ class LowRankCore(Core):
 
     def symmetrized(self) -> Core:
         return LowRankCore(self.d, self.factor, linalg.symmetrize(self.middle))
+
+    def selected(self, positions: NDArray[np.intp]) -> Core:
+        d = None if self.d is None else take(self.d, positions)
+        core = LowRankCore(d, take(self.factor, positions), self.middle, self.symmetric)
+        return core if self.factor.shape[-2] < len(positions) else core._dense()
 
     def add(self, other: Core) -> Core:
         if not isinstance(other, LowRankCore) or not self._stays_low(other, growth=1):

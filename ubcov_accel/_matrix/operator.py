@@ -79,6 +79,10 @@ class Operator(Movable):
         """The matrix times a finite factor of shape () or (...,)."""
         raise NotImplementedError
 
+    def _factor_correlations(self) -> Array:
+        """See `Fitted.factor_correlations`."""
+        raise NotImplementedError
+
     def _distances(self, rows: Array, mean: Array | None) -> Array:
         """The quadratic form of the inverse at rows - mean, shape (..., m). Rows are as given."""
         rows = self._prepared(rows, mean)

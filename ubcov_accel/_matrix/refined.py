@@ -117,9 +117,14 @@ class RefinedMatrix(Operator):
         scores = self._sums(rows, _row(self._loadings), name)
         return expand(core_map(scores) - scores, self._groups) * _row(self._loadings)
 
-    def _factor_scores(self) -> Array:
-        """F P⁻¹ Λ. Its columns correlate as the factors' scores do in the fitted rows."""
-        return self._sums(self._factor, self._paired(_row(self._loadings), -1), "X")
+    def _factor_correlations(self) -> Array:
+        count = self.partition.n_communities - self.partition.n_singletons
+        what = f"The correlations of {count:,} communities"
+        require_memory(48 * count**2, what, "Use fewer communities.", self._scale)
+        # The columns of F P⁻¹ Λ correlate as the factors' scores do in the fitted rows.
+        scores = self._sums(self._factor, self._paired(_row(self._loadings), -1), "X")[..., :count]
+        lengths = namespace(scores).linalg.vector_norm(scores, axis=-2, keepdims=True)
+        return linalg.gram(scores / linalg.unit(lengths))
 
     def _times_target(self, rows: Array, name: str) -> Array:
         """Rows times T."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._backend import linalg
 from .._backend.arrays import Array, constant, indices, namespace, to_host
@@ -92,6 +93,13 @@ class SparseCore(Core):
             return self.densified("Under jit, the symmetric part", "Take it outside.").symmetrized()
         matrix = self.to_scipy()
         return SparseCore.from_scipy((matrix + matrix.T) / 2, self.d)
+
+    def selected(self, positions: NDArray[np.intp]) -> Core:
+        if not self._readable():
+            return super().selected(positions)
+        return SparseCore.from_scipy(
+            self.to_scipy()[positions][:, positions], self.d, self.symmetric
+        )
 
     def frobenius_squared(self) -> Array:
         xp, values = namespace(self.d), self.links.values

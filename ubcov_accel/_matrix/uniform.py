@@ -16,8 +16,8 @@ from .._containers.conversion import as_float
 from .._inputs.opening import Data
 from .._partition.basis import expand, feature_weights, sizes
 from .._partition.partition import Labels, Partition, check_same, from_either
-from . import blocks, packing
-from .arguments import checked_exponent, checked_parameters, common_batch
+from . import blocks, packing, parameters
+from .arguments import checked_exponent, common_batch
 from .blocks import where_grouped
 from .core import Core, DenseCore, indefinite_error
 from .operator import Operator
@@ -41,8 +41,9 @@ class UBMatrix(Operator):
     ----------
     a : array of shape (..., K)
         For a community of one feature, a_k is added to b_kk and reported as 0.
-    b : array of shape (..., K, K)
-        Symmetric. Leading axes are batch axes, and broadcast with those of `a`.
+    b : array of shape (..., K, K), or a SciPy sparse matrix
+        Symmetric. Leading axes are batch axes, and broadcast with those of `a`. A sparse b stays
+        sparse, takes the library and dtype of `a`, and allows no batch axes.
     partition : Partition, or one label for each feature
 
     Examples
@@ -65,8 +66,7 @@ class UBMatrix(Operator):
 
     def __init__(self, a: ArrayLike, b: ArrayLike, partition: Labels) -> None:
         partition = from_either(partition)
-        a, b = checked_parameters(a, b, partition)
-        core = DenseCore(blocks.core_from_b(a, b, partition))
+        a, core = parameters.from_blocks(a, b, partition)
         vars(self).update(partition=partition, a=where_grouped(partition, a, 0.0), _core=core)
 
     def _with(self, a: Array, core: Core) -> Self:
@@ -121,6 +121,9 @@ class UBMatrix(Operator):
 
     def _scaled(self, factor: Array) -> Self:
         return self._with(self.a * factor[..., None], self._core.scaled(factor))
+
+    def _factor_correlations(self) -> Array:
+        return blocks.mean_correlations(self._core, self.partition)
 
     def _distances(self, rows: Array, mean: Array | None) -> Array:
         self._require_symmetric("A distance or density")
@@ -344,6 +347,23 @@ class UBMatrix(Operator):
         """
         self._require_symmetric("to_unconstrained")
         return packing.to_unconstrained(self.a, self._core, self.partition)
+
+    @staticmethod
+    def from_factors(a: ArrayLike, d: ArrayLike, W: ArrayLike, partition: Labels) -> "UBMatrix":
+        """The matrix with B = diag(d) + W Wᵀ, for a and d (..., K) and W (..., K, r).
+
+        B is not formed if r < K. Solves, densities, draws and their gradients then take O(Kr²)
+        once and O(p + Kr) a vector. It is positive definite if a and d are positive.
+
+        Examples
+        --------
+        >>> ub.UBMatrix.from_factors([1.0, 1.0], [0.5, 0.5], [[1.0], [2.0]], [0, 0, 1, 1]).b
+        array([[1.5, 2. ],
+               [2. , 4.5]])
+        """
+        partition = from_either(partition)
+        a, core = parameters.from_factors(a, d, W, partition)
+        return from_core(where_grouped(partition, a, 0.0), core, partition)
 
     @staticmethod
     def from_unconstrained(vector: ArrayLike, partition: Labels) -> "UBMatrix":

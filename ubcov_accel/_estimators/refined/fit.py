@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from ..._backend import linalg
-from ..._backend.arrays import Array, cast, namespace, to_host
+from ..._backend.arrays import Array, cast, to_host
 from ..._backend.checks import check_count
-from ..._backend.memory import require_memory
 from ..._backend.pytree import pytree, with_dtype
 from ..._backend.types import ArrayLike, HostFloats
 from ..._detection.detect import detect
@@ -65,22 +63,6 @@ class RefinedFit(Fitted):
         (40, 40)
         """
         return self.covariance.inv()
-
-    def factor_correlations(self) -> Array:
-        """The sample correlations of the communities' factor scores, without the singletons.
-
-        Examples
-        --------
-        >>> X = np.random.default_rng(0).normal(size=(9, 40))
-        >>> ub.fit_refined(X, np.arange(40) // 20).factor_correlations().diagonal().round(6)
-        array([1., 1.])
-        """
-        count = self.partition.n_communities - self.partition.n_singletons
-        what = f"The correlations of {count:,} communities"
-        require_memory(48 * count**2, what, "Use fewer communities.", self.loadings)
-        scores = self.covariance._factor_scores()[:, :count]
-        lengths = namespace(scores).linalg.vector_norm(scores, axis=0)
-        return linalg.gram(scores / linalg.unit(lengths))
 
     def summary(self, *, max_rows: int | None = None) -> Table:
         """The correlation of each two factors, as a table: at most the `max_rows` strongest. O(K²).
