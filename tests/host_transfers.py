@@ -27,7 +27,7 @@ _REASONS = {
         detect detect_from_matrix detection_curve fit_refined associate compare diagnose mean_tests
     """,
     "SciPy's distribution functions": "special special_of_arrays",
-    "The entries that pass a threshold": "large_entries",
+    "The pairs that survive a screen": "nonzero_entries Sweep",
     "SciPy's sparse factorisation": "from_dense to_scipy through_host _sparse_schur",
     "SciPy's Lanczos iteration": "_host_product _iterated_lowest",
     "Not in the Array API; JAX and CuPy have their own": "sparse_product bin_sums",

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import cg
 
 import ubcov_accel as ub
 from tests import oracle
-from ubcov_accel._estimators import bordered, thresholding
+from ubcov_accel._estimators import bordered, pair_sweep
 from ubcov_accel._matrix import schur
 
 LABELS = oracle.shuffled_codes([6, 4, 1, 3, 5]) - 1  # -1 marks the singletons
@@ -40,7 +40,7 @@ def repaired(dense, labels, floor=0.01):
 
 @pytest.fixture
 def small_tiles(monkeypatch):
-    monkeypatch.setattr(thresholding, "SIDE", 3)
+    monkeypatch.setattr(pair_sweep, "SIDE", 3)
     monkeypatch.setattr(bordered, "_PANEL_IN_MEMORY", 100)
     monkeypatch.setattr(bordered, "_PANEL_STREAMED", 100)
 

@@ -13,7 +13,7 @@ import ubcov_accel as ub
 from bench.harness import peak_memory
 from tests import oracle
 from ubcov_accel._backend import memory
-from ubcov_accel._estimators import threshold_choice, thresholding
+from ubcov_accel._estimators import pair_sweep, threshold_choice, thresholding
 
 SIZES = np.array([3, 1, 2, 4, 2, 1, 2, 3, 5])
 CODES = oracle.shuffled_codes(SIZES)
@@ -55,7 +55,7 @@ def few_splits(monkeypatch):
     ids=lambda options: "-".join(options),
 )
 def test_equals_the_definition(backend, monkeypatch, rule, options):
-    monkeypatch.setattr(thresholding, "SIDE", 3 if backend.name == "jax" else 2)
+    monkeypatch.setattr(pair_sweep, "SIDE", 3 if backend.name == "jax" else 2)
     level = 0.4 if "standardize" in options else LEVEL
     fit = ub.fit_thresholded(backend(X), CODES, threshold=level, rule=rule, **options)
     expected = expected_fit(X, level, rule, **options)
@@ -269,7 +269,7 @@ def test_memory_follows_the_entries_kept():
 
 def test_too_many_entries_are_refused_before_the_first_tile(monkeypatch):
     monkeypatch.setattr(memory, "free_memory", lambda like=None: 1e9)
-    monkeypatch.setattr(thresholding, "progress", None)
+    monkeypatch.setattr(thresholding, "share", None)
     data = np.random.default_rng(0).normal(size=(4, 50_000))
     with pytest.raises(MemoryError, match="Raise the threshold"):
         ub.fit_thresholded(data, np.arange(50_000), threshold=0.01)

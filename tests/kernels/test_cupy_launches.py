@@ -9,7 +9,7 @@ import ubcov_accel as ub
 from bench.gpu import labels
 from tests import oracle
 from tests.cuda_harness.stand_in import gpu, ndarray  # noqa: F401
-from ubcov_accel._estimators import threshold_choice, thresholding
+from ubcov_accel._estimators import pair_sweep, threshold_choice
 
 SIZES = [4, 1, 2] * 4
 CODES = oracle.shuffled_codes(SIZES)
@@ -48,7 +48,7 @@ def test_a_fit_takes_20_launches_and_one_wait(gpu, kind, K):
 def test_choosing_a_threshold_takes_2000_launches(gpu, monkeypatch, rule):
     """K = 50,000 in miniature: it and every size of tile or sample are divided by 16."""
     monkeypatch.setattr(threshold_choice, "SAMPLED_COMMUNITIES", 128)
-    for module, name in (threshold_choice, "_GPU_SIDE"), (thresholding, "GPU_SIDE"):
+    for module, name in (threshold_choice, "_GPU_SIDE"), (pair_sweep, "GPU_SIDE"):
         monkeypatch.setattr(module, name, getattr(module, name) // 16)
     X, part = np.random.default_rng(0).normal(size=(12, 6250)), labels(6250, 3125, "shuffled")
     fit = ub.fit_thresholded(ndarray(X), part, rule=rule)

@@ -97,14 +97,17 @@ def is_concrete(*arrays: Array) -> bool:
     return not any(is_traced(x) or is_traced(namespace(x).zeros(1) + 1) for x in arrays)
 
 
-def large_entries(tile: Array, level: float) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
-    """The rows, columns and values, on the host, of the entries with |value| > `level`."""
-    tile = library_of(tile).for_search(tile)
-    xp = namespace(tile)
-    flat = xp.reshape(tile, (-1,))
-    found = xp.nonzero((flat > level) | (flat < -level))[0]
-    rows, columns = np.divmod(to_host(found).astype(np.int32), tile.shape[1])
-    return rows, columns, to_host(flat[found])
+def for_search(x: Array) -> Array:
+    """`x` in the library that should search it, where the shapes depend on what is found."""
+    return library_of(x).for_search(x)
+
+
+def nonzero_entries(flags: Array, tile: Array) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+    """The rows, columns and values, on the host, of the entries of a tile where `flags` is true."""
+    flags, values = (for_search(namespace(x).reshape(x, (-1,))) for x in (flags, tile))
+    found, values = library_of(flags).select(flags, values)
+    rows, columns = np.divmod(found.astype(np.int32), tile.shape[1])
+    return rows, columns, values
 
 
 def bin_sums(bins: Array, weights: list[Array], count: int) -> Array:

@@ -12,7 +12,7 @@ from .._backend.errors import InputError
 from .._backend.progress import progress
 from .._backend.pytree import pytree, static
 from .._backend.row_tiles import slices
-from .._backend.sparse import DenseEntries, Sparse, from_scipy
+from .._backend.sparse import DenseEntries, Sparse, from_scipy, nonzero_entries
 from .._backend.types import ArrayLike
 from .._inputs.dataset import Dataset, prepare
 from .._inputs.opening import Data
@@ -31,10 +31,11 @@ from .._statistics.reduction import Reduction, reduce_dataset
 from .._statistics.statistics import scores_of
 from . import thresholding
 from .fitted import BlockFit, BlockPicture, Fitted, common_fields, estimates_table
+from .pair_sweep import Pairs
 from .summary import Summary
 from .table_rows import Links
 from .thresholded import threshold_remarks
-from .thresholding import Rule, kept_entries, thresholded
+from .thresholding import Rule, kept_entries, large_products, thresholded
 from .uniform import plain_covariance
 
 # Entries of X gathered at once. Each gathering is a whole pass over data that are not in memory.
@@ -163,12 +164,13 @@ def fit_bordered(
     with quiet():
         # The border is held in the data's own orientation, so the singletons' signs are undone.
         signs = arrays.constant(partition.signs[sides(partition).alone] * 1.0, scores)
-        alone = cast(scores[..., K:] * signs / stats.df, blocks.dtype)
+        alone = scores[..., K:] * signs / stats.df
         rows = alone * math.sqrt(stats.df)
-        variances = xp.sum(rows * rows, axis=-2)
+        variances = cast(xp.sum(rows * rows, axis=-2), blocks.dtype)
     variances = guard(variances, xp.all(xp.isfinite(variances), axis=-1), overflow_error)
-    cross = _cross(_panels(data, reduced), alone, inner.n_features, level, rule)
-    links = thresholding.thresholded_links(rows, level, rule)
+    cluster = data.raw.cluster()
+    cross = _cross(_panels(data, reduced), alone, inner.n_features, level, rule, cluster)
+    links = thresholding.thresholded_links(rows, level, rule, cluster)
     covariance = _assemble(partition, blocks, cross, links, variances, level, rule, keep_diagonal)
     return BorderedFit(covariance, **common_fields(reduced), threshold=level, rule=rule)
 
@@ -191,20 +193,25 @@ def _panels(data: Dataset, reduced: Reduction) -> Iterator[tuple[int, Array]]:
     width = max(part.n_singletons, entries // math.prod(scores_of(stats).shape[:-1]))
     parts = slices(len(grouped), width)
     for span in progress(parts, "Bordering", len(parts)):
-        yield span.start, cast(data.columns(grouped[span], mean, reduced.scale), stats._dtype)
+        yield span.start, data.columns(grouped[span], mean, reduced.scale)
 
 
 def _cross(
-    panels: Iterator[tuple[int, Array]], alone: Array, p: int, level: Array, rule: Rule
+    panels: Iterator[tuple[int, Array]],
+    alone: Array,
+    p: int,
+    level: Array,
+    rule: Rule,
+    cluster: Any,
 ) -> Sparse | DenseEntries:
     """The thresholded products of the panels with the singletons' columns."""
     shape = (p, alone.shape[-1])
     if thresholding.stays_sparse(alone, level):
-        cut = float(level)
-        parts = (t for first, x in panels for t in thresholding.product_tiles(x, alone, cut, first))
-        return from_scipy(kept_entries(parts, shape, cut, rule, mirror=False), alone)
+        strips = ((first, large_products(x, alone, float(level), cluster)) for first, x in panels)
+        return from_scipy(kept_entries(strips, shape, level, rule), level)
     thresholding.require_dense((*level.shape, *shape), alone)
-    dense = stack_rows([linalg.matmul(linalg.transpose(x), alone) for _, x in panels])
+    products = (linalg.matmul(linalg.transpose(x), alone) for _, x in panels)
+    dense = stack_rows([cast(x, level.dtype) for x in products])
     return DenseEntries(thresholded(dense, level[..., None, None], rule))
 
 
@@ -279,13 +286,12 @@ def _border_of_matrix(
         return DenseEntries(take(columns, grouped, -2)), DenseCore(corner)
     from scipy.sparse import triu
 
-    parts = slices(p, max(1, _PANEL_IN_MEMORY // p))
-    strips = (
-        (rows.start, 0, cast(take(S[rows, :], alone), level.dtype))
-        for rows in progress(parts, "Bordering", len(parts))
-    )
-    columns = kept_entries(strips, (p, d), float(level), rule, mirror=False).tocsr()
-    upper = triu(columns[alone], k=1)
-    return from_scipy(columns[grouped], zeros), SparseCore(
-        zeros, from_scipy(upper + upper.T, zeros)
-    )
+    def strips() -> Iterator[tuple[int, Pairs]]:
+        parts = slices(p, max(1, _PANEL_IN_MEMORY // p))
+        for rows in progress(parts, "Bordering", len(parts)):
+            strip = cast(take(S[rows, :], alone), level.dtype)
+            yield rows.start, Pairs(*nonzero_entries(namespace(strip).abs(strip) > level, strip))
+
+    columns = kept_entries(strips(), (p, d), level, rule).tocsr()
+    links = thresholding.mirrored(triu(columns[alone], k=1), zeros)
+    return from_scipy(columns[grouped], zeros), SparseCore(zeros, links)

@@ -1,7 +1,8 @@
 """The entries of B at which a formula is evaluated: all of them, or some that were chosen.
 
 Each formula for errors and tests is written once, against `Entries`. With `ALL` its values are
-K×K matrices. With `ChosenEntries` they are vectors, and nothing K×K is made.
+K×K matrices. With `ChosenEntries` they are vectors, and nothing K×K is made. `Matched` and
+`Crossed` serve the sweep over pairs.
 """
 
 import numpy as np
@@ -109,3 +110,35 @@ class ChosenEntries(Entries):
 
     def shaped(self, flat: Array, K: int) -> Array:
         return flat
+
+
+class Matched(Entries):
+    """A table's first `split` columns, each with one of the others in turn, as a vector.
+
+    It has no own entries. A table of one column stands for the same column in every community.
+    """
+
+    def __init__(self, split: int) -> None:
+        self.split = split
+
+    def sides(self, values: Array) -> tuple[Array, Array]:
+        return self._halves(values, values)
+
+    def products(self, left: Array, right: Array) -> Array:
+        left, right = self._halves(left, right)
+        return namespace(left).sum(left * right, axis=-2)
+
+    def _halves(self, left: Array, right: Array) -> tuple[Array, Array]:
+        return left[..., : self.split], right[..., self.split if right.shape[-1] > 1 else 0 :]
+
+
+class Crossed(Matched):
+    """A table's first `split` columns, each with all of the others, as a matrix."""
+
+    def sides(self, values: Array) -> tuple[Array, Array]:
+        left, right = self._halves(values, values)
+        return left[..., :, None], right[..., None, :]
+
+    def products(self, left: Array, right: Array) -> Array:
+        left, right = self._halves(left, right)
+        return linalg.matmul(linalg.transpose(left), right)

@@ -147,18 +147,25 @@ def fit_thresholded(
         level = xp.take_along_axis(levels, best, axis=-1)[..., 0]
     else:
         level = given_level(threshold, constant, partition.n_communities, stats.n, like)
-    covariance = _covariance(stats, a, variances, level, rule, keep_a)
+    covariance = _covariance(stats, a, variances, level, rule, keep_a, data.raw.cluster())
     fields: dict[str, Any] = {"threshold": level, "thresholds": levels, "risk": risk, "rule": rule}
     return ThresholdedFit(covariance, **common_fields(reduced), **fields)
 
 
 def _covariance(
-    stats: Statistics, a: Array, variances: Array, level: Array, rule: Rule, keep_a: bool
+    stats: Statistics,
+    a: Array,
+    variances: Array,
+    level: Array,
+    rule: Rule,
+    keep_a: bool,
+    cluster: Any,
 ) -> UBMatrix:
     counts, dtype = sizes(stats.partition, a), level.dtype
     wide = cast(level, a.dtype)[..., None]
     a, b = thresholded_diagonal(a, (variances - a) / counts, counts, wide, rule, keep_a)
-    means = cast(to_means(scores_of(stats), stats.partition) / stats.df**0.5, dtype)
-    core = thresholded_links(means, level, rule).congruent(norms_beside(stats.partition, means))
+    means = to_means(scores_of(stats), stats.partition) / stats.df**0.5
+    core = thresholded_links(means, level, rule, cluster)
+    core = core.congruent(norms_beside(stats.partition, level))
     own = without_rounding(a + counts * b, 4 * linalg.epsilon(a) * a)
     return from_core(cast(a, dtype), core.shifted(cast(own, dtype)), stats.partition)

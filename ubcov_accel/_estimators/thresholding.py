@@ -1,32 +1,30 @@
 """Thresholding a large matrix a tile at a time, so that memory follows the entries kept."""
 
+import functools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
 
 from .._backend import linalg
-from .._backend.arrays import Array, cast, guard, is_array, is_on_gpu, namespace, take
+from .._backend.arrays import Array, cast, guard, is_array, namespace
 from .._backend.checks import check_choice
 from .._backend.errors import InputError
-from .._backend.linalg import upper_tiles
 from .._backend.memory import require_memory
-from .._backend.progress import progress
-from .._backend.row_tiles import slices
-from .._backend.sparse import from_scipy, is_concrete, large_entries
+from .._backend.sharing import share
+from .._backend.sparse import Sparse, from_scipy, is_concrete
 from .._containers.conversion import as_float
 from .._matrix.core import Core, DenseCore
 from .._matrix.sparse import SparseCore
+from .entries import Entries
+from .pair_sweep import Indices, Pairs, Sweep, Tiles, by_column, gathered, joined
 
 Rule = Literal["hard", "soft"]
-Tile = tuple[int, int, Array]  # its first row, its first column, and its entries
 
-SIDE = 1024
-GPU_SIDE = 8192  # there each tile costs several launches and a wait
 _BYTES_PER_ENTRY = 96  # at the peak, while both triangles are put together
-_SAMPLE = 512
+_FEW_PAIRS = 1 << 22  # so many can be counted as they come, without a forecast
 
 
 def check_level(threshold: Any, constant: float | None, rule: Rule, *others: str) -> None:
@@ -68,28 +66,33 @@ def thresholded(values: Array, level: Array | float, rule: Rule) -> Array:
     return xp.where(xp.abs(values) <= level, 0.0, kept)
 
 
-def product_tiles(left: Array, right: Array, level: float, first: int = 0) -> Iterator[Tile]:
-    """Tiles of leftᵀ right; only the upper ones if both are one array. Rows start at `first`."""
-    height, width = left.shape[-1], right.shape[-1]
-    side = GPU_SIDE if is_on_gpu(left) else SIDE
-    if left is right:
-        pairs = upper_tiles(height, side)
-    else:
-        pairs = [
-            (rows, columns) for rows in slices(height, side) for columns in slices(width, side)
-        ]
-    if height * width > 4 * SIDE**2:
-        _require_room(_share_kept(left, right, level) * height * width / (1 + (left is right)))
-    for rows, columns in progress(pairs, "Thresholding", len(pairs)):
-        tile = linalg.matmul(linalg.transpose(left[:, rows]), right[:, columns])
-        yield first + rows.start, columns.start, tile
+def large_products(left: Array, right: Array | None, level: float, cluster: Any) -> Pairs:
+    """The entries of leftᵀ right that are above the level; without `right`, those with k < l."""
+    columns = by_column(left if right is None else namespace(left).concat([left, right], axis=1))
+    split, parts, count = left.shape[1], {}, 0
+    sweep = Sweep(columns) if right is None else Sweep(columns[:split, :], columns[split:, :])
+    if sweep.n_pairs > _FEW_PAIRS:
+        sample = sweep.evaluate(sweep.sample(), functools.partial(_products, columns), True)
+        _require_room(np.mean(abs(sample.values) > level) * sweep.n_pairs)
+
+    def collect(i: int, found: Pairs) -> None:
+        nonlocal count
+        parts[i], count = found, count + len(found.values)
+        _require_room(count)
+
+    job = functools.partial(_above_level, sweep, columns, level)
+    share(job, sweep.tasks(), collect, "Thresholding", columns, cluster)
+    return joined([parts[i] for i in sorted(parts)])
 
 
-def _share_kept(left: Array, right: Array, level: float) -> float:
-    """The share of a random part of leftᵀ right that is above the level."""
-    rng = np.random.default_rng(0)
-    left, right = (take(x, rng.integers(x.shape[-1], size=_SAMPLE)) for x in (left, right))
-    return len(large_entries(linalg.matmul(linalg.transpose(left), right), level)[0]) / _SAMPLE**2
+def _products(columns: Array, chosen: Indices, at: Entries) -> Array:
+    table = gathered(columns, chosen)
+    return at.products(table, table)
+
+
+def _above_level(sweep: Sweep, columns: Array, level: float, tiles: Tiles) -> Pairs:
+    found = sweep.evaluate(sweep.screen(tiles, level)[0], functools.partial(_products, columns))
+    return found.where(abs(found.values) > level)
 
 
 def _require_room(entries: float) -> None:
@@ -98,25 +101,22 @@ def _require_room(entries: float) -> None:
 
 
 def kept_entries(
-    tiles: Iterable[Tile], shape: tuple[int, int], level: float, rule: Rule, mirror: bool
+    strips: Iterable[tuple[int, Pairs]], shape: tuple[int, int], level: Array, rule: Rule
 ) -> Any:
-    """The thresholded tiles as a SciPy COO array.
-
-    With `mirror`, the result is symmetric, from the entries above the diagonal alone.
-    """
+    """The large entries of strips, each given with its first row, thresholded in a SciPy array."""
     from scipy.sparse import coo_array
 
     parts, count = [], 0
-    for first_row, first_column, tile in tiles:
-        rows, columns, values = large_entries(tile, level)
-        part = rows + first_row, columns + first_column, thresholded(values, level, rule)
-        parts.append([x[part[0] < part[1]] for x in part] if mirror else list(part))
-        count += parts[-1][0].size
-        _require_room(count)
-    if mirror:
-        parts += [[columns, rows, values] for rows, columns, values in parts]
-    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
-    return coo_array((values, (rows, columns)), shape=shape)
+    for first_row, found in strips:
+        parts.append(found._replace(first=found.first + first_row))
+        _require_room(count := count + len(found.values))
+    rows, columns, values = joined(parts)
+    return coo_array((thresholded(values, float(level), rule), (rows, columns)), shape=shape)
+
+
+def mirrored(upper: Any, like: Array) -> Sparse:
+    """The symmetric matrix beside `like` whose upper triangle is this SciPy array."""
+    return from_scipy(upper + upper.T, like)
 
 
 def stays_sparse(rows: Array, level: Array) -> bool:
@@ -130,13 +130,15 @@ def require_dense(shape: tuple[int, ...], like: Array) -> None:
     require_memory(32 * math.prod(shape), f"A dense result of shape {shape}", remedy, like)
 
 
-def thresholded_links(rows: Array, level: Array, rule: Rule) -> Core:
-    """The thresholded Gram matrix of `rows` (..., n, K), with zeros on its diagonal."""
-    K, zeros = rows.shape[-1], namespace(rows).zeros_like(rows[..., 0, :])
+def thresholded_links(rows: Array, level: Array, rule: Rule, cluster: Any = None) -> Core:
+    """The thresholded Gram matrix of wide `rows` (..., n, K), with zeros on its diagonal.
+
+    The result has the dtype of the level. `cluster` is a Dask client that shares the work.
+    """
+    K, zeros = rows.shape[-1], cast(namespace(rows).zeros_like(rows[..., 0, :]), level.dtype)
     if stays_sparse(rows, level):
-        tiles = product_tiles(rows, rows, float(level))
-        links = kept_entries(tiles, (K, K), float(level), rule, mirror=True)
-        return SparseCore(zeros, from_scipy(links, rows))
+        found = large_products(rows, None, float(level), cluster)
+        return SparseCore(zeros, mirrored(kept_entries([(0, found)], (K, K), level, rule), zeros))
     require_dense((*zeros.shape, K), rows)
-    dense = thresholded(linalg.gram(rows), level[..., None, None], rule)
+    dense = thresholded(linalg.gram(cast(rows, level.dtype)), level[..., None, None], rule)
     return DenseCore(linalg.with_diagonal(dense, zeros))

@@ -43,6 +43,12 @@ class DaskArray(Store):
         result: Total = self._compute(_tree(_down, shared, bands))[0]
         return result
 
+    def cluster(self) -> Any:
+        """The client, if Dask's current scheduler is a distributed one."""
+        scheduler = import_extra("dask", "dask").base.get_scheduler(collections=[self.array])
+        client = getattr(scheduler, "__self__", None)
+        return client if hasattr(client, "scatter") else None
+
     def _compute(self, *tasks: Any) -> Any:
         """Run tasks. Dask's own threads would use GPU 0 and its null stream, not the caller's."""
         dask = import_extra("dask", "dask")

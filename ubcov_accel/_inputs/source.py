@@ -76,6 +76,10 @@ class Source(Protocol):
         """The same rows in memory, sparse if they were. Chunks are refused, naming `task`."""
         raise InputTypeError(f"{task} needs the data in memory, as one table.", "Join the chunks.")
 
+    def cluster(self) -> Any:
+        """The Dask client whose workers hold the rows, and so can share other work, or None."""
+        return None
+
     def numbered_chunks(self) -> Iterator[tuple[int, Array]]:
         """The chunks, each with the index of its first row."""
         first_row = 0

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +30,10 @@ class RowSubset(Source):
     def dtype(self) -> DType:
         """That of the whole."""
         return self._source.dtype
+
+    def cluster(self) -> Any:
+        """That of the whole."""
+        return self._source.cluster()
 
     def chunks(self) -> Iterator[Array]:
         """The chosen rows, copied a few at a time."""

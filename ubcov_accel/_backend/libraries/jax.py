@@ -60,7 +60,14 @@ class Jax(Library):
         return _sparse_to_dense(matrix.shape)(matrix.rows, matrix.columns, matrix.values)
 
     def for_search(self, x: Array) -> Array:
-        return self.to_host(x)  # JAX would compile anew for every number of entries found
+        # On the CPU NumPy reads the same memory, and need not compile for each shape.
+        return x if self.is_on_gpu(x) else self.to_host(x)
+
+    def select(self, flags: Array, values: Array) -> tuple[NDArray[Any], NDArray[Any]]:
+        # Each size is compiled, so the room for the entries is a power of two.
+        count = int(jnp.count_nonzero(flags))
+        (found,) = jnp.nonzero(flags, size=1 << max(count - 1, 63).bit_length())
+        return self.to_host(found)[:count], self.to_host(values[found])[:count]
 
     def bin_sums(self, bins: Array, weights: Array, count: int) -> Array:
         return _bin_sums(count)(bins, weights)

@@ -90,8 +90,13 @@ class Library:
         return self.constant(matrix.on_host().toarray(), matrix.values, matrix.values.dtype)
 
     def for_search(self, x: Array) -> Array:
-        """`x` in the library that should run `nonzero` on it, whose result has no fixed shape."""
+        """`x` in the library that should search it, where the shapes depend on what is found."""
         return x
+
+    def select(self, flags: Array, values: Array) -> tuple[NDArray[Any], NDArray[Any]]:
+        """The positions where a vector of `flags` is true, and the `values` there, on the host."""
+        found = self.namespace(flags).nonzero(flags)[0]
+        return self.to_host(found), self.to_host(values[found])
 
     def bin_sums(self, bins: Array, weights: Array, count: int) -> Array:
         """Each row of `weights` (..., w, m) summed by `bins` (..., m), integers held as floats.
