@@ -17,6 +17,7 @@ from ._estimators.uniform_from_matrix import fit_correlation, fit_covariance
 from ._inference.association import Association, associate
 from ._inference.comparison import Comparison, compare
 from ._inference.diagnostics import Diagnostics, diagnose
+from ._inference.links import Links, links
 from ._inference.mean_tests import MeanTests, mean_tests
 from ._inference.scores import membership, scores
 from ._inputs.opening import stream
@@ -48,6 +49,7 @@ __all__ = [
     "DetectionCurve",
     "Diagnostics",
     "Fit",
+    "Links",
     "MeanTests",
     "Partition",
     "RefinedFit",
@@ -75,6 +77,7 @@ __all__ = [
     "fit_shrunk",
     "fit_statistics",
     "fit_thresholded",
+    "links",
     "load",
     "mean_tests",
     "membership",

@@ -6,55 +6,85 @@ where the other fails, so a p-value is the larger of the two.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from .._backend import linalg
-from .._backend.arrays import Array, namespace, quiet
+from .._backend.arrays import Array, cast, namespace, quiet
 from .._backend.sparse import Sparse
 from .._backend.special import special_of_arrays
 from .._inputs.clusters import cluster_sums
 from .._matrix.uniform import UBMatrix
 from .._partition.basis import sizes
+from .entries import Entries
 from .normal_theory import own_p_values
 from .sampling_variance import SamplingVariance
-from .sandwich import Sandwich
+from .sandwich import Sandwich, Terms
+
+
+class LinkColumns(NamedTuple):
+    """What the test of a link reads of each community, as tables (..., n, K) or (..., n, 1)."""
+
+    sums: Array  # of the entries that are present, centred
+    counts: Array  # of those entries
+    expected: Array  # in proportion to the size that each sum is expected to have
 
 
 def corrected_p_values(variance: SamplingVariance, df: int, design: Array | None) -> Array:
     """Two-sided p-values for each b = 0, in the order of θ and in the wide dtype."""
-    sandwich, at = variance.sandwich, variance.at
+    sandwich, at, xp = variance.sandwich, variance.at, namespace(variance.unit_a)
+    # The fit has taken a block mean that is only rounding, as of proportions, for a constant.
+    varies = cast(variance.m._core.diagonal() != 0, sandwich.sums.dtype)[..., None, :]
+    columns = LinkColumns(sandwich.sums * varies, sandwich.counts, sandwich.expected)
     with quiet():
         own = _own_p_values(sandwich, variance.m, df, design)
-        return at.flat(at.with_own(_link_p_values(sandwich, df, design), own))
+        tests = link_tests(columns, at, df, design, sandwich.clusters, sandwich.sum_of_squares)
+        return at.flat(at.with_own(xp.maximum(*(t_test(*x) for x in tests)), own))
 
 
-def _link_p_values(sandwich: Sandwich, df: int, design: Array | None) -> Array:
-    """Two t tests of the correlation r of two communities' block means."""
-    xp, at, n = namespace(sandwich.a), sandwich.at, sandwich.sums.shape[-2]
-    x, expected = _unit_columns(sandwich.sums), sandwich.expected
-    r, squares, ones = at.products(x, x), x * x, xp.ones_like(x)
-    unexplained = xp.clip(1 - r * r, linalg.epsilon(x), None)
+def link_tests(
+    columns: LinkColumns,
+    at: Entries,
+    df: int,
+    design: Array | None,
+    clusters: Sparse | None,
+    sum_of_squares: Callable[[Terms], Array],
+) -> list[tuple[Array, Array]]:
+    """The t² and the degrees of freedom of two tests of the correlation r of two block means.
+
+    The first is Pearson's test with at most `df` - 1 degrees of freedom. So no p-value is below
+    that of the plain Pearson test, which can therefore screen the pairs.
+    """
+    xp, n = namespace(columns.sums), columns.sums.shape[-2]
+    x, expected = unit_columns(columns.sums), columns.expected
+    r, squares, ones = at.products(x, x), x * x, xp.ones_like(expected)
+    unexplained = _at_least(1 - r * r, linalg.epsilon(x))
 
     # With gaps, the variance of r under independence is that of this many complete rows.
-    weights = _unit_columns(sandwich.counts) ** 2
-    normal_df = (df / n) / at.products(weights, weights)
+    weights = unit_columns(columns.counts) ** 2
+    normal_df = df / _at_least(n * at.products(weights, weights), 1.0)
     count, cluster_df = n, normal_df
-    if sandwich.clusters is not None:
-        count = sandwich.clusters.shape[0]
-        share, cluster_df = _cluster_df(x, sandwich.clusters, df, design, at.outer)
+    if clusters is not None:
+        count = clusters.shape[0]
+        share, cluster_df = _cluster_df(x, clusters, df, design, at.outer)
         normal_df = normal_df * share
-    normal = _t_test(r * r * (normal_df - 1) / unexplained, normal_df - 1)
 
     # The sandwich variance of r is too small if a few large rows happen to lie on a line. That of
     # the covariance is safe, but grows with a true link and so loses power. This is their mean.
-    products = xp.ones_like(r), x, x
-    of_covariance = [products, (-r / at.products(expected, expected), expected, expected)]
-    of_correlation = [products, (-r / 2, squares, ones), (-r / 2, ones, squares)]
-    spread = xp.clip(sandwich.sum_of_squares(of_correlation), 0.0, None)
-    spread = spread / xp.clip(unexplained, linalg.epsilon(x) ** 0.5, None)
-    spread = (spread + xp.clip(sandwich.sum_of_squares(of_covariance), 0.0, None)) / 2
-    nu = xp.minimum(cluster_df, normal_df) - 1
-    inflation = count / (xp.clip(cluster_df, None, df) - 1) if sandwich.clusters else n / (df - 1)
-    return xp.maximum(normal, _t_test(r * r / (spread * inflation), nu))
+    products, half = (xp.ones_like(r), x, x), -r / 2
+    shared = linalg.unit(at.products(expected, expected))
+    of_covariance = sum_of_squares([products, (-r / shared, expected, expected)])
+    of_correlation = sum_of_squares([products, (half, squares, ones), (half, ones, squares)])
+    spread = _at_least(of_correlation, 0.0) / _at_least(unexplained, linalg.epsilon(x) ** 0.5)
+    spread = (spread + _at_least(of_covariance, 0.0)) / 2
+    inflation = count / (xp.clip(cluster_df, None, df) - 1) if clusters else n / (df - 1)
+    return [
+        (r * r * (normal_df - 1) / unexplained, normal_df - 1),
+        (r * r / (spread * inflation), xp.minimum(cluster_df, normal_df) - 1),
+    ]
+
+
+def _at_least(values: Array, least: float) -> Array:
+    return namespace(values).maximum(values, least)
 
 
 def _cluster_df(
@@ -102,21 +132,22 @@ def _own_p_values(sandwich: Sandwich, m: UBMatrix, df: int, design: Array | None
     squares = sandwich.by_cluster(on_core - sandwich.a_rows / a[..., None, :]) ** 2
     variance = xp.sum(squares, axis=-2)
     effective_rows = 1 / xp.sum((squares / variance[..., None, :]) ** 2, axis=-2)
-    by_sandwich = _t_test(xp.log(core / a) ** 2 / variance, effective_rows)
+    by_sandwich = t_test(xp.log(core / a) ** 2 / variance, effective_rows)
     share = xp.ones_like(a)
     if sandwich.clusters is not None:
-        x = _unit_columns(sandwich.sums)
+        x = unit_columns(sandwich.sums)
         share = _cluster_df(x, sandwich.clusters, df, design, xp.square)[0]
     normal = own_p_values(m, df * share)
     return xp.maximum(normal, xp.where(has_ratio & (variance > 0), by_sandwich, 0.0))
 
 
-def _unit_columns(columns: Array) -> Array:
+def unit_columns(columns: Array) -> Array:
+    """Each column of a table over its length, or zeros."""
     xp = namespace(columns)
     return columns / linalg.unit(xp.sqrt(xp.sum(columns * columns, axis=-2, keepdims=True)))
 
 
-def _t_test(squared: Array, df: Array) -> Array:
+def t_test(squared: Array, df: Array) -> Array:
     """The two-sided p-value of t². It is 1 where there is nothing to test, as for a constant."""
     xp, testable = namespace(squared), (squared > 0) & (df > 0)
     squared, df = xp.where(testable, squared, 0.0), xp.where(testable, df, 1.0)

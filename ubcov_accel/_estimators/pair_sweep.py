@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backend import linalg
-from .._backend.arrays import Array, cast, is_on_gpu, namespace, on_host, take
+from .._backend.arrays import Array, cast, is_on_gpu, namespace, on_host, take, wide_float
 from .._backend.row_tiles import add_up, slices
 from .._backend.sparse import for_search, nonzero_entries
 from .._backend.types import HostFloats
@@ -61,9 +61,10 @@ def joined(parts: Sequence[Pairs]) -> Pairs:
 
 
 def by_column(table: Array) -> Array:
-    """A copy (K, n) of a table (n, K), in which each column's entries lie together."""
-    xp, table = namespace(table := for_search(table)), linalg.transpose(table)
-    return xp.reshape(xp.reshape(table, (-1,)), table.shape)
+    """A wide copy (K, n) of a table (n, K), in which each column's entries lie together."""
+    table = linalg.transpose(for_search(table))
+    xp = namespace(table)
+    return xp.reshape(xp.reshape(cast(table, wide_float(table)), (-1,)), table.shape)
 
 
 def gathered(columns: Array, chosen: Indices) -> Array:

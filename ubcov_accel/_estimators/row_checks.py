@@ -5,12 +5,14 @@ The checks look at each community's a and own b, so they cost O(nK) once the row
 
 import itertools
 import math
+from collections.abc import Hashable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._backend.arrays import Array, quiet, to_host
 from .._backend.errors import some
+from .._backend.types import HostFloats
 from .._inputs.dataset import Dataset
 from .._inputs.design import variance_left
 from .._partition.labels import Names
@@ -142,6 +144,28 @@ def dominance_caution(dominant: Table) -> dict[str, str]:
     }
 
 
+def _kurtosis(squares: HostFloats) -> HostFloats:
+    """That of each column of centred values with these squares (n, K), and at least 3."""
+    with quiet():
+        shares = squares / squares.sum(axis=0)
+    return np.asarray(np.nan_to_num(len(squares) * np.sum(shares**2, axis=0)).clip(3))
+
+
+def is_rare(squares: HostFloats, df: int) -> NDArray[np.bool_]:
+    """Whether each column's sum of these squares (n, K) rests on a few rare or extreme values."""
+    return _kurtosis(squares) > max(_HEAVY_TAILED, df / _FEWEST_ROWS)
+
+
+def rare_caution(names: list[Hashable]) -> dict[str, str]:
+    """The caution, if any, for these communities whose values are rare."""
+    if not names:
+        return {}
+    return {
+        "rare values": f"The communities {some(names)} rest on a few rare or extreme values. "
+        "P-values hold, but intervals can be too narrow. Transform the data, or add samples."
+    }
+
+
 def support_caution(
     fit: BlockFit, rows: RowTable, clusters: int | None, corrected: bool, smallest: float
 ) -> dict[str, str]:
@@ -153,19 +177,11 @@ def support_caution(
     """
     from scipy.special import ndtri
 
-    with quiet():
-        squares = np.hstack([to_host(rows.means).astype(np.float64) ** 2, to_host(rows.within)])
-        shares = squares / squares.sum(axis=0)
-    kurtosis = np.nan_to_num(fit.n * np.sum(shares**2, axis=0)).clip(3)
+    squares = np.hstack([to_host(rows.means).astype(np.float64) ** 2, to_host(rows.within)])
     if corrected:
-        rare = kurtosis.reshape(2, -1).max(axis=0) > max(_HEAVY_TAILED, fit.df / _FEWEST_ROWS)
-        if not (names := list(itertools.compress(fit.partition.names, rare))):
-            return {}
-        return {
-            "rare values": f"The communities {some(names)} rest on a few rare or extreme values. "
-            "P-values hold, but intervals can be too narrow. Transform the data, or add samples."
-        }
-    second, largest = np.sort(kurtosis)[-2:]
+        rare = np.logical_or(*np.split(is_rare(squares, fit.df), 2))
+        return rare_caution(list(itertools.compress(fit.partition.names, rare)))
+    second, largest = np.sort(_kurtosis(squares))[-2:]
     needed = max(_FEWEST_ROWS, ndtri(smallest / 2) ** 4 / 3)
     if clusters is not None and clusters / 9 < needed:
         cause = "so few clusters"

@@ -41,6 +41,15 @@ def _ratio(values: Array, weights: Array, divisor: Array) -> tuple[Array, Array]
     return total / divisor, (values - weights * share[..., None, :]) / divisor[..., None, :]
 
 
+def expanded_squares(terms: Terms, at: Entries) -> Array:
+    """For each entry, the sum of the rows' squared influences, from products of tables."""
+    return add_up(
+        (1 if i == j else 2) * c1 * c2 * at.products(left1 * left2, right1 * right2)
+        for i, (c1, left1, right1) in enumerate(terms)
+        for j, (c2, left2, right2) in enumerate(terms[: i + 1])
+    )
+
+
 class Sandwich:
     """The estimates `a` and `b` from the available pairs, and their sandwich variances.
 
@@ -122,11 +131,7 @@ class Sandwich:
         if self.clusters is not None:
             sums = [xp.sum(self.by_cluster(x) ** 2, axis=-2) for _, _, x in self._panels(terms)]
             return self.at.shaped(xp.concat(sums, axis=-1), self.a.shape[-1])
-        total = xp.zeros_like(self.b)
-        for i, (c1, left1, right1) in enumerate(terms):
-            for j, (c2, left2, right2) in enumerate(terms[: i + 1]):
-                products = self.at.products(left1 * left2, right1 * right2)
-                total = total + (1 if i == j else 2) * c1 * c2 * products
+        total = expanded_squares(terms, self.at)
         return linalg.symmetrize(total) if self.at is ALL else total
 
     def stderr(self, correlation: bool) -> tuple[Array, Array]:

@@ -129,11 +129,8 @@ def fit_thresholded(
     partition, reduced = data.partition, reduce_dataset(data, keep_scores=True)
     stats, scores = reduced.stats, scores_of(reduced.stats)
     xp, df = namespace(scores), require_df(stats)
-    with quiet():
-        a, variances = estimate_a(stats), xp.sum(scores * scores, axis=-2) / df
-        like = cast(a + variances, stats._dtype)
-        a = guard(a, xp.all(xp.isfinite(like), axis=-1), overflow_error)
-        variances = variances * cast(means_vary(variances, cast(a, like.dtype)), a.dtype)
+    a, variances = checked_variances(stats)
+    like = cast(a, stats._dtype)
     levels = risk = None
     if choose:
         check_rows(stats.n, stats.center, df=4 - stats.center)  # two rows in each half
@@ -150,6 +147,16 @@ def fit_thresholded(
     covariance = _covariance(stats, a, variances, level, rule, keep_a, data.raw.cluster())
     fields: dict[str, Any] = {"threshold": level, "thresholds": levels, "risk": risk, "rule": rule}
     return ThresholdedFit(covariance, **common_fields(reduced), **fields)
+
+
+def checked_variances(stats: Statistics) -> tuple[Array, Array]:
+    """Each a and each variance of the kept scores, which is 0 where it is only rounding."""
+    xp, scores = namespace(stats._within), scores_of(stats)
+    with quiet():
+        a, variances = estimate_a(stats), xp.sum(scores * scores, axis=-2) / stats.df
+        finite = xp.isfinite(cast(a + variances, stats._dtype))
+        a = guard(a, xp.all(finite, axis=-1), overflow_error)
+        return a, variances * cast(means_vary(variances, cast(a, stats._dtype)), a.dtype)
 
 
 def _covariance(

@@ -7,29 +7,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backend.arrays import Array, take, to_host
+from .._backend.arrays import take, to_host
 from .._backend.checks import check_count, check_fraction
-from .._backend.errors import InputError, some
+from .._backend.errors import InputError
 from .._backend.memory import require_memory
 from .._backend.types import ArrayLike, HostFloats
 from .._estimators.summary import detected_caution, parameter_names, positions
-from .._inputs.dataset import Dataset, Missing, prepare
+from .._inputs.dataset import Missing, prepare
 from .._inputs.opening import Data
 from .._matrix.packing import n_parameters
 from .._partition.partition import Labels
 from .._results.result import Result
 from .._results.table import Findings, Table, name_column
 from .._statistics.autocorrelation import dependence_caution
-from .cells import Cells
+from .cell_design import CellDesign
 from .contributions import Contributions
-from .differences import Differences, GroupEstimates, share_kept, welch
+from .differences import Differences, GroupEstimates, welch
 from .permutations import group_pairs, permutation_p_values
 from .scores import assigned_communities
-from .slope_errors import SKEWED
-
-_SMALL_GROUP = 20  # samples or clusters, below which the false alarms on real rows can exceed 7%
-_FEWEST_CLUSTERS = 3  # in a group, because its covariance is estimated with one of them left out
-_UNHARMED = 0.95  # the share of a difference that covariates must keep for it to stand as it is
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -129,7 +124,7 @@ def compare(
     Each group is centred on its own means, and the rows' contributions to the estimates are
     permuted between the groups. Neither normal data nor uniform blocks are assumed. After the
     passes over X it costs O(nK²) a permutation, whatever p is. Unassigned features are left out.
-    It takes no batches, and does not run under jit.
+    It takes no batches, and does not run under jit. For many communities, use `links`.
 
     Parameters
     ----------
@@ -178,31 +173,28 @@ def compare(
     given, (names, codes, _, left_out) = data.partition, data.groups
     partition, K, notes = assigned_communities(given)
     data = dataclasses.replace(data, partition=partition)
-    cells, q = Cells(codes, data.clusters), n_parameters(K)
-    _require_clusters(cells, names)
-    basis = _group_basis(data, adjusted=covariates is not None)
-    n_bytes = 48 * (len(codes) + 32 * len(names) ** 2 + len(names) * len(cells.shared)) * q
+    design, q = CellDesign(data, adjusted=covariates is not None), n_parameters(K)
+    cells = design.cells
     require_memory(
-        n_bytes, f"Comparing {q:,} parameters", "Use fewer communities or groups.", basis
+        48 * (len(codes) + 32 * len(names) ** 2 + len(names) * len(cells.shared)) * q,
+        f"Comparing {q:,} parameters",
+        "Use links(X, partition, groups=...), which lists the links that differ between two groups "
+        "at any K, or fewer communities or groups.",
+        design.like,
     )
 
-    contributions = Contributions(data, cells, K)
-    mixing = None if covariates is None else contributions.mixing()
-    kept = 1.0 if mixing is None else share_kept(mixing)
+    contributions = Contributions(data, design, K)
     estimates, deviations = contributions.pseudo_values()
     of_groups = GroupEstimates(estimates, deviations, cells)
     found = of_groups.differences()
     factors = np.ones_like(found.values)
-    if kept < _UNHARMED:
-        mixed, found = found.t(), of_groups.differences(mixing)
+    if design.mixing is not None:
+        mixed, found = found.t(), of_groups.differences(design.mixing)
         # Few clusters have few permutations, and a factor above 1 would lose their ties.
         factors = (found.t() / np.where(mixed > 0, mixed, 1)).clip(
             0, 1 if cells.clustered else None
         )
-        notes.append(
-            f"The covariates blur the groups together, which would hide up to {1 - kept:.0%} of a "
-            "difference. That has been undone."
-        )
+        notes += design.notes
     real = np.maximum(abs(found.values), found.errors) > contributions.rounding()
     if count := int(np.sum(~real & (found.values != 0))):
         notes.append(f"{count:,} of the differences are only rounding, and count as 0.")
@@ -212,9 +204,7 @@ def compare(
 
     if data.clusters is not None:
         notes.append(f"Errors and permutations respect the {data.clusters.max() + 1:,} clusters.")
-    cautions = detected_caution(given)
-    if left_out:
-        cautions["left out"] = f"Left out, because they have no group: {some(left_out)}."
+    cautions = detected_caution(given) | design.left_out_caution()
     cautions |= dependence_caution(to_host(contributions.rows.means)[:, :K], data.clusters)
     return Comparison(
         p_value=float(p_values[1].min()),
@@ -229,53 +219,5 @@ def compare(
         _differences=(found.values, found.errors, found.df),
         _p_values=p_values,
         _notes=notes,
-        _cautions=cautions | _size_caution(cells, of_groups.skewness()),
+        _cautions=cautions | design.size_caution(of_groups.skewness()),
     )
-
-
-def _require_clusters(cells: Cells, names: list[Hashable]) -> None:
-    if few := [names[g] for g in np.flatnonzero(cells.counts < _FEWEST_CLUSTERS)]:
-        raise InputError(
-            f"{{argument}} has fewer than {_FEWEST_CLUSTERS} clusters in the groups {some(few)}.",
-            "Errors come from the differences between a group's clusters, so merge those groups, "
-            "or make their labels gaps.",
-            fault="bad clusters",
-            argument="clusters",
-        )
-
-
-def _size_caution(cells: Cells, skewness: float) -> dict[str, str]:
-    """The caution, if any, for a group that is small, or too small for the tails of the data."""
-    fewest, remedy = int(cells.counts.min()), "Merge groups, or collect more"
-    if fewest < _SMALL_GROUP and cells.clustered:
-        return {
-            "small group": f"With only {fewest} clusters in a group, intervals and p-values are "
-            f"rough, and few permutations may leave no p-value below 0.05. {remedy} clusters."
-        }
-    if fewest < _SMALL_GROUP:
-        return {
-            "small group": f"With only {fewest} samples in a group, the p-values can be too small. "
-            f"{remedy} samples."
-        }
-    if skewness > SKEWED:
-        return {
-            "skewed": "The groups differ in size, and the data's tails are so long that the "
-            "smallest may lack them. So intervals can be too narrow, and p-values too small. "
-            "Compare groups of more equal size, or transform the data."
-        }
-    return {}
-
-
-def _group_basis(data: Dataset, adjusted: bool) -> Array:
-    """Fit the groups' means, and return the basis of the design on the device of the data."""
-    try:
-        assert data.residuals is not None
-        return data.residuals.basis
-    except InputError as error:
-        if error.fault != "empty feature" or adjusted:
-            raise
-        # The error speaks of covariates, but the user gave only groups.
-        cause = "{argument} has too few values in {feature} in a group."
-        raise InputError(
-            cause, "Drop that feature.", fault=error.fault, argument="X", feature=error.feature
-        ) from None

@@ -1,48 +1,27 @@
-"""What each cell contributes to its group's a and B.
-
-A group's mean takes away a share h of the variance of a cell's mean, where h is the cell's
-leverage, but nothing of the variation within the cell. So that variation is shrunk by the same
-share. Without covariates, a group's estimate is then half the mean product of the differences
-between rows of different clusters, which is unbiased however a cluster's rows depend on each other.
-"""
+"""What each cell contributes to its group's a and B."""
 
 import numpy as np
 
 from .._backend import linalg
 from .._backend.arrays import Array, constant, namespace, quiet, take, to_host
-from .._backend.errors import InputError
 from .._backend.types import HostFloats
 from .._estimators.sandwich import Sandwich
 from .._estimators.summary import positions
 from .._inputs.clusters import cluster_indicator, cluster_sums
 from .._inputs.dataset import Dataset
-from .._inputs.design import variance_left
 from .._matrix.packing import pack
 from .._statistics.missing import available_rows
 from .._statistics.reduction import reduce_dataset, row_table
 from .._statistics.row_table import RowTable
-from .cells import Cells, ShrunkWithinCells
+from .cell_design import CellDesign
+from .cells import ShrunkWithinCells
 
 
 class Contributions:
     """The jackknife of each group's estimates for the first K communities of `data`."""
 
-    def __init__(self, data: Dataset, cells: Cells, K: int) -> None:
-        self._data, self._cells, self._K = data, cells, K
-        basis: HostFloats = np.asarray(data.basis, np.float64)
-        self._design = np.column_stack([np.full(len(basis), len(basis) ** -0.5), basis])
-        self._cell_design = cells.sums(self._design) / cells.sizes[:, None]
-        self._left = (1 - cells.sizes * np.sum(self._cell_design**2, axis=1)).clip(0)  # 1 - h
-        if cells.clustered and np.bincount(cells.groups, self._left).min() < 0.5:
-            raise InputError(
-                "The {argument} of a group leave no degree of freedom for its errors.",
-                "Adjust for fewer covariates, or split a cluster that holds most of the rows.",
-                fault="bad clusters",
-                argument="clusters",
-            )
-        self._free = to_host(variance_left(basis))
-        # The multiple of a row's covariance that each cell's products are expected to add up to.
-        self.weights = self._left * (cells.sums(self._free)[:, 0] + 1 - self._left)
+    def __init__(self, data: Dataset, design: CellDesign, K: int) -> None:
+        self._data, self._design, self._cells, self._K = data, design, design.cells, K
         if data.pairwise:
             _, self._scale, self.rows = available_rows(data)
         else:
@@ -58,7 +37,7 @@ class Contributions:
         """
         data, cells, rows = self._data, self._cells, self.rows
         if not cells.are_rows:
-            source = ShrunkWithinCells(data.source, self._scale, cells, self._left**0.5)
+            source = ShrunkWithinCells(data.source, self._scale, cells, self._design.left**0.5)
             rows = row_table(Dataset(source, data.partition, center=False, pairwise=data.pairwise))
         kept = np.flatnonzero(np.maximum(*positions(data.partition.n_communities)) < self._K)
         with quiet():
@@ -71,9 +50,9 @@ class Contributions:
         own = np.flatnonzero(cells.groups == group)
         members = np.flatnonzero(cells.groups[cells.of_row] == group)
         n, codes, shares = len(members), cells.of_row[members] - own[0], cells.shares[own]
-        free = (self.weights / cells.sizes)[own][codes]
+        free = (self._design.weights / cells.sizes)[own][codes]
         # Where there are gaps, the mean costs a feature more, unless its cells restore that cost.
-        rank = float(n - self._free[members].sum()) * len(own) / n
+        rank = float(n - self._design.free[members].sum()) * len(own) / n
         factor = float((n - rank) / free.sum())
         means, within, counts = (take(x, members, 0) for x in rows)
         rows = RowTable(means * factor**0.5, within * factor, counts)
@@ -81,7 +60,7 @@ class Contributions:
         influences = xp.concat(list(errors.influences(correlation=False)), axis=1)
 
         # The sandwich has made up for the covariates' cost to rows, and here cells are the units.
-        left = self._left[own] / (1 - shares)
+        left = self._design.left[own] / (1 - shares)
         for_rows = (n - min(rank, 1)) / (n - rank) * free.mean() ** 2 / np.mean(free**2)
         inflation = (left.mean() / np.mean(left**2) / for_rows) ** 0.5
         # Leaving a cell out loses its share of the pairs of rows: 2 / G, if G cells are equal.
@@ -94,23 +73,6 @@ class Contributions:
         deviations = influences * constant(stretch[:, None], means)
         mean = linalg.matmul(constant(shares[None, :], means), deviations)
         return pack(errors.a, errors.b), deviations - mean
-
-    def mixing(self) -> HostFloats:
-        """How much (groups, groups) of each group's covariance is in each group's products.
-
-        A covariate's effect is fitted to all the groups, so it carries the noise of one into the
-        residuals of another.
-        """
-        cells, count = self._cells, len(self._cells.counts)
-        groups, means = cells.groups[cells.of_row], self._cell_design[cells.of_row]
-        shrunk = means + (self._design - means) * self._left[cells.of_row, None] ** 0.5
-        mixed: HostFloats = np.empty((count, count))
-        for g in range(count):
-            root = np.asarray(np.linalg.qr(self._design[groups == g], mode="r"))
-            mixed[:, g] = np.bincount(groups, np.sum((shrunk @ root.T) ** 2, axis=1))
-        np.fill_diagonal(mixed, 0)
-        np.fill_diagonal(mixed, np.bincount(cells.groups, self.weights) - mixed.sum(axis=1))
-        return mixed
 
     def rounding(self) -> HostFloats:
         """The most (q,) that the rounding of the data can move each parameter."""

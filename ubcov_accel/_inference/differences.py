@@ -7,14 +7,10 @@ from numpy.typing import NDArray
 
 from .._backend import linalg
 from .._backend.arrays import Array, namespace, quiet, to_host
-from .._backend.errors import InputError
 from .._backend.types import HostFloats
-from .._inputs.groups import USE_CLUSTERS
 from .._inputs.validation import overflow_error
 from .cells import Cells
 from .permutations import GroupMeans, group_pairs
-
-_LEAST_KEPT = 0.3  # of a difference; restoring more would magnify the errors of the approximation
 
 
 class Differences(NamedTuple):
@@ -89,17 +85,3 @@ class GroupEstimates:
         few, many = 1 / self._effective.min(), 1 / self._effective.max()
         typical = np.sqrt(np.sum(self._skewness**2) / max(len(self._skewness), 1))
         return float(typical * (few**2 - many**2) / (few + many) ** 1.5)
-
-
-def share_kept(mixing: HostFloats) -> float:
-    """The least share of a difference between groups that survives this mixing."""
-    kept = float(np.linalg.eigvals(mixing / mixing.sum(axis=1, keepdims=True)).real.min())
-    if kept < _LEAST_KEPT:
-        raise InputError(
-            "The {argument} fit the samples so closely that each group's residuals hold the "
-            f"other groups' variation too, and only {max(kept, 0):.0%} of a difference is left.",
-            f"Adjust for fewer covariates. {USE_CLUSTERS}",
-            fault="too many covariates",
-            argument="covariates",
-        )
-    return kept
