@@ -26,6 +26,10 @@ _REASONS = {
     "The data are read on the device, and the rest is decided on the host": """
         detect detect_from_matrix detection_curve fit_refined associate compare diagnose mean_tests
     """,
+    "The block means of listed and of sampled communities, for intervals and cautions": """
+        describe _row_cautions
+    """,
+    "The design, which is made on the host": "CellDesign ZeroTest",
     "SciPy's distribution functions": "special special_of_arrays",
     "The pairs that survive a screen": "nonzero_entries Sweep",
     "SciPy's sparse factorisation": "from_dense to_scipy through_host _sparse_schur",

@@ -26,6 +26,7 @@ FITS = {
 RESULTS = FITS | {
     "association": lambda X: ub.associate(X, CODES, X[:, 0]),
     "comparison": lambda X: ub.compare(X, CODES, np.arange(100) % 2, permutations=9),
+    "links": lambda X: ub.links(X, CODES),
     "diagnostics": lambda X: ub.diagnose(ub.fit(X, CODES), X),
     "means": lambda X: ub.mean_tests(X, covariance=ub.fit(X, CODES).covariance),
     "curve": ub.detection_curve,

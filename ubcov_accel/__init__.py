@@ -26,6 +26,7 @@ from ._interop.plots.detection import plot_detection
 from ._interop.plots.findings import plot_differences, plot_traits
 from ._interop.plots.fits import plot_blocks, plot_intervals, plot_risk, plot_spread
 from ._interop.plots.heatmaps import plot_heatmaps
+from ._interop.plots.network import plot_links
 from ._interop.report.report import report
 from ._matrix.bordered import BorderedMatrix
 from ._matrix.refined import RefinedMatrix
@@ -86,6 +87,7 @@ __all__ = [
     "plot_differences",
     "plot_heatmaps",
     "plot_intervals",
+    "plot_links",
     "plot_risk",
     "plot_spread",
     "plot_traits",

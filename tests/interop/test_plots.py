@@ -88,6 +88,20 @@ def test_traits():
     assert [(x.get_position(), x.get_text()) for x in ax.texts] == [((0, 3), "1.00")]
 
 
+def test_links():
+    found = ub.links(X, NAMES, 0.9)
+    ax = ub.plot_links(found, top=3)
+    ax.figure.canvas.draw()
+    assert ax.get_title() == f"Links at q ≤ 0.9: the 3 strongest of {found.total}"
+    names, places = zip(*((x.get_text(), x.get_position()) for x in ax.texts), strict=True)
+    for arc, link in zip(
+        ax.collections[0].get_segments(), found.to_frame()[:3].values, strict=True
+    ):
+        nearest = [np.linalg.norm(places - end, axis=1).argmin() for end in arc[[0, -1]]]
+        assert [names[i] for i in nearest] == list(link[:2])
+    assert not ub.plot_links(ub.links(X, NAMES, 1e-99)).collections
+
+
 def test_differences():
     data = X * np.where((np.arange(40) < 20)[:, None] & (CODES == 3), 4, 1)
     result = ub.compare(data, NAMES, np.repeat(["$x_$", "y"], 20), permutations=199)

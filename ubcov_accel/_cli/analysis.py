@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,14 @@ class Analysis:
     scores: NDArray[Any] | None = None
     comparison: ub.Comparison | None = None
     association: ub.Association | None = None
+    links: ub.Links | None = None
+    differences: ub.Links | None = None
+
+    @property
+    def tests(self) -> list[ub.Links | ub.Comparison | ub.Association]:
+        """The answers to the questions that were asked."""
+        results = self.links, self.differences, self.comparison, self.association
+        return [x for x in results if x is not None]
 
 
 def analyse(data: MatchedData, rows: AnalysedRows, args: Namespace) -> Analysis:
@@ -73,7 +82,7 @@ def analyse(data: MatchedData, rows: AnalysedRows, args: Namespace) -> Analysis:
 def _cautions(analysis: Analysis) -> list[str]:
     """The results' cautions, one of each kind, with flags for the remedies."""
     cautions = analysis.estimates.cautions.copy()
-    for result in filter(None, (analysis.comparison, analysis.association)):
+    for result in analysis.tests:
         for kind, text in result.summary().cautions.items():
             cautions.setdefault(kind, text)
     return [with_flags(text) for kind, text in cautions.items() if kind not in _SAID_ELSEWHERE]
@@ -118,7 +127,7 @@ def _given(
 
 
 def _ask_of_samples(analysis: Analysis, args: Namespace) -> None:
-    """Add the hubs, the scores, the comparison and the traits."""
+    """Add the hubs, the scores, the links, the comparison and the traits."""
     rows, part, said = analysis.rows, analysis.estimates.fit.partition, analysis.said
     standardize = analysis.estimates.in_standard_units
     options = {"standardize": standardize, "missing": args.missing, "covariates": rows.covariates}
@@ -135,7 +144,14 @@ def _ask_of_samples(analysis: Analysis, args: Namespace) -> None:
         else:
             said.remarks.append("The scores are many, so only --parquet or --samples writes them.")
     options["clusters"] = rows.clusters
-    if rows.groups is not None:
+    if args.links:
+        found = partial(
+            ub.links, rows.values, part, args.fdr or 0.05, top=args.links, level=args.level
+        )
+        analysis.links = found(**options)
+        if rows.groups is not None:
+            analysis.differences = found(groups=rows.groups, **options)
+    elif rows.groups is not None:
         analysis.comparison = ub.compare(rows.values, part, rows.groups, seed=args.seed, **options)
     if rows.traits is not None:
         analysis.association = ub.associate(

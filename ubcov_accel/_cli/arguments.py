@@ -8,7 +8,8 @@ from pathlib import Path
 
 from .tables.flags import add_reading_flags, checked, count, reading_conflict
 
-_QUESTIONS = "adjust", "compare", "traits", "clusters"
+_QUESTIONS = "adjust", "compare", "traits", "clusters", "links"
+_LINKS = 1_000_000  # as many rows as a spreadsheet holds
 # The options that only some estimators take.
 _TAKEN_BY = {
     "n": ("plain", "bordered"),
@@ -67,6 +68,15 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
     add("--threshold", type=_LEVEL, help="for bordered, and thresholded (default: resample)")
     add("--level", type=_FRACTION, help="of the intervals (default: 0.95)")
     add("--fdr", type=_FRACTION, help="add q-values, and sign the links at this rate")
+    add(
+        "--links",
+        metavar="N",
+        type=count(1),
+        nargs="?",
+        const=_LINKS,
+        help="test every pair of communities, and write the N strongest links (a million if not "
+        "given) as an edge table. --compare then lists the links that differ between two groups",
+    )
     add("--seed", type=count(0), default=0, help="for detection and resampling (default: 0)")
 
     add = fit.add_argument_group("the samples").add_argument
@@ -130,6 +140,8 @@ def _conflict(args: argparse.Namespace) -> str | None:
         given.remove("missing")
     if given & {"compare", "traits"}:  # these have intervals, whatever the estimator
         given -= {"level", "clusters"}
+    if "links" in given:
+        given -= {"level", "clusters", "fdr"}
 
     def flag(name: str) -> str:
         return "--" + name.replace("_", "-")

@@ -52,6 +52,12 @@ def _remedy(error: UBError, args: Namespace) -> str:
             return "Rescale it."
         case "memory" if error.argument == "covariates":
             return error.remedy
+        case "memory" if error.argument == "top":
+            return "Give --links a smaller number."
+        case "memory" if error.argument == "groups":
+            return "Add --links, which lists the links that differ between two groups."
+        case "no differences of links":
+            return "Leave out --links or --compare."
         case "memory" if args.estimator == "thresholded":
             return "Raise --threshold, or use --estimator shrunk."
         case "memory":

@@ -55,16 +55,17 @@ def _write_report(
     left_out: Sequence[LeftOut],
     warned: Sequence[str],
 ) -> ub.Diagnostics | None:
-    said, results = analysis.said, (analysis.curve, analysis.comparison, analysis.association)
+    said, curve = analysis.said, [] if analysis.curve is None else [analysis.curve]
     # What was left out is listed in full, so the notes that name a few of those would repeat it.
     read = [text for text in read if not any(text.endswith(str(x)) for x in left_out)]
     return ub.report(
         folder / "report.html",
         analysis.estimates.fit,
         analysis.rows.values,
-        *(result for result in results if result is not None),
+        *curve,
+        *analysis.tests,
         level=args.level,
-        fdr=args.fdr,
+        fdr=args.fdr if args.estimator == "plain" else None,
         corrected=args.corrected,
         title=f"Communities in {Path(args.data).name}",
         read=[*read, *said.remarks],

@@ -21,6 +21,7 @@ Columns = Mapping[str, NDArray[Any]]
 
 LARGE_BYTES = 20_000_000
 _NUMBERS = ("estimate", "stderr", "lower", "upper", "p_value")
+_ALWAYS_CSV = "communities", "links", "link_differences"  # for --labels, and for Cytoscape
 _BAND = 10_000  # rows that are turned into text at once
 
 
@@ -34,11 +35,11 @@ def write_results(
 ) -> None:
     """Write all but the report."""
     for name, columns in _tables(analysis, args):
-        if args.parquet and name != "communities":
+        if args.parquet and name not in _ALWAYS_CSV:
             _write_parquet(folder / f"{name}.parquet", columns)
             continue
         if (size := _csv_bytes(columns)) > LARGE_BYTES:
-            offer = " --parquet is smaller, and quicker to write." * (name != "communities")
+            offer = " --parquet is smaller, and quicker to write." * (name not in _ALWAYS_CSV)
             note(f"Writing {name}.csv, of about {size / 1e6:,.0f} MB.{offer}")
         _write_csv(folder / f"{name}.csv", columns)
     ub.save(folder / "fit.npz", analysis.estimates.fit)
@@ -77,6 +78,11 @@ def _tables(analysis: Analysis, args: Namespace) -> Iterator[tuple[str, Columns]
     for name, result in ("comparison", analysis.comparison), ("traits", analysis.association):
         if result is not None:
             yield name, result.summary(args.level).columns
+    # Cytoscape and NetworkX look for the two ends of an edge under these names.
+    ends = {"community_1": "source", "community_2": "target"}
+    for name, links in ("links", analysis.links), ("link_differences", analysis.differences):
+        if links is not None:
+            yield name, {ends.get(x, x): column for x, column in links.summary().columns.items()}
 
 
 def _cells(column: NDArray[Any]) -> list[object]:

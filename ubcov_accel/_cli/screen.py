@@ -35,7 +35,7 @@ def screen(
             f"features ({float(check.explained_if_uniform):.0%} if they were uniform)."
         )
     foot = [*(f"Warning: {warning}" for warning in said.warnings), *foot]
-    tests = [x.summary(level) for x in (analysis.comparison, analysis.association) if x is not None]
+    tests = [x.summary() if isinstance(x, ub.Links) else x.summary(level) for x in analysis.tests]
     for rows in range(HEIGHT, 0, -1):
         short = rows if tests else max(rows, _WHOLE_TABLE)
         if len(parameters.columns["estimate"]) <= short:
@@ -65,10 +65,12 @@ def _strongest(table: ub.Table, count: int) -> list[str]:
     """The tests with the smallest p-values."""
     *_, adjusted = table.columns
     rows = np.lexsort((table.columns["p_value"], table.columns[adjusted]))[:count]
-    hidden = {"stderr", "p_value"}
+    if not len(rows):
+        return [table.title]
+    hidden = {"stderr", "p_value", "reference_estimate", "reference_correlation"}
     if "slope" in table.columns:
         hidden |= {"slope", "lower", "upper"}
-    elif len(set(table.columns["group"])) == 1:
+    elif len(set(table.columns.get("group", ()))) == 1:
         hidden |= {"group", "reference"}
         pair = (table.columns[name][0] for name in ("group", "reference"))
         table = ub.Table(

@@ -5,6 +5,8 @@ K×K matrices. With `ChosenEntries` they are vectors, and nothing K×K is made. 
 `Crossed` serve the sweep over pairs.
 """
 
+import functools
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -76,11 +78,15 @@ class ChosenEntries(Entries):
     def sides(self, values: Array) -> tuple[Array, Array]:
         return take(values, self.first), take(values, self.second)
 
+    @functools.cached_property
+    def _links(self) -> tuple[NDArray[np.intp], ...]:
+        """The k and l of the links, then each side's distinct communities and places among them."""
+        first, second = (x[self.first != self.second] for x in (self.first, self.second))
+        return first, second, *np.unique_inverse(first), *np.unique_inverse(second)
+
     def products(self, left: Array, right: Array) -> Array:
         xp, (n, K), is_link = namespace(left), left.shape, self.first != self.second
-        first, second = self.first[is_link], self.second[is_link]
-        rows, row = np.unique(first, return_inverse=True)
-        columns, column = np.unique(second, return_inverse=True)
+        first, second, rows, row, columns, column = self._links
         parts = [xp.sum(left * right, axis=0)]
         if 0 < len(rows) * len(columns) <= 8 * len(first):
             # The links fill much of a small table, which one matrix product gives.
@@ -129,7 +135,8 @@ class Matched(Entries):
         return namespace(left).sum(left * right, axis=-2)
 
     def _halves(self, left: Array, right: Array) -> tuple[Array, Array]:
-        return left[..., : self.split], right[..., self.split if right.shape[-1] > 1 else 0 :]
+        left = left if left.shape[-1] == 1 else left[..., : self.split]
+        return left, right if right.shape[-1] == 1 else right[..., self.split :]
 
 
 class Crossed(Matched):

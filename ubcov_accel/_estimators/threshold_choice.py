@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from .._backend import linalg
 from .._backend.arrays import Array, constant, is_on_gpu, is_traced, namespace, quiet, take
 from .._backend.linalg import upper_tiles
-from .._backend.progress import progress
-from .._backend.row_tiles import slices
+from .._backend.row_tiles import add_up, slices
+from .._backend.sharing import shared_map
 from .._backend.sparse import bin_sums
 from .._inputs.design import degrees_of_freedom
 from .thresholding import Rule, thresholded
@@ -65,15 +65,21 @@ def risk_curve(
     m, side = min(a.shape[-1], SAMPLED_COMMUNITIES), _GPU_SIDE if is_on_gpu(a) else _SIDE
     together = max(1, side**2 // (math.prod(a.shape[:-1]) * m * max(m, n, LEVELS)))
     halves, groups = list(splits(n, seed)), slices(SPLITS, together)
-    rng, risk, each = np.random.default_rng([seed, 1]), 0 * levels, levels[..., None, :]
-    for group in progress(groups, "Choosing the threshold", len(groups)):
+    each = levels[..., None, :]
+
+    def loss(group: slice) -> Array:
+        # Each split takes its own K draws of one stream, in whatever order the groups are run.
+        stream = np.random.PCG64([seed, 1]).advance(group.start * a.shape[-1])
+        rng = np.random.Generator(stream)
         some = _sampled(everything, variances[..., None, :], rng, len(halves[group]))
         train, test = (
             _unit_rows(some.means, np.stack(x), center) for x in zip(*halves[group], strict=True)
         )
         own = _own_blocks(train, test, some, each, rule, keep_a)
         sums = _between_blocks(train, test, some.counts * some.weights, each, rule, side)
-        risk = risk + xp.sum(own + _risk(sums, each, rule), axis=-2) / SPLITS
+        return xp.sum(own + _risk(sums, each, rule), axis=-2) / SPLITS
+
+    risk = add_up(shared_map(loss, groups, "Choosing the threshold", means))
     return levels * unit, risk * unit * unit, xp.argmin(risk, axis=-1, keepdims=True)
 
 

@@ -181,6 +181,7 @@ def compare(
         "Use links(X, partition, groups=...), which lists the links that differ between two groups "
         "at any K, or fewer communities or groups.",
         design.like,
+        argument="groups",
     )
 
     contributions = Contributions(data, design, K)

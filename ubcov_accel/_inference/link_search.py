@@ -24,7 +24,7 @@ from .._estimators.entries import Entries
 from .._estimators.pair_sweep import NO_PAIRS, Indices, Pairs, Sweep, Tiles, joined
 
 KEPT = 1 << 22  # pairs that the first sweep may keep; a quarter of that many pass by chance
-EXACT = 1 << 23  # scores that a tally may hold as they are
+EXACT = 1 << 20  # for more scores than this, a further sweep is quicker than all their p-values
 _MOST_LEVELS = 16
 _PAIRS_A_TASK = 1 << 12
 _BIN = 1 << 40  # in the bits of a float64, so that 4,096 bins span a factor of two
@@ -177,7 +177,7 @@ def _test_all(
         _require_room(min(top or waiting, waiting), _BYTES_A_CANDIDATE)
         if top is not None and waiting > 2 * top:
             best[:], waiting = [_strongest(joined(best), top)], top
-        if exact is not None and len(tallies) > 64:
+        if exact is not None and len(tallies) > 8:
             tallies[:] = [_merged(tallies)]
 
     job = functools.partial(_test_some, test, source, top, exact)

@@ -28,6 +28,7 @@ from .link_search import discover, in_batches
 from .link_tests import ZeroTest
 
 _CHECKED = 2048  # communities whose rows are checked for dependence
+_BATCH_ELEMENTS = 1 << 17  # rows times pairs that are described at once
 _DESCRIBED = ["estimate", "correlation", "lower", "upper"]
 _OF_REFERENCE = ["reference_estimate", "reference_correlation"]
 
@@ -192,16 +193,16 @@ def links(
 def _check_groups(data: Dataset, names: tuple[Hashable, ...]) -> None:
     if len(names) > 2:
         raise InputError(
-            f"links compares two groups, but {{argument}} has {len(names):,}: {some(names)}.",
+            f"Links are compared between two groups, but {{argument}} has {some(names)}.",
             "Make the labels of the others gaps, or use compare if there are few communities.",
-            fault="bad groups",
+            fault="no differences of links",
             argument="groups",
         )
     if data.pairwise:
         raise InputError(
-            "links cannot skip gaps when it compares groups.",
+            "Gaps cannot be skipped when links are compared between groups.",
             'Drop the features that have gaps and leave out missing="pairwise", or use compare.',
-            fault="bad groups",
+            fault="no differences of links",
             argument="groups",
         )
 
@@ -213,7 +214,7 @@ def _described(test: ZeroTest | DifferenceTest, pairs: Pairs, level: float) -> d
     side, n = test.sweep.side // 4 + 1, test.columns.means.shape[1]
     tiles = pairs.first.astype(np.int64) // side * test.sweep.height + pairs.second // side
     order, counts = np.argsort(tiles, kind="stable"), np.unique(tiles, return_counts=True)[1]
-    batches, edges = in_batches(counts, TILE_ELEMENTS // 4 // n), np.append(0, np.cumsum(counts))
+    batches, edges = in_batches(counts, _BATCH_ELEMENTS // n), np.append(0, np.cumsum(counts))
 
     def describe(span: slice) -> None:
         chosen = order[edges[span.start] : edges[span.stop]]

@@ -16,6 +16,7 @@ from .._backend.memory import require_memory
 from .._backend.sparse import Sparse
 from .._backend.types import Array
 from .._estimators.fitted import Fitted
+from .._inference.links import Links
 from .._matrix.operator import Operator
 from .._matrix.refined import RefinedMatrix
 from .._matrix.uniform import UBMatrix
@@ -27,7 +28,7 @@ from .schema import KIND_OF, PUBLIC, put_together, take_apart
 
 FORMAT, HEADER = "ubcov_accel", "header.json"
 
-Storable: TypeAlias = Partition | Statistics | Operator | Fitted
+Storable: TypeAlias = Partition | Statistics | Operator | Fitted | Links
 
 
 def save(path: str | os.PathLike[str], value: Storable, *, overwrite: bool = False) -> None:
@@ -80,6 +81,8 @@ def _encode(value: Any, arrays: list[Array]) -> object:
     if is_array(value):
         arrays.append(value)
         return {"array": len(arrays) - 1}
+    if isinstance(value, tuple):
+        return [_encode(item, arrays) for item in value]
     return _plain(value)
 
 
@@ -166,6 +169,14 @@ def _checked(value: object) -> object:
     elif isinstance(value, Sparse):
         sides = zip((value.rows, value.columns), value.shape, strict=True)
         ok = all(((index >= 0) & (index < size)).all() for index, size in sides)
+    elif isinstance(value, Links):
+        ok = (
+            len({x.shape for x in (value.first, value.second, *dict(value._columns).values())}) == 1
+        )
+        ok = ok and all(
+            ((x >= 0) & (x < value.partition.n_communities)).all()
+            for x in (value.first, value.second)
+        )
     else:
         ok = True
     if not ok:

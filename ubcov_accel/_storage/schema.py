@@ -16,6 +16,7 @@ from .._estimators.plain_fit import Fit
 from .._estimators.refined.fit import RefinedFit
 from .._estimators.shrunk import ShrunkFit
 from .._estimators.thresholded import ThresholdedFit
+from .._inference.links import Links
 from .._matrix.bordered import BorderedMatrix
 from .._matrix.core import DenseCore
 from .._matrix.lowrank import LowRankCore
@@ -77,6 +78,13 @@ PUBLIC = {
     "shrunk fit": _fit(ShrunkFit, "shrinkage"),
     "thresholded fit": _fit(ThresholdedFit, "threshold thresholds risk rule"),
     "bordered fit": _fit(BorderedFit, "threshold rule"),
+    "links": _kind(
+        Links,
+        "partition first second total groups n fdr level",
+        columns="_columns",
+        notes="_notes",
+        cautions="_cautions",
+    ),
 }
 KINDS = PUBLIC | {
     "dense core": _kind(DenseCore, "matrix symmetric"),

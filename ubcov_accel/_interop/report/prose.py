@@ -10,6 +10,7 @@ from ..._estimators.fitted import Fitted
 from ..._inference.association import Association
 from ..._inference.comparison import Comparison
 from ..._inference.diagnostics import Diagnostics
+from ..._inference.links import Links
 from ..._partition.partition import Partition, is_signed
 
 _ADJUSTED = ", adjusted for the covariates"
@@ -76,6 +77,18 @@ def comparison_method(comparison: Comparison) -> str:
         f"compared by a studentised permutation test{_ADJUSTED * comparison.adjusted}, with "
         f"{comparison.permutations:,} permutations{within} "
         "and family-wise adjusted p-values."
+    )
+
+
+def links_method(links: Links) -> str:
+    """How the links were tested."""
+    test = "for a covariance of 0 by the larger of Pearson's and a sandwich p-value"
+    if links.groups:
+        test = "for a difference between the groups {} and {} by Welch's test".format(*links.groups)
+        test += ", with the largest of two sandwich variances and the normal-theory one"
+    return (
+        f"Each pair of communities was tested {test}. The false discovery rate over all pairs was "
+        f"held to {links.fdr:g} by the Benjamini–Hochberg procedure."
     )
 
 

@@ -20,6 +20,7 @@ from ..._estimators.fitted import Fitted
 from ..._inference.association import Association
 from ..._inference.comparison import Comparison
 from ..._inference.diagnostics import Diagnostics
+from ..._inference.links import Links
 from ..._inference.same_data import require_fitted_matrix, require_fitted_rows
 from ..._inference.scores import block_means, opposition, score_correlations
 from ..._inputs.dataset import Dataset
@@ -38,7 +39,7 @@ def report(
     path: str | os.PathLike[str],
     fit: Fitted,
     data: Data,
-    *results: Comparison | Association | DetectionCurve,
+    *results: Comparison | Association | DetectionCurve | Links,
     level: float = 0.95,
     fdr: float | None = None,
     corrected: bool = False,
@@ -64,7 +65,7 @@ def report(
     fit : the result of any estimator
     data : array of shape (n, p), or (p, p)
         What was fitted: X, or the matrix for a fit from one. Other data are refused.
-    *results : what `compare`, `associate` or `detection_curve` returned
+    *results : what `compare`, `associate`, `links` or `detection_curve` returned
         Each gets a place on the page.
     level, fdr, corrected
         As in `Fit.summary`.
@@ -103,7 +104,9 @@ def report(
     check_type(fit, "fit", Fitted, "the result of an estimator")
     for result in results:
         kinds = tuple(sections.CONTRIBUTIONS)
-        check_type(result, "Each result", kinds, "from compare, associate or detection_curve")
+        check_type(
+            result, "Each result", kinds, "from compare, associate, links or detection_curve"
+        )
     for name, sentences in ("read", read), ("methods", methods), ("cautions", cautions or ()):
         check_type(sentences, name, (list, tuple), "a list of sentences")
     if samples is not None and len(samples) != fit.n:

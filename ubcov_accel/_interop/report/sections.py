@@ -11,6 +11,7 @@ from ..._estimators.fitted import Fitted
 from ..._inference.association import Association
 from ..._inference.comparison import Comparison
 from ..._inference.diagnostics import Diagnostics
+from ..._inference.links import Links
 from ..._inputs.opening import Data
 from ..._results.table import Table, name_column
 from ..plots.axes import LABELLED
@@ -18,6 +19,7 @@ from ..plots.detection import plot_detection
 from ..plots.findings import plot_differences, plot_traits
 from ..plots.fits import plot_blocks, plot_spread
 from ..plots.heatmaps import plot_heatmaps
+from ..plots.network import plot_links
 from . import prose
 from .parts import Folded, Part, picture, table
 
@@ -150,10 +152,26 @@ def _on_association(association: Association, level: float) -> Contribution:
     return Contribution("Traits", parts, [finding], [prose.association_method(association)])
 
 
+def _on_links(links: Links, level: float) -> Contribution:
+    """The strongest links, or those that differ between groups."""
+    summary = links.summary()
+    parts: list[Part] = [finding := f"{summary.title}."]
+    if len(links):
+        caption = "Each arc joins two communities."
+        draw = functools.partial(plot_links, links)
+        parts.append(picture("The strongest links", caption, (7.4, 6.4), draw))
+        kept = "those with the smallest p-values"
+        parts.append(
+            table(summary.columns, _remarks(summary), kept=kept, example="correlation>0.5")
+        )
+    return Contribution("Links", parts, [finding], [prose.links_method(links)])
+
+
 CONTRIBUTIONS: dict[type, Callable[[Any, float], Contribution]] = {
     Comparison: _on_comparison,
     Association: _on_association,
     DetectionCurve: _on_curve,
+    Links: _on_links,
 }
 """For each kind of result that the report takes, what it adds at a given level."""
 
