@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import ubcov_accel as ub
+from bench.harness import peak_memory
 from tests import oracle
 from tests.operations import logpdf
+from ubcov_accel._backend import row_tiles
 
 SIZES = [3, 1, 2, 4, 2, 2, 3, 2]
 CODES = oracle.shuffled_codes(SIZES)
@@ -67,3 +69,31 @@ def test_it_warns_where_clipped_values_leave_an_a_near_zero(quick_backend):
     with pytest.warns(UserWarning, match="a is near zero in community 'clipped',") as caught:
         ub.fit_shrunk(quick_backend(rows), labels)
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_bands_of_columns_give_the_dense_answer(monkeypatch, dtype):
+    data, codes = np.random.default_rng(3).normal(size=(6, 90)).astype(dtype), np.arange(90) // 3
+    whole = ub.fit_shrunk(data, codes)
+    monkeypatch.setattr(row_tiles, "BANDED_ELEMENTS", 0)
+    monkeypatch.setattr(row_tiles, "TILE_ELEMENTS", 40)
+    fit, tol = ub.fit_shrunk(data, codes), 100 * float(np.finfo(dtype).eps)
+    dense, rows = whole.covariance.to_dense().astype(float), data[:2]
+    np.testing.assert_allclose(fit.mean, data.mean(axis=0, dtype=float), tol)
+    np.testing.assert_allclose(fit.covariance.diagonal(), dense.diagonal(), tol)
+    np.testing.assert_allclose(dense @ fit.covariance.solve(rows.T), rows.T, atol=tol)
+    expected = np.sum(rows.T * np.linalg.solve(dense, rows.T), axis=0)
+    np.testing.assert_allclose(fit.covariance.mahalanobis(rows), expected, tol)
+    assert fit.shrinkage == pytest.approx(whole.shrinkage, tol)
+
+
+def test_a_fit_and_a_solve_take_a_quarter_of_a_float32_table():
+    n, K, size = 50, 210_000, 20
+    data = np.random.default_rng(0).standard_normal((n, K * size), np.float32)
+
+    def job():
+        fit = ub.fit_shrunk(data, ub.Partition.from_sizes(np.full(K, size)))
+        fit.covariance.solve(data[0])
+
+    job()  # loads the kernels
+    assert peak_memory(job) < data.nbytes / 4

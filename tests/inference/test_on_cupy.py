@@ -25,8 +25,8 @@ def answers(X, S, host, **options):
         fit.summary(links=[(0, 2)]).columns["stderr"],
         ub.compare(X, part, np.arange(20) % 2, permutations=49, **options).p_value,
         ub.associate(X, part, AGE**2, **options).p_values,
-        ub.links(X, part, 0.99, **options).to_frame(),
-        ub.links(X, part, 0.99, groups=np.arange(20) % 2).to_frame(),
+        ub.links(X, part, 0.99, **options).to_frame().iloc[:, 2:],
+        ub.links(X, part, 0.99, groups=np.arange(20) % 2).to_frame().iloc[:, 2:],
     ]
 
 

@@ -1,13 +1,16 @@
-"""An array a few rows at a time, so that temporaries stay small."""
+"""An array a few rows or columns at a time, so that temporaries stay small."""
 
 import functools
 import math
 import operator
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from .arrays import Array, cast, wide_float
+import numpy as np
+
+from .arrays import Array, cast, namespace, wide_float
 
 TILE_ELEMENTS = 1 << 19
+BANDED_ELEMENTS = 1 << 22
 
 
 def slices(length: int, step: int, start: int = 0) -> list[slice]:
@@ -27,6 +30,24 @@ def row_tiles(X: Array, shift: Array | None = None, weight: Array | None = None)
         tile = cast(X[..., rows, :], wide_float(X))
         tile = tile if shift is None else tile - shift[..., None, :]
         yield tile if weight is None else tile * weight[..., None, :]
+
+
+def column_bands(*arrays: Array) -> list[Sequence[Array]]:
+    """The arrays cut alike along their last axis, if the first is a large NumPy array.
+
+    Other libraries get them whole, because there each band would cost launches or compilation.
+    """
+    first = arrays[0]
+    if not isinstance(first, np.ndarray) or first.size <= BANDED_ELEMENTS:
+        return [arrays]
+    spans = slices(first.shape[-1], TILE_ELEMENTS * first.shape[-1] // first.size)
+    return [[x[..., span] for x in arrays] for span in spans]
+
+
+def by_bands(function: Callable[..., Array], *arrays: Array) -> Array:
+    """`function(*arrays)`, for a function of each column by itself, in small temporaries."""
+    parts = [function(*band) for band in column_bands(*arrays)]
+    return parts[0] if len(parts) == 1 else namespace(parts[0]).concat(parts, axis=-1)
 
 
 def add_up(arrays: Iterable[Array]) -> Array:

@@ -22,6 +22,7 @@ from .._partition.partition import Partition
 from .._results.result import Result
 from .._results.table import Table
 from .._statistics.reduction import Reduction
+from .._statistics.statistics import result_mean
 from .summary import Summary, positions
 from .table_rows import Links, choose_entries
 
@@ -267,7 +268,7 @@ def common_fields(reduced: Reduction) -> dict[str, Any]:
     """The fields of a `Fitted`, other than its covariance."""
     stats, scale, _, residuals = reduced
     return {
-        "mean": cast((residuals or stats).mean, stats._dtype),
+        "mean": cast(residuals.mean, stats._dtype) if residuals else result_mean(stats),
         "_design": residuals.basis if residuals else None,
         "scale": None if scale is None else cast(scale, stats._dtype),
         "n": stats.n,

@@ -1,5 +1,6 @@
 """Linear shrinkage of the core towards its diagonal."""
 
+from dataclasses import replace
 from numbers import Real
 from typing import Literal
 
@@ -10,6 +11,7 @@ from .._backend.arrays import Array, cast, constant, fails, namespace, to_host
 from .._backend.autodiff import stop_gradient
 from .._backend.errors import InputError, some, warn
 from .._backend.pytree import pytree
+from .._backend.row_tiles import by_bands, column_bands
 from .._backend.types import ArrayLike
 from .._inputs.dataset import prepare
 from .._inputs.opening import Data
@@ -101,7 +103,10 @@ def check_shrinkage(shrinkage: object) -> bool:
 
 def shrink(reduced: Reduction, shrinkage: float | str) -> ShrunkFit:
     """The shrunk fit of statistics, which must have their scores if `shrinkage` is "auto"."""
-    stats, plain = reduced.stats, plain_covariance(reduced.stats)
+    # The wide means take more room than the fit's own, so they go before the core is made.
+    fields, stats = common_fields(reduced), replace(reduced.stats, _origin=None, _offset=None)
+    del reduced
+    plain = plain_covariance(stats)
     xp = namespace(plain.a)
     if shrinkage == "auto":
         best = _best_shrinkage(scores_of(stats), require_df(stats, 2))
@@ -112,12 +117,12 @@ def shrink(reduced: Reduction, shrinkage: float | str) -> ShrunkFit:
     if stats._scores is None:
         diagonal = plain._core.diagonal()
     else:  # O(nK), where a low-rank core would take O(n²K)
-        diagonal = cast(xp.sum(stats._scores**2, axis=-2) / stats.df, plain.dtype)
+        diagonal = cast(by_bands(_squares, stats._scores) / stats.df, plain.dtype)
         diagonal = diagonal * cast(means_vary(diagonal, plain.a), plain.dtype)
     _warn_of_tiny_a(plain, diagonal)
     core = plain._core.scaled(1 - share).shifted(share[..., None] * diagonal)
     covariance = from_core(plain.a, core, plain.partition)
-    return ShrunkFit(covariance, **common_fields(reduced), shrinkage=share)
+    return ShrunkFit(covariance, **fields, shrinkage=share)
 
 
 def _warn_of_tiny_a(plain: UBMatrix, core_diagonal: Array) -> None:
@@ -134,18 +139,27 @@ def _warn_of_tiny_a(plain: UBMatrix, core_diagonal: Array) -> None:
         )
 
 
+def _squares(scores: Array) -> Array:
+    return namespace(scores).sum(scores * scores, axis=-2)
+
+
 def _best_shrinkage(scores: Array, df: int) -> Array:
     """Σ var(r_kl) / Σ r_kl² over k ≠ l, from a Gram matrix of side min(n, K)."""
     xp, (n, K) = namespace(scores), scores.shape[-2:]
-    squares = scores * scores
-    totals = xp.sum(squares, axis=-2, keepdims=True)
-    totals = xp.where(totals > 0, totals, 1.0)
-    # With columns of unit length, r_kl is the sum over rows of z_ik z_il.
-    squares = squares / totals
-    by_row = xp.sum(squares, axis=-1)
-    products = xp.sum(by_row * by_row - xp.vecdot(squares, squares), axis=-1)
-    unit = scores / xp.sqrt(totals)
-    inner = linalg.gram(unit if n >= K else linalg.transpose(unit))
+
+    def sums(band: Array) -> tuple[Array, Array, Array]:
+        totals = _squares(band)[..., None, :]
+        # With columns of unit length, r_kl is the sum over rows of z_ik z_il.
+        unit = band / xp.sqrt(xp.where(totals > 0, totals, 1.0))
+        squares, inner = unit * unit, linalg.gram(unit if n >= K else linalg.transpose(unit))
+        return xp.sum(squares, axis=-1), xp.vecdot(squares, squares), inner
+
+    bands = iter([[scores]] if n >= K else column_bands(scores))
+    by_row, fourth_powers, inner = sums(*next(bands))
+    for band in bands:
+        more = sums(*band)
+        by_row, fourth_powers, inner = by_row + more[0], fourth_powers + more[1], inner + more[2]
+    products = xp.sum(by_row * by_row - fourth_powers, axis=-1)
     links = xp.sum(inner * inner, axis=(-2, -1)) - xp.sum(by_row, axis=-1)
     variance = (n * products - links) / df
     linked = links > K * linalg.epsilon(links)

@@ -23,6 +23,7 @@ from .._backend.autodiff import stop_gradient
 from .._backend.linalg import matmul, transpose
 from .._backend.memory import require_memory
 from .._backend.pytree import cached, pytree, static
+from .._backend.row_tiles import add_up, by_bands, column_bands
 from .core import Core, DenseCore, indefinite_error, singular_error
 
 
@@ -55,7 +56,8 @@ class LowRankCore(Core):
 
     @cached
     def _low_diagonal(self) -> Array:
-        return namespace(self.like).sum(self.factor * matmul(self.middle, self.factor), axis=-2)
+        xp, middle = namespace(self.like), self.middle
+        return by_bands(lambda band: xp.sum(band * matmul(middle, band), axis=-2), self.factor)
 
     def diagonal(self) -> Array:
         return self._low_diagonal() if self.d is None else self._low_diagonal() + self.d
@@ -152,18 +154,28 @@ class LowRankCore(Core):
         return steady
 
     @cached
-    def _wide(self) -> tuple[Array, Array, Array]:
-        """(d, F, M) in the wide dtype, because Woodbury's identity cancels too much for float32."""
+    def _wide(self) -> tuple[Array, Array]:
+        """D and M in the wide dtype, because Woodbury's identity cancels too much for float32.
+
+        F is widened a band at a time where it is used, since a whole copy would double its size.
+        """
         dtype = wide_float(self.like)
-        return cast(self.d, dtype), cast(self.factor, dtype), cast(self.middle, dtype)
+        return cast(self.d, dtype), cast(self.middle, dtype)
+
+    def _scaled_products(self, rows: Array) -> Array:
+        """Rows times D⁻¹ Fᵀ, in the wide dtype."""
+        d = self._wide()[0]
+        return add_up(
+            matmul(cast(x, d.dtype) / own[..., None, :], transpose(cast(band, d.dtype)))
+            for band, x, own in column_bands(self.factor, rows, d)
+        )
 
     @cached
     def _capacitance(self) -> tuple[Array, Array]:
         """G = F D⁻¹ Fᵀ, and I + M G, which has the determinant of D⁻¹ C."""
-        d, factor, middle = self._wide()
         with quiet():
-            inner = matmul(factor / d[..., None, :], transpose(factor))
-            return inner, linalg.identity(inner.shape[-1], inner) + matmul(middle, inner)
+            inner = self._scaled_products(self.factor)
+            return inner, linalg.identity(inner.shape[-1], inner) + matmul(self._wide()[1], inner)
 
     @cached
     def _woodbury(self) -> tuple[Array, Array]:
@@ -173,7 +185,7 @@ class LowRankCore(Core):
         with quiet():
             # If the sum I + M G cancels, it may be well conditioned and yet be all rounding error.
             ok &= xp.max(xp.abs(linalg.diagonal(inverse)), axis=-1) * linalg.epsilon(inverse) < 0.01
-            middle = -matmul(inverse, self._wide()[2])
+            middle = -matmul(inverse, self._wide()[1])
             ok &= self._keeps_digits(middle)
             return linalg.symmetrize(middle) if self.symmetric else middle, ok
 
@@ -194,19 +206,23 @@ class LowRankCore(Core):
     def solve(self, rows: Array) -> Array:
         if self.d is None or self._needs_dense(self._wide()[0]):
             return super().solve(rows)
-        middle, (d, factor, _) = guard(*self._woodbury(), singular_error), self._wide()
-        scaled = cast(rows, d.dtype) / d[..., None, :]
-        return cast(scaled + _sandwich(scaled, factor, middle) / d[..., None, :], rows.dtype)
+        low = matmul(
+            self._scaled_products(rows), transpose(guard(*self._woodbury(), singular_error))
+        )
+
+        def solved(band: Array, x: Array, d: Array) -> Array:
+            total = cast(x, d.dtype) + matmul(low, cast(band, d.dtype))
+            return cast(total / d[..., None, :], rows.dtype)
+
+        return by_bands(solved, self.factor, rows, self._wide()[0])
 
     def distances(self, rows: Array) -> Array:
         if self.d is None or self._needs_dense(self._wide()[0]):
             return super().distances(rows)
         # This is half the work of `solve`, because nothing is mapped back from r entries to K.
-        middle, (d, factor, _) = guard(*self._woodbury(), singular_error), self._wide()
-        wide = cast(rows, d.dtype)
-        scaled = wide / d[..., None, :]
-        low = matmul(scaled, transpose(factor))
-        direct = matmul(scaled[..., None, :], wide[..., None])[..., 0, 0]
+        middle, d = guard(*self._woodbury(), singular_error), self._wide()[0]
+        wide, low = cast(rows, d.dtype), self._scaled_products(rows)
+        direct = matmul((wide / d[..., None, :])[..., None, :], wide[..., None])[..., 0, 0]
         return cast(direct + namespace(rows).sum(matmul(low, middle) * low, axis=-1), rows.dtype)
 
     @cached
@@ -220,7 +236,7 @@ class LowRankCore(Core):
             hopeless |= xp.any(self.diagonal() <= 0, axis=-1)
             return super().is_positive_definite() if fails(hopeless) else self._never()
         root, _ = linalg.symmetric_power(stop_gradient(self._capacitance()[0]), 0.5)
-        whitened = matmul(matmul(root, stop_gradient(self._wide()[2])), root)
+        whitened = matmul(matmul(root, stop_gradient(self._wide()[1])), root)
         lowest = xp.linalg.eigvalsh(whitened)[..., 0]
         return xp.logical_and(xp.all(self.d > 0, axis=-1), (lowest > -1) & self._woodbury()[1])
 

@@ -5,12 +5,13 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from .._backend.arrays import Array, DType, device, namespace, quiet
+from .._backend.arrays import Array, DType, cast, device, namespace, quiet
 from .._backend.errors import InputError, InputTypeError
 from .._backend.linalg import gram
 from .._backend.memory import ALWAYS_FITS, require_memory
 from .._backend.movable import Movable
 from .._backend.pytree import pytree, static
+from .._backend.row_tiles import by_bands
 from .._backend.types import ArrayLike
 from .._containers.adapters import is_container
 from .._inputs.dataset import prepare
@@ -141,6 +142,13 @@ def require_scores(X: Any, partition: Partition, copies: int = 1) -> None:
 def require_df(stats: Statistics, df: int = 1) -> int:
     """The degrees of freedom, which must be at least `df`."""
     return check_rows(stats.n, stats.center, df, stats._n_covariates)
+
+
+def result_mean(stats: Statistics) -> Array:
+    """The column means in the dtype of the results, without a whole wide copy on the way."""
+    if stats._origin is None or stats._offset is None or stats._origin.dtype == stats._dtype:
+        return cast(stats.mean, stats._dtype)
+    return by_bands(lambda x, y: cast(x + y, stats._dtype), stats._origin, stats._offset)
 
 
 def scores_of(stats: Statistics) -> Array:

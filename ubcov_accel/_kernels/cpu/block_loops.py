@@ -5,7 +5,8 @@ that describe the partition. `X` is a piece of the data, (members, rows, columns
 one data set of a batch. The vectors over the features are whole, (members, p). For the blocks
 `first` to `last` of Y = (X - shift) * weight, the loops write `scores` (members, K, rows), and add
 the column sums of X - shift to `totals`. `within` is like `scores` if `by_row`; otherwise it is
-(members, K, 1) and is added to. Every array has unit stride along its last axis.
+(members, K, 1) and is added to. Every array has unit stride along its last axis. Weights that are
+all 1 may come as just `LINE` ones, which `_weight_mask` makes every column read.
 
 They work in tiles that fit the target's registers. As plain loops they were up to 1.6 times slower,
 because LLVM vectorises neither a transpose nor a loop that prefetches, and short loops badly. Where
@@ -48,6 +49,12 @@ AHEAD = 64  # elements between a prefetch and its use
 
 
 @njit(inline="always")
+def _weight_mask(weight, shift):
+    """The bits of a column's index that count in `weight`: all of them, or none."""
+    return -1 if weight.shape[1] == shift.shape[1] else 0
+
+
+@njit(inline="always")
 def _record(within, b, k, i, n, by_row, squares):
     """Write or add one block's squares for the rows from i."""
     if by_row:
@@ -70,6 +77,7 @@ def row_runs(
     """Row-major data with unbroken blocks: block `index[r]` starts at column `edges[r]`."""
     n, left, right = X.shape[1], edges[first], edges[last]
     bounds, blocks, roots = pointer(edges, (0,)), pointer(index, (0,)), pointer(norms, (0,))
+    mask = _weight_mask(weight, shift)
     for b in range(X.shape[0]):
         origin, factor, total = pointer(shift, (b,)), pointer(weight, (b,)), pointer(totals, (b,))
         for i in range(0, n, RUN_ROWS):
@@ -82,14 +90,14 @@ def row_runs(
                 while j < stop:
                     begin, end = j, min(j + SPAN, stop)
                     # The pivot is each row's first entry, negated so that it can be added.
-                    pivot = (load_tile(rows, j, 1) - origin[j]) * -factor[j]
+                    pivot = (load_tile(rows, j, 1) - origin[j]) * -factor[j & mask]
                     sums = powers = zeros(RUN_ROWS, LANES)
                     whole = end - (end - begin) % LANES
                     while j < whole:
                         prefetch(rows, j + AHEAD)
                         y = load_tile(rows, j, LANES) - load_tile(origin, j, LANES)
                         add_rows(total, j, y)
-                        y = y * load_tile(factor, j, LANES) + pivot
+                        y = y * load_tile(factor, j & mask, LANES) + pivot
                         sums, powers = sums + y, powers + y * y
                         j += LANES
                     # From here on, the rows lie side by side in one vector.
@@ -97,7 +105,7 @@ def row_runs(
                     while j < end:
                         z = transpose_tile(load_tile(rows, j, 1)) - origin[j]
                         add_rows(total, j, row_sums(z))
-                        z = z * factor[j] + base
+                        z = z * factor[j & mask] + base
                         excess, own = excess + z, own + z * z
                         j += 1
                     step = excess * (1.0 / (end - begin))
@@ -116,7 +124,7 @@ def row_runs(
 @njit(inline="always")
 def _scatter(rows, j, width, given):
     """Add `width` columns to their blocks by Welford's update, for all the rows at once."""
-    (origin, factor, total), gaps, blocks, shares, means, squares, by_row = given
+    (origin, factor, total), mask, gaps, blocks, shares, means, squares, by_row = given
     # Some machines hold every load back until the addresses of all earlier stores are known, so
     # the places are read before the first store.
     places = load_indices(blocks, j, width)
@@ -125,7 +133,7 @@ def _scatter(rows, j, width, given):
     y = transpose_tile(y)
     for c in range(width):
         mean = load_tile(means, places[c], LINE)
-        gap = row(y, c) * factor[j + c] - mean
+        gap = row(y, c) * factor[(j & mask) + c] - mean
         store_tile(means, places[c], mean + gap * shares[j + c])
         y = with_row(y, c, gap)
     if by_row:
@@ -161,7 +169,7 @@ def row_scatter(
     `state`, which halves the memory that is visited in random order.
     """
     n, start, stop, slots = X.shape[1], edges[first], edges[last], state.shape[0] - 1
-    blocks, parts = pointer(index, (0,)), pointer(shares, (0,))
+    blocks, parts, mask = pointer(index, (0,)), pointer(shares, (0,)), _weight_mask(weight, shift)
     # Random visits to many blocks miss the cache and defeat the hardware prefetcher, so up to
     # column `far` the loop prefetches by itself.
     far = stop - AHEAD // 4 - LANES if last - first > CACHED_BLOCKS else 0
@@ -178,10 +186,11 @@ def row_scatter(
                 means = pointer(state, (slot, -LINE * first))
                 squares = pointer(state, (slot, LINE * (last - 2 * first)))
                 apart, j = by_row or n - i < LINE, left
-                given = vectors, gaps, blocks, parts, means, squares, apart
+                given = vectors, mask, gaps, blocks, parts, means, squares, apart
                 while j < min(whole, far):
                     prefetch(rows, j + AHEAD)
-                    prefetch((*vectors, gaps, parts), j + AHEAD)
+                    prefetch((vectors[0], vectors[2], gaps, parts), j + AHEAD)
+                    prefetch(vectors[1], (j + AHEAD) & mask)
                     prefetch(blocks, j + 2 * AHEAD)
                     for c in range(LANES):
                         prefetch(means, blocks[j + AHEAD // 4 + c])
@@ -229,7 +238,7 @@ def column_major_sums(
     `state` hold Welford's means and squares for as many rows as are taken at a time.
     """
     n, height, packed = XT.shape[2], state.shape[1], XT.shape[1] < index.shape[0]
-    means, squares = pointer(state, (0,)), pointer(state, (1,))
+    means, squares, mask = pointer(state, (0,)), pointer(state, (1,)), _weight_mask(weight, shift)
     for b in range(XT.shape[0]):
         for k in range(first, last):
             start, stop = edges[k], edges[k + 1]
@@ -240,7 +249,7 @@ def column_major_sums(
                     column = t - edges[first] if packed else j
                     later = column + 2 if packed else index[min(t + 2, index.shape[0] - 1)]
                     x, following = pointer(XT, (b, column, top)), pointer(XT, (b, later, top))
-                    given = shift[b, j], weight[b, j], share, means, squares, by_row
+                    given = shift[b, j], weight[b, j & mask], share, means, squares, by_row
                     sums = powers = zeros(1, LINE)
                     for i in range(0, m - m % LINE, LINE):
                         prefetch(following, i)
@@ -261,7 +270,10 @@ def column_major_sums(
 
 
 def center(scores, first, last, edges, index, norms, signs, offset, raw, within):
-    """Move some blocks' scores, in place, and their `raw` squares from the origin to the mean."""
+    """Move some blocks' scores, in place, and their `raw` squares from the origin to the mean.
+
+    `index` is empty if the features are in the order of their blocks, and `signs` if all are 1.
+    """
     n, features, flips = scores.shape[2], pointer(index, (0,)), pointer(signs, (0,))
     for b in range(scores.shape[0]):
         means = pointer(offset, (b,))
@@ -274,7 +286,8 @@ def center(scores, first, last, edges, index, norms, signs, offset, raw, within)
                 score[i] -= step
             level = step / norms[k]
             for u in range(edges[k], edges[k + 1]):
-                gap = means[features[u]] * flips[features[u]] - level
+                j = features[u] if len(index) else u
+                gap = means[j] * (flips[j] if len(signs) else 1) - level
                 squares = accumulate(squares, gap * gap)
             left = raw[b, k] - n * squares
             within[b, k] = 0.0 if -inf < left < 0 else left  # only rounding makes it negative

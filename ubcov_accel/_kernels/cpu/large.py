@@ -32,6 +32,7 @@ from .tasks import (
 MAX_CANCELLATION = 4096
 COLUMN_HEIGHT = 1024  # rows whose running means and squares fit in the first-level cache
 SHORT_RUN = 24  # in shorter blocks, finishing each block costs more than transposing the data
+LONG_ROW = 1 << 22  # but from this many columns, the transposing loop's tables cost more still
 _ROUNDING = float(np.finfo(np.float64).eps) ** 2 / 4  # of a product, squared
 
 
@@ -54,11 +55,9 @@ def block_sums(
     by_row: bool,
 ) -> tuple[HostFloats, HostFloats]:
     """See `Kernel.block_sums`."""
-    data, weights = PieceReader(X), _signs(partition)
-    if weight is not None:
-        weights = weight * weights if is_signed(partition) else weight
+    data = PieceReader(X)
     shifts = data.vector(np.zeros(data.p) if shift is None else shift)
-    scores, within, _ = _block_pass(data, partition, shifts, weights, by_row)
+    scores, within, _ = _block_pass(data, partition, shifts, weight, by_row)
     within = within if by_row else add_strips(within)
     if weight is not None:
         # Equal columns must give exactly zero, but a fused product leaves its rounding behind.
@@ -117,13 +116,15 @@ def _centered_about(
     data: PieceReader, partition: Partition, origin: HostFloats
 ) -> tuple[HostFloats, HostFloats, HostFloats, bool]:
     """The offsets, the centred scores and squares, and whether the squares kept enough digits."""
-    scores, raw, totals = _block_pass(data, partition, origin, _signs(partition), False)
+    scores, raw, totals = _block_pass(data, partition, origin, None, False)
     offset, raw, center = (
         add_strips(totals, data.n),
         add_strips(raw),
         compiled_for_dtype(block_loops.center),
     )
-    given = starts(partition), order(partition), norms(partition), partition.signs, offset, raw
+    index = np.empty(0, np.int32) if is_contiguous(partition) else order(partition)
+    signs = partition.signs if is_signed(partition) else np.empty(0, np.int8)
+    given = starts(partition), index, norms(partition), signs, offset, raw
     within = np.empty(raw.shape)
     work = scores.size + 2 * offset.size
     in_slices(lambda k: center(scores, k.start, k.stop, *given, within), raw.shape[1], work)
@@ -150,7 +151,7 @@ def _plan_loop(layout: ArrayLayout, partition: Partition) -> _LoopPlan:
     tables: tuple[NDArray[Any], ...]
     if layout.column_major:
         loop, tables = block_loops.column_major_sums, (order(partition),)
-    elif layout.p >= SHORT_RUN * K and (
+    elif layout.p >= (SHORT_RUN if layout.p < LONG_ROW else ROWS) * K and (
         runs := derived(partition, "runs", lambda: _runs(partition))
     ):
         loop, edges, tables = block_loops.row_runs, runs[0], runs[1:]
@@ -196,7 +197,11 @@ def _state(loop: Loop, task: Task) -> HostFloats:
 
 
 def _block_pass(
-    data: PieceReader, partition: Partition, shifts: HostFloats, weight: HostFloats, by_row: bool
+    data: PieceReader,
+    partition: Partition,
+    shifts: HostFloats,
+    weight: HostFloats | None,
+    by_row: bool,
 ) -> tuple[HostFloats, HostFloats, HostFloats]:
     """Scores (members, K, n), squares (like them, or else by strip), and column sums by strip."""
     # Planning would take a tenth of the time for an array that fits in the cache.
@@ -206,11 +211,10 @@ def _block_pass(
             plans.clear()
         plan = plans[data.layout] = _plan_loop(data.layout, partition)
     loop, tables, strips, tasks = plan
-    kernel, weights, K = (
-        compiled_for_dtype(loop, data.dtype),
-        data.vector(weight),
-        partition.n_communities,
-    )
+    kernel, K = compiled_for_dtype(loop, data.dtype), partition.n_communities
+    if is_signed(partition):
+        weight = _signs(partition) if weight is None else weight * _signs(partition)
+    weights = np.ones((data.members, block_loops.LINE)) if weight is None else data.vector(weight)
     scores = cache_aligned((data.members, K, data.n), np.empty)
     gathers = data.layout.column_major and not is_contiguous(partition)
     totals = per_strip(strips, data.members, data.p, np.zeros if gathers else np.empty)
