@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import importlib.util
 import os
 import time
 from pathlib import Path
@@ -63,32 +64,52 @@ def shrunk(options):
     print_table(["job", "seconds", "reads of X", "MB beyond X"], rows)
 
 
-def bare_gram(scores, side=1024):
-    """The tiles on and above the diagonal, into one buffer, with nothing done to them."""
-    K, buffer = scores.shape[1], np.empty((side, side))
+def bare_product(columns, side):
+    """The float32 tiles on and above the diagonal, into one buffer, with nothing done to them."""
+    K, buffer = len(columns), np.empty((side, side), np.float32)
     for i in range(0, K, side):
         for j in range(i, K, side):
-            left, right = scores[:, i : i + side].T, scores[:, j : j + side]
-            np.matmul(left, right, out=buffer[: len(left), : right.shape[1]])
+            left, right = columns[i : i + side], columns[j : j + side]
+            np.matmul(left, right.T, out=buffer[: len(left), : len(right)])
 
 
-def thresholded(options):
-    X, part = large_data(options.communities)
-    K = part.n_communities
-    ub.fit_thresholded(X[:, : 200 * SIZE], np.arange(200 * SIZE) // SIZE, threshold=1)  # warm up
-    scores = X[:, ::SIZE].copy()
-    _, gram = once(lambda: bare_gram(scores))
-    _, given, given_peak = measured(lambda: ub.fit_thresholded(X, part, threshold=0.4))
-    fit, chosen, chosen_peak = measured(lambda: ub.fit_thresholded(X, part))
-    print(f"Thresholded: n = {N}, p = {X.shape[1]:,}, K = {K:,}, with {K // 2:,} true links")
-    print_table(
-        ["job", "seconds", "ratio to the row above", "MB beyond X"],
-        [
-            ["bare tiled Gram product", f"{gram:.2f}", "", ""],
-            ["at 0.4", f"{given:.2f}", f"{given / gram:.2f}", f"{given_peak / 1e6:.0f}"],
-            ["level chosen", f"{chosen:.2f}", f"{chosen / given:.2f}", f"{chosen_peak / 1e6:.0f}"],
-        ],
-    )
+def range_search(columns, level):
+    """The pairs with a product above the level, by faiss's exact search. It makes no test."""
+    import faiss
+
+    index = faiss.IndexFlatIP(columns.shape[1])
+    index.add(columns)
+    return index.range_search(columns, level)
+
+
+def sweep(options):
+    X, part = large_data(K := options.communities)
+    means = ub.scores(X, part)
+    means -= means.mean(axis=0)
+    columns = np.array((means / np.linalg.norm(means, axis=0)).T, np.float32, order="C")
+    found, fit = ub.links(X, part), ub.fit_thresholded(X, part)
+    table, groups = found.summary().columns, np.arange(N) % 2
+    jobs = {
+        "bare product, tiles of 1,024": lambda: bare_product(columns, 1024),
+        "bare product, tiles of 2,048": lambda: bare_product(columns, 2048),
+        "links": lambda: ub.links(X, part),
+        "links, groups=": lambda: ub.links(X, part, groups=groups),
+        "fit_thresholded, level given": lambda: ub.fit_thresholded(X, part, threshold=0.4),
+        "fit_thresholded, level chosen": lambda: ub.fit_thresholded(X, part),
+    }
+    peaks = [""] * 2 + [f"{peak_memory(job) / 1e6:.0f}" for job in list(jobs.values())[2:]]
+    if importlib.util.find_spec("faiss"):
+        level = float(abs(table["correlation"]).min())
+        jobs["faiss, one sign"], peaks = lambda: range_search(columns, level), [*peaks, ""]
+    else:
+        print("faiss is left out. To add it: pip install faiss-cpu")
+    turns = [[best_time(job, 1, False) for job in jobs.values()] for _ in range(options.turns)]
+    seconds = np.min(turns, axis=0)
+    true = np.sum((found.first % 2 == 0) & (found.second == found.first + 1))
+    print(f"n = {N}, p = {X.shape[1]:,}, K = {K:,}, with {K // 2:,} true links")
+    print(f"links finds {true:,} of them, and {found.total - true:,} others")
+    rows = zip(jobs, seconds.round(2), (seconds / seconds[:2].min()).round(2), peaks, strict=True)
+    print_table(["job", "seconds", "bare products", "MB beyond X"], rows)
     m = fit.covariance
     print(f"Chosen level {fit.threshold:.3f}, which keeps {len(m._core.links.values) // 2:,} links")
     fixed, rows = methods(m, X[0])
@@ -179,13 +200,13 @@ def designs(replicates):
     yield "pairs at 0.55, sampled", truth(pairs(4000, 0.55), 5), 200, 1
 
 
-def links(options):
+def levels(options):
     print("Frobenius loss over the best fixed level's; 'ends' is the better of all kept and B = 0")
     header = ["design", "K", "n", "hard, cv", "hard, ends", "soft, cv", "soft, ends"]
-    print_table(header, link_rows(options))
+    print_table(header, level_rows(options))
 
 
-def link_rows(options):
+def level_rows(options):
     for name, truth, n, replicates in designs(options.replicates):
         part, row = truth.partition, [name, truth.partition.n_communities, n]
         true_b, weights = truth.b, np.outer(part.sizes, part.sizes)
@@ -221,7 +242,7 @@ def fixed_losses(plain, truth, true_b, weights, levels, rule):
     return np.sqrt(dropped[first] + losses + (sizes - 1) @ off**2)
 
 
-SECTIONS = {f.__name__: f for f in (shrunk, thresholded, singletons, scenario2, links)}
+SECTIONS = {f.__name__: f for f in (shrunk, sweep, singletons, scenario2, levels)}
 
 
 def main():
@@ -229,7 +250,10 @@ def main():
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default all")
     parser.add_argument("--communities", type=int, default=50_000)
     parser.add_argument("--singletons", type=int, default=20_000)
-    parser.add_argument("--replicates", type=int, default=20, help="for each small links design")
+    parser.add_argument(
+        "--replicates", type=int, default=20, help="for each small design of levels"
+    )
+    parser.add_argument("--turns", type=int, default=3, help="of the jobs of sweep")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(sorted(unknown))}")

@@ -327,3 +327,25 @@ def test_only_long_runs_show_progress(monkeypatch, capsys, tmp_path):
             patch.setattr("sys.stderr.isatty", lambda: True)
             assert_definition(ub.fit(data, CODES), X, CODES)
         assert "Reading" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("options", OPTIONS[:6], ids=name)
+def test_long_rows_are_read_once_in_panels(tmp_path, monkeypatch, options):
+    for constant, value in ("LONG_ROW", 1), ("VIEW", 48), ("COLUMN_RUN", 1):
+        monkeypatch.setattr(stores, constant, value)
+    X, read, reads = table(), stores.MemoryMap.read, np.zeros((N, P), int)
+    np.save(tmp_path / "X.npy", X)
+
+    def counted(self, rows, columns):
+        reads[rows, columns] += 1
+        assert columns.stop - columns.start < P
+        return read(self, rows, columns)
+
+    monkeypatch.setattr(stores.MemoryMap, "read", counted)
+    signs = np.where(np.arange(P) % 5, 1, -1)
+    part = ub.Partition.from_labels(np.sort(CODES), signs=signs)
+    fit = ub.fit(np.load(tmp_path / "X.npy", mmap_mode="r"), part, **options)
+    expected = ub.fit(X * signs, np.sort(CODES), **options)
+    np.testing.assert_allclose(fit.conf_int(), expected.conf_int(), atol=1e-11)
+    np.testing.assert_allclose(fit.mean * signs, expected.mean, atol=1e-14)
+    assert (reads == 1 + ("standardize" in options or "robust" in options)).all()

@@ -96,11 +96,15 @@ class Source(Protocol):
 
     def run(self, job: Pass[Partial, Total]) -> Total:
         """The result of one pass."""
-        bands = itertools.groupby(self.tiles(job.partition.n_communities), operator.itemgetter(0))
-        return job.down(
-            job.band(job.across(job.tile(X, row, column) for row, column, X in tiles))
-            for _, tiles in bands
-        )
+        return run_tiles(job, self.tiles(job.partition.n_communities))
+
+
+def run_tiles(job: Pass[Partial, Total], tiles: Iterable[Tile]) -> Total:
+    """The result of a pass over these tiles, which come band by band and from left to right."""
+    return job.down(
+        job.band(job.across(job.tile(X, row, column) for row, column, X in band))
+        for _, band in itertools.groupby(tiles, operator.itemgetter(0))
+    )
 
 
 class InMemory(Source):

@@ -14,7 +14,8 @@ from .._backend.arrays import Array, DType, device, is_array, is_sparse, namespa
 from .._backend.memory import free_memory, require_memory
 from .._backend.progress import progress
 from .._backend.row_tiles import slices
-from .source import InMemory, Source, Tile
+from .._partition.partition import is_contiguous, starts
+from .source import InMemory, Partial, Pass, Source, Tile, Total, run_tiles
 from .tiles import (
     Transfer,
     as_csr,
@@ -30,6 +31,7 @@ VIEW = 1 << 25  # entries of a memory map for one tile, which is only a view
 # A tile has at least this many rows, because merging it costs O(p) however few it has.
 FEWEST_ROWS = 8
 COLUMN_RUN = 1 << 14  # entries that make a read from one column worth its seek
+LONG_ROW = 1 << 23  # entries from which even the fewest rows are too large for a tile
 
 
 class Store(Source):
@@ -70,9 +72,33 @@ class Store(Source):
 
     def tiles(self, n_communities: int) -> Iterator[Tile]:
         """Whole units, so that each is read once."""
-        grid = [slices(*x) for x in zip(self.shape[-2:], self._tile(n_communities), strict=True)]
-        total = len(grid[0]) * len(grid[1])
-        for rows, columns in progress(itertools.product(*grid), "Reading X", total):
+        return self._read_grid(*map(slices, self.shape[-2:], self._tile(n_communities)))
+
+    def run(self, job: Pass[Partial, Total]) -> Total:
+        """One pass. Very long rows of sorted features are read in panels of whole communities.
+
+        Bands of a few whole rows would each need several vectors of length p to be merged.
+        """
+        (n, p), part = self.shape[-2:], job.partition
+        if (
+            p < LONG_ROW
+            or self.rows
+            or self.unit != (1, 1)
+            or self.density < 1
+            or not is_contiguous(part)
+        ):
+            return super().run(job)
+        height = min(n, max(FEWEST_ROWS, min(p // part.n_communities, VIEW // COLUMN_RUN)))
+        width = max(1, VIEW // (math.prod(self.shape[:-2]) * height))
+        cuts = np.arange(0, p, width)
+        below = starts(part)[np.searchsorted(starts(part), cuts, side="right") - 1]
+        cuts = np.where(2 * (cuts - below) < width, below, cuts)
+        panels = list(itertools.starmap(slice, itertools.pairwise([*cuts.tolist(), p])))
+        return run_tiles(job, self._read_grid(slices(n, height), panels))
+
+    def _read_grid(self, bands: list[slice], panels: list[slice]) -> Iterator[Tile]:
+        grid = itertools.product(bands, panels)
+        for rows, columns in progress(grid, "Reading X", len(bands) * len(panels)):
             yield rows.start, columns.start, as_tile(self.read(rows, columns), self.to)
 
     def load(self, task: str) -> Source:

@@ -6,7 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backend.arrays import Array, DType, constant, indices, namespace, quiet
-from .._partition.partition import Partition, derived, new_partition
+from .._partition.partition import (
+    Partition,
+    derived,
+    is_contiguous,
+    is_signed,
+    new_partition,
+    starts,
+)
 
 
 class Panel(NamedTuple):
@@ -24,6 +31,11 @@ def restrict(partition: Partition, start: int, stop: int) -> tuple[NDArray[Any],
     """The communities that these columns meet, and the partition of these columns alone."""
     if stop - start == partition.n_features:
         return np.arange(partition.n_communities), partition
+    if is_contiguous(partition):  # This is quick, so it is not kept with its kernel's tables.
+        first, last = np.searchsorted(starts(partition), [start, stop - 1], side="right") - 1
+        sizes = np.diff(starts(partition)[first : last + 2].clip(start, stop))
+        signs = partition.signs[start:stop] if is_signed(partition) else None
+        return np.arange(first, last + 1), new_partition(sizes, signs=signs)
 
     def build() -> tuple[NDArray[Any], Partition]:
         blocks, codes = np.unique(partition.codes[start:stop], return_inverse=True)
@@ -34,7 +46,14 @@ def restrict(partition: Partition, start: int, stop: int) -> tuple[NDArray[Any],
 
 def join_panels(left: Panel, right: Panel) -> Panel:
     """Merge two panels that lie side by side."""
-    xp, blocks = namespace(left.scores, right.scores), np.union1d(left.blocks, right.blocks)
+    xp, means = namespace(left.scores, right.scores), left.means + right.means
+    dtype = xp.result_type(left.dtype, right.dtype)
+    if left.blocks[-1] < right.blocks[0]:  # they share no community
+        blocks, counts = np.append(left.blocks, right.blocks), np.append(left.counts, right.counts)
+        scores = xp.concat([left.scores, right.scores], axis=-1)
+        within = xp.concat([left.within, right.within], axis=-1)
+        return Panel(blocks, counts, scores, within, means, dtype)
+    blocks = np.union1d(left.blocks, right.blocks)
     (m1, z1, w1), (m2, z2, w2) = _widen(left, blocks), _widen(right, blocks)
     cos, sin = (constant(np.sqrt(m / (m1 + m2)), z1) for m in (m1, m2))
     with quiet():
@@ -42,8 +61,7 @@ def join_panels(left: Panel, right: Panel) -> Panel:
         # halves, whose square joins the within-block sum.
         scores, between = cos * z1 + sin * z2, (sin * z1 - cos * z2) ** 2
         within = w1 + w2 + (between if w1.ndim == z1.ndim else xp.sum(between, axis=-2))
-    dtype = xp.result_type(left.dtype, right.dtype)
-    return Panel(blocks, m1 + m2, scores, within, left.means + right.means, dtype)
+    return Panel(blocks, m1 + m2, scores, within, means, dtype)
 
 
 def _widen(panel: Panel, blocks: NDArray[Any]) -> tuple[NDArray[Any], Array, Array]:
