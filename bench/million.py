@@ -38,6 +38,12 @@ def counter(name, file="status"):
     return int(dict(line.split(":") for line in lines)[name].split()[0])
 
 
+def error(m, v, x):
+    """How far x is from the solution in float64, or that solution's residual if it is larger."""
+    exact, norm = m.solve(v.astype(float)), np.linalg.norm
+    return max(norm(x - exact) / norm(exact), norm(m @ exact - v) / norm(v))
+
+
 def contend(job, path):
     ub.fit_shrunk(np.eye(9, 1 << 20, dtype=np.float32), np.arange(1 << 20) // 32)  # loads kernels
     (n, p), labels = ON_DISK if path else IN_MEMORY, None
@@ -70,9 +76,7 @@ def contend(job, path):
         f"{solved - fitted:.1f}" * (job != "bare read"),
         f"{peak / 1e9:.2f}",
         f"{(counter('read_bytes', 'io') - read) / X.nbytes:.2f}" * bool(path),
-        ""
-        if job == "bare read"
-        else f"{np.linalg.norm(m @ x.astype(float) - v) / np.linalg.norm(v):.0e}",
+        "" if job == "bare read" else f"{error(m, v, x):.0e}",
     ]
     print(json.dumps([f"{n} × {p:,}", job, *cells]))
 
@@ -95,7 +99,7 @@ def main():
         with open(path := Path(folder, "X"), "wb") as file:
             file.writelines(rows(*ON_DISK))
         results += [measure(job, path) for job in JOBS[2:]]
-    header = "fit, s", "solve, s", "peak resident GB", "reads from disk", "residual"
+    header = "fit, s", "solve, s", "peak resident GB", "reads from disk", "error of the solve"
     print_table(["X", "job", *header], results)
 
 

@@ -31,7 +31,7 @@ BAND = 4096  # rows in one float32 sum, which keeps the margin below 0.001 howev
 _STRIP_ELEMENTS = 1 << 21  # tall tables get narrower strips, so that temporaries stay small
 _MATCHED_ELEMENTS = 1 << 16
 _DENSE = 64  # a tile in which more than one pair in this many survives is evaluated whole
-_SAMPLE = 512
+_SAMPLE = 256
 
 Indices: TypeAlias = NDArray[Any]
 Tiles: TypeAlias = list[tuple[int, int]]

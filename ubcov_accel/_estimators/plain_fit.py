@@ -114,6 +114,7 @@ class Fit(FitWithErrors):
         own b, at O(n) a row; `fdr` then holds over those pairs. `max_rows` chooses for you: every
         link if there is room, else those among the assigned features. If those are too many, `fdr`
         tests them all and fills the room with the most significant; without it none is shown.
+        The function `links` tests every pair at any K.
 
         Examples
         --------
@@ -133,10 +134,11 @@ class Fit(FitWithErrors):
         at, omitted, q_values = choose_tested_entries(
             m, links, max_rows, None if fdr is None else test
         )
-        parts = (m.a, at.of_b(m)), host._errors(at).stderr()
+        errors = host._errors(at)
+        parts = (m.a, at.of_b(m)), errors.stderr()
         theta, stderr = (np.concatenate([to_host(a), to_host(b)]) for a, b in parts)
         p_values = test(at)
-        limits = to_host(host._limits(theta, stderr, p_values, at, level, exact, corrected))
+        limits = to_host(host._limits(theta, stderr, p_values, errors, level, exact, corrected))
         columns = {"estimate": theta, "stderr": stderr}
         columns |= {"lower": limits[:, 0], "upper": limits[:, 1], "p_value": p_values}
         significant, smallest = p_values < 1 - level, 1 - level

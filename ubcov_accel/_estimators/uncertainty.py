@@ -105,24 +105,28 @@ class FitWithErrors(BlockFit):
         array([[0.804, 1.196],
                [1.5  , 2.5  ]])
         """
-        theta, stderr = self.theta, pack(*self.stderr())
+        self._require_parameters(24 if self.robust else 14, "The standard errors")
+        theta, errors = self.theta, self._errors()
+        stderr = pack(*errors.stderr())
         tested = check_flag(corrected, "corrected") and self.df > 1  # one df allows no test
         p_values = self.p_values(corrected=True) if tested else None
-        return self._limits(theta, stderr, p_values, ALL, level, exact, corrected)
+        return self._limits(theta, stderr, p_values, errors, level, exact, corrected)
 
     def _limits(
         self,
         theta: Array,
         stderr: Array,
         p_values: Array | None,
-        at: Entries,
+        errors: SamplingVariance,
         level: float,
         exact: bool,
         corrected: bool,
     ) -> Array:
         xp, z = namespace(theta), wald_quantile(level)
         if corrected:
-            limits = xp.stack(self._corrected_limits(theta, stderr, p_values, at, level), axis=-1)
+            limits = xp.stack(
+                self._corrected_limits(theta, stderr, p_values, errors, level), axis=-1
+            )
         else:
             limits = xp.stack([theta - z * stderr, theta + z * stderr], axis=-1)
         if not exact:
@@ -134,15 +138,20 @@ class FitWithErrors(BlockFit):
         return xp.concat([for_a, limits[..., self.partition.n_communities :, :]], axis=-2)
 
     def _corrected_limits(
-        self, theta: Array, stderr: Array, p_values: Array | None, at: Entries, level: float
+        self,
+        theta: Array,
+        stderr: Array,
+        p_values: Array | None,
+        errors: SamplingVariance,
+        level: float,
     ) -> tuple[Array, Array]:
-        xp, K = namespace(theta), self.partition.n_communities
+        xp, K, at = namespace(theta), self.partition.n_communities, errors.at
         down = up = wald_quantile(level) * stderr
         if self.robust:
             # A sandwich error is too small if the rows lack the rare values that set the true one.
             of_a, of_b = self._errors(at, sandwich=False).stderr()
             stderr = xp.maximum(stderr, xp.concat([of_a, at.flat(of_b)], axis=-1))
-            quantiles = intervals.sandwich_quantiles(*self._errors(at).shapes(), level)
+            quantiles = intervals.sandwich_quantiles(*errors.shapes(), level)
             down, up = (x * stderr for x in quantiles)
         if self._clusters is not None:
             lost = cast(lost_share(self._clusters, self.df, self._design), theta.dtype)

@@ -78,10 +78,10 @@ class ZeroTest:
         rows, at = RowTable(*map(np.ascontiguousarray, tables)), ChosenEntries(*places)
         with quiet():
             fit, K = self._fit(rows, chosen, at), len(chosen)
-            m, xp = fit.covariance, namespace(rows.means)
-            theta, stderr = xp.concat([m.a, at.of_b(m)]), xp.concat(list(fit._errors(at).stderr()))
+            m, errors, xp = fit.covariance, fit._errors(at), namespace(rows.means)
+            theta, stderr = xp.concat([m.a, at.of_b(m)]), xp.concat(list(errors.stderr()))
             p_values = constant(np.append(np.zeros(K), pairs.values), theta)
-            limits = fit._limits(theta, stderr, p_values, at, level, False, True)
+            limits = fit._limits(theta, stderr, p_values, errors, level, False, True)
         x = unit_columns(rows.means * rows.counts)
         return {
             "estimate": theta[K:],

@@ -62,7 +62,9 @@ def within_groups(
             argument="covariates",
         )
     left_out = tuple(itertools.compress(samples, ~grouped))
-    return RowSubset(source, grouped), SampleGroups(names, codes[grouped], grouped, left_out), basis
+    if left_out or source.shape[-2] is None:  # a stream's rows are counted as they are chosen
+        source = RowSubset(source, grouped)
+    return source, SampleGroups(names, codes[grouped], grouped, left_out), basis
 
 
 def _group_codes(groups: ArrayLike, source: Source) -> tuple[list[Hashable], NDArray[np.intp]]:
