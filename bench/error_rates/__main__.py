@@ -13,9 +13,10 @@ from bench.harness import print_hardware, print_table
 REPLICATES, MOST_REPLICATES = 250, 4000
 # The summary's columns: the start of their cells' names, and whether they are a fit's links.
 COLUMNS = {
-    "links": ("fit", True),
+    "links": (("fit", "links"), True),
     "a, own b": ("fit", False),
     "`compare`": ("compare", False),
+    "`links(groups=)`": ("links", False),
     "`associate`": ("associate", False),
     "`mean_tests`": ("mean_tests", False),
 }

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bench.error_rates import fits, questions
+from bench.error_rates import fits, links, questions
 from bench.error_rates.rows import KINDS
 
-CELLS = fits.CELLS | questions.CELLS
-RECOMMENDED = [name for name in CELLS if name in fits.RECOMMENDED | questions.RECOMMENDED]
+CELLS = fits.CELLS | links.CELLS | questions.CELLS
+RECOMMENDED = [
+    x for x in CELLS if x in fits.RECOMMENDED | links.CELLS.keys() | questions.RECOMMENDED
+]
 MOST_ERRORS = 0.07  # of false alarms, and of intervals that miss
 
 

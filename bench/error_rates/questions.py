@@ -76,10 +76,10 @@ def coverage(table, truth):
 
 
 @functools.cache
-def stretched(name):
+def stretched(name, factor=STRETCH):
     """Each feature's factor under the planted effect, and the change in θ that it makes."""
     P, part = population(name)
-    factors = np.where(part.codes == 0, STRETCH, 1)
+    factors = np.where(part.codes == 0, factor, 1)
     return factors, ub.fit(P * factors, part).theta - ub.fit(P, part).theta
 
 
