@@ -11,6 +11,7 @@ import numpy as np
 
 from .._backend.arrays import is_array, to_host
 from .._backend.checks import check_type
+from .._backend.drafts import draft_of
 from .._backend.errors import InputError, InputTypeError, PathMissingError
 from .._backend.memory import require_memory
 from .._backend.sparse import Sparse
@@ -22,7 +23,6 @@ from .._matrix.refined import RefinedMatrix
 from .._matrix.uniform import UBMatrix
 from .._partition.partition import Partition, is_contiguous, is_signed
 from .._statistics.statistics import Statistics
-from .drafts import draft_of
 from .migrations import VERSION
 from .schema import KIND_OF, PUBLIC, put_together, take_apart
 

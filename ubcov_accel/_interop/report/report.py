@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from ..._backend.arrays import quiet, to_host
 from ..._backend.checks import check_type, import_extra
+from ..._backend.drafts import draft_of
 from ..._backend.errors import InputError, UBError
 from ..._detection.detection_curve import DetectionCurve
 from ..._estimators.fitted import Fitted
@@ -26,7 +27,6 @@ from ..._inference.scores import block_means, opposition, score_correlations
 from ..._inputs.dataset import Dataset
 from ..._inputs.opening import Data
 from ..._results.table import Table
-from ..._storage.drafts import draft_of
 from . import prose, sections
 from .communities import community_tables
 from .model_check import check_model

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from .._backend.checks import check_type
-from .._backend.errors import PathMissingError, PathTakenError
+from .checks import check_type
+from .errors import PathMissingError, PathTakenError
 
 
 @contextmanager
