@@ -17,7 +17,7 @@ _REASONS = {
     "Asked for by the user": "to save",
     "Labels, covariates and traits are checked on the host": "from_labels from_sizes row_variables",
     "Text, tables and pictures": """
-        __repr__ summary to_frame error_factor dominant_samples plot_heatmaps report
+        __repr__ summary to_frame error_factor dominant_samples plot_heatmaps report tidy_columns
     """,
     "The wording of an error or a warning": """
         first_failure non_finite_error warn_if_symmetric _warn_of_tiny_a opposition

@@ -25,6 +25,7 @@ from ._inputs.split import split_rows
 from ._interop.plots.detection import plot_detection
 from ._interop.plots.findings import plot_differences, plot_traits
 from ._interop.plots.fits import plot_blocks, plot_intervals, plot_risk, plot_spread
+from ._interop.plots.grid import plot_grid
 from ._interop.plots.heatmaps import plot_heatmaps
 from ._interop.plots.network import plot_links
 from ._interop.report.report import report
@@ -33,6 +34,7 @@ from ._matrix.refined import RefinedMatrix
 from ._matrix.uniform import UBMatrix
 from ._partition.partition import Partition
 from ._results.table import Table
+from ._simulation.grid import simulate_grid
 from ._simulation.simulate import simulate
 from ._simulation.study import Study
 from ._statistics.reduction import reduce
@@ -85,6 +87,7 @@ __all__ = [
     "plot_blocks",
     "plot_detection",
     "plot_differences",
+    "plot_grid",
     "plot_heatmaps",
     "plot_intervals",
     "plot_links",
@@ -96,6 +99,7 @@ __all__ = [
     "save",
     "scores",
     "simulate",
+    "simulate_grid",
     "split_rows",
     "stream",
 ]

@@ -70,7 +70,10 @@ def test_a_study_from_data_fits_its_replicates_together(gpu, generator):
     assert float(study.precision_loss.spectral) == pytest.approx(expected.precision_loss.spectral)
 
 
-def test_a_study_from_statistics(gpu):
-    study = ub.simulate(ub.UBMatrix(ndarray(A), ndarray(B), CODES), 20, 30)
-    expected = ub.simulate(ub.UBMatrix(A, B, CODES), 20, 30)
-    np.testing.assert_allclose(study.ase.get(), expected.ase, atol=1e-12)
+@pytest.mark.parametrize("estimator", [None, ub.fit_shrunk, ub.fit_thresholded])
+def test_a_study_from_statistics(gpu, estimator):
+    options = {"estimator": estimator, "draw": estimator and "statistics"}
+    study = ub.simulate(ub.UBMatrix(ndarray(A), ndarray(B), CODES), 20, 30, **options)
+    expected = ub.simulate(ub.UBMatrix(A, B, CODES), 20, 30, **options)
+    for name in ["mcsd"] if estimator else ["mcsd", "ase"]:
+        np.testing.assert_allclose(getattr(study, name).get(), getattr(expected, name), atol=1e-12)

@@ -15,6 +15,7 @@ from .random import Random, Seed
 from .row_tiles import slices
 
 T = TypeVar("T")
+Rows = TypeVar("Rows")
 
 
 def compiled(
@@ -24,43 +25,49 @@ def compiled(
     return library_of(like).compiled(function, static)
 
 
-def repeat(function: Callable[[Seed], Array], count: int, seed: Seed, like: Array) -> Array:
-    """The results of `count` calls with fresh seeds, stacked along a new first axis."""
+def repeat(
+    function: Callable[[Seed], T],
+    count: int,
+    seed: Seed,
+    like: Array,
+    stack: Callable[[list[T]], T],
+) -> T:
+    """The results of `count` calls with fresh seeds, which `stack` joins along a new first axis."""
     if library(like) != "jax":
-        return _stack([function(seed) for _ in range(count)])
+        return stack([function(seed) for _ in range(count)])
     jax = sys.modules["jax"]
     keys = jax.random.split(seed, count)
     if is_traced(keys) or is_traced(like):
-        stacked: Array = jax.vmap(function)(keys)
+        stacked: T = jax.vmap(function)(keys)
         return stacked
-    return _stack([function(key) for key in keys])
+    return stack([function(key) for key in keys])
 
 
 def fold(
-    step: Callable[[T, Seed], tuple[T, Array | None]],
+    step: Callable[[T, Seed], tuple[T, Rows | None]],
     state: T,
     count: int,
     seed: Seed,
     like: Array,
-    description: str,
-) -> tuple[T, list[Array]]:
-    """Pass `state` through `count` steps with fresh seeds, showing progress if that is slow.
+    description: str | None,
+) -> tuple[T, list[Rows]]:
+    """Pass `state` through `count` steps with fresh seeds. A `description` shows their progress.
 
     Each step may also give rows. They come back in order, in pieces to be concatenated.
     """
     random = Random(seed, like)
     if count and (is_traced(random.source) or is_traced(like)):
 
-        def body(carry: tuple[T, Seed], _: None) -> tuple[tuple[T, Seed], Array | None]:
+        def body(carry: tuple[T, Seed], _: None) -> tuple[tuple[T, Seed], Rows | None]:
             stream = Random(carry[1], like)
             following, rows = step(carry[0], stream.fork())
             return (following, stream.source), rows
 
-        scan = sys.modules["jax"].lax.scan
-        (state, _), rows = scan(body, (state, random.source), length=count)
-        return state, [] if rows is None else [rows.reshape(-1, *rows.shape[2:])]
+        jax = sys.modules["jax"]
+        (state, _), rows = jax.lax.scan(body, (state, random.source), length=count)
+        return state, [] if rows is None else [jax.tree.map(jax.numpy.concatenate, rows)]
     pieces = []
-    for _ in progress(range(count), description, count):
+    for _ in progress(range(count), description, count) if description else range(count):
         state, rows = step(state, random.fork())
         pieces += [] if rows is None else [rows]
     return state, pieces
@@ -88,7 +95,3 @@ def refine_if_any(mask: Array, refine: Callable[[], Array]) -> Array:
         result: Array = sys.modules["jax"].lax.cond(namespace(mask).any(mask), refine, lambda: mask)
         return result
     return refine() if fails(~mask) else mask
-
-
-def _stack(arrays: list[Array]) -> Array:
-    return namespace(arrays[0]).stack(arrays)

@@ -1,17 +1,18 @@
-"""Running moments of the metrics, in memory that does not grow with the replicates."""
+"""Running moments of the replicates' values, in memory that does not grow with their number."""
 
 import operator
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from .._backend.arrays import Array, cast, fails, is_traced, namespace, quiet
 from .._backend.linalg import matmul
+from .values import Values, masked
 
 
 class RunningMoments(NamedTuple):
-    """For each column x, the sums of the powers of (x - pivot) / scale where it is not NaN.
+    """For each entry x of an array, the sums of the powers of (x - pivot) / scale, without NaN.
 
     The pivot and scale come from the first replicates. They keep the sums from cancelling or
-    overflowing, which float32 would do. Only the first columns have third and fourth powers.
+    overflowing, which float32 would do.
     """
 
     found: Array  # the number of terms
@@ -27,37 +28,41 @@ class RunningMoments(NamedTuple):
         return self.pivot + self.scale * first, self.scale * error
 
     def sd(self) -> tuple[Array, Array]:
-        """The first columns' standard deviation, and its error, which allows for heavy tails."""
-        xp, q = namespace(self.pivot), self.sums[-1].shape[-1]
-        count, scale = cast(self.found[..., :q], self.pivot.dtype), self.scale[..., :q]
-        first, second, third, fourth = (total[..., :q] / count for total in self.sums)
+        """The standard deviation, and its error, which allows for heavy tails by four powers."""
+        xp, count = namespace(self.pivot), cast(self.found, self.pivot.dtype)
+        first, second, third, fourth = (total / count for total in self.sums)
         variance = xp.abs(second - first**2) * (count / (count - 1))
         fourth = fourth - first * (4 * third - first * (6 * second - 3 * first**2))
         spread = xp.abs(fourth - variance**2 * ((count - 3) / (count - 1))) / count
         error = xp.sqrt(spread / xp.where(variance > 0, 4 * variance, xp.inf))
-        return scale * xp.sqrt(variance), scale * error
+        return self.scale * xp.sqrt(variance), self.scale * error
 
 
-def add(moments: RunningMoments | None, rows: Array, q: int) -> RunningMoments:
-    """The moments with `rows` (replicates, ..., columns) added, of which q columns need an `sd`.
+NamedMoments: TypeAlias = dict[str, RunningMoments]
 
-    It may overwrite `rows`.
-    """
-    xp, count = namespace(rows), rows.shape[0]
+
+def add(moments: NamedMoments, batch: Values) -> NamedMoments:
+    """The moments with a batch of replicates added. Only the estimates need an `sd`."""
     with quiet():
-        moments = moments or _empty(rows[: min(count, 32), ...], q)
-        rows -= moments.pivot
-        rows *= 1 / moments.scale
-        x = xp.permute_dims(rows, (*range(1, rows.ndim), 0))
-        found, first = moments.found + count, xp.sum(x, axis=-1)
-        if is_traced(first) or fails(first == first):
-            x, found = xp.where(x == x, x, 0.0), moments.found + xp.count_nonzero(x == x, axis=-1)
-            first = xp.sum(x, axis=-1)
-        squares = x[..., :q, :] ** 2
-        sums = first, _dot(x, x), _dot(squares, x[..., :q, :]), _dot(squares, squares)
-        return RunningMoments(
-            found, moments.pivot, moments.scale, tuple(map(operator.add, moments.sums, sums))
-        )
+        new = {name: _add(moments.get(name), x, name == "estimate") for name, x in batch.items()}
+    return moments | new
+
+
+def _add(moments: RunningMoments | None, rows: Array, with_sd: bool) -> RunningMoments:
+    xp, count = namespace(rows), rows.shape[0]
+    found, pivot, scale, before = moments or _empty(rows[: min(count, 32), ...])
+    x = rows - pivot
+    x *= 1 / scale
+    x = xp.permute_dims(x, (*range(1, rows.ndim), 0))
+    first, total = xp.sum(x, axis=-1), found + count
+    if is_traced(first) or fails(first == first):
+        x, total = xp.where(x == x, x, 0.0), found + xp.count_nonzero(x == x, axis=-1)
+        first = xp.sum(x, axis=-1)
+    sums: tuple[Array, ...] = first, _dot(x, x)
+    if with_sd:
+        sums += _dot(squares := x * x, x), _dot(squares, squares)
+    sums = tuple(map(operator.add, before, sums)) if before else sums
+    return RunningMoments(total, pivot, scale, sums)
 
 
 def _dot(x: Array, y: Array) -> Array:
@@ -65,10 +70,9 @@ def _dot(x: Array, y: Array) -> Array:
     return matmul(x[..., None, :], y[..., None])[..., 0, 0]
 
 
-def _empty(sample: Array, q: int) -> RunningMoments:
+def _empty(sample: Array) -> RunningMoments:
     xp, ok = namespace(sample), sample == sample
-    count, sample = xp.count_nonzero(ok, axis=0), xp.where(ok, sample, 0.0)
+    count, sample = xp.count_nonzero(ok, axis=0), masked(ok, sample, 0.0)
     pivot = xp.sum(sample, axis=0) / cast(xp.maximum(count, 1), sample.dtype)
-    size, zeros = xp.max(xp.abs(sample), axis=0), xp.zeros_like(pivot)
-    sums = zeros, zeros, zeros[..., :q], zeros[..., :q]
-    return RunningMoments(0 * count, pivot, xp.where(size > 0, size, 1.0), sums)
+    size = xp.max(xp.abs(sample), axis=0)
+    return RunningMoments(0 * count, pivot, xp.where(size > 0, size, 1.0), ())

@@ -10,6 +10,7 @@ import numpy as np
 from .._backend import linalg, stacks
 from .._backend.arrays import cast, constant, guard, namespace, quiet, wide_float
 from .._backend.autodiff import without_rounding
+from .._backend.checks import check_flag, check_fraction
 from .._backend.errors import InputError, InputTypeError
 from .._backend.memory import require_memory
 from .._backend.pytree import pytree, static, with_dtype
@@ -20,25 +21,47 @@ from .._inputs.square_matrix import prepare_matrix
 from .._matrix.blocks import nonnegative_a, split, usable_a, where_grouped
 from .._matrix.core import DenseCore
 from .._matrix.operator import Operator
-from .._matrix.packing import require_parameters
+from .._matrix.packing import n_parameters
 from .._matrix.uniform import UBMatrix, from_core
 from .._partition.alignment import as_partition
 from .._partition.basis import signed, sizes, to_features, to_totals
 from .._partition.partition import Labels, Partition, same_blocks
 from .._statistics.block_averages import square_sums
+from .matrix_free import structured_inverse
+from .sparse_root import drawable
 from .triangle import triangle
+
+# Up to this many communities, dense cores are both faster and small enough.
+LARGE_K = 512
 
 
 @pytree
 class Truth:
-    """What estimates are compared with, in the wide float."""
+    """What estimates are compared with, in the wide float, and which figures compare them."""
 
     matrix: Operator
-    precision: UBMatrix | None  # None if no losses are wanted
-    theta: Array
+    precision: UBMatrix | None  # None unless a loss needs it
+    theta: Array | None  # None unless the figures of each parameter are wanted
     partition: Partition = static()
-    z: float = static()  # of the Wald intervals
+    losses: tuple[str, ...] = static()
+    level: float = static()
+    corrected: bool = static()
     rounding: float = static()  # the relative error that the estimates' dtype allows
+    matrix_free: bool = static()  # whether cores stay sparse or low rank
+
+    @property
+    def like(self) -> Array:
+        """An array in the library, dtype and device of the study."""
+        return self.matrix._like
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        """The leading axes of a batch of truths."""
+        return tuple(self.matrix.shape[:-2])
+
+    def options(self) -> tuple[object, ...]:
+        """All that does not follow from the user's matrix."""
+        return self.partition, self.theta is None, self.losses, self.level, self.corrected
 
 
 def prepare_truth(m: Operator | ArrayLike, partition: Labels | None) -> tuple[Operator, Partition]:
@@ -55,32 +78,69 @@ def prepare_truth(m: Operator | ArrayLike, partition: Labels | None) -> tuple[Op
     return from_dense(S), partition
 
 
-def checked_truth(m: Operator, partition: Partition, z: float, losses: bool) -> Truth:
+def is_large_and_structured(m: Operator) -> bool:
+    """Whether `m` has many communities, and a core that is sparse or low rank."""
+    structured = isinstance(m, UBMatrix) and not isinstance(m._core, DenseCore)
+    return structured and m.partition.n_communities > LARGE_K
+
+
+def checked_truth(
+    m: Operator,
+    partition: Partition,
+    parameters: bool,
+    losses: tuple[str, ...],
+    level: float,
+    corrected: bool,
+) -> Truth:
     """The truth of a study, refused unless `m` is a covariance matrix and the study fits."""
+    level, corrected = check_fraction(level, "level"), check_flag(corrected, "corrected")
+    parameters = check_flag(parameters, "parameters")
+    matrix_free = is_large_and_structured(m) and not parameters
+    if not matrix_free:
+        _require_room(m, partition, parameters, bool(losses))
+    wide = comparable(m, bool(losses), matrix_free)
+    if isinstance(wide, UBMatrix) and matrix_free:
+        wide = drawable(wide)
+    theta = block_averages(wide, partition, "m") if parameters else None
+    if theta is None:
+        check_dense(wide, "m")
+    # Either call raises, with the cause, if m is no covariance matrix. Under jit it gives NaN.
+    if isinstance(source := wide if matrix_free else m, UBMatrix):  # which may be singular
+        witness = source._core.color(nonnegative_a(source.a, m.partition)[..., None, :])
+    else:
+        witness = m.logdet()[..., None, None]
+    xp, cause = namespace(witness), "m must be finite, but holds NaN or infinity."
+    ok = xp.all(xp.isfinite(witness), axis=(-2, -1))
+    poison = guard(cast(ok, wide.dtype), ok, lambda: InputError(cause, "Correct those entries."))
+    theta = None if theta is None else theta * poison[..., None]
+    precision = None
+    if isinstance(wide, UBMatrix) and any(name.startswith("precision") for name in losses):
+        precision = structured_inverse(wide) if matrix_free else inverse_or_nan(wide)
+    rounding = 16 * linalg.epsilon(m._like)
+    return Truth(wide, precision, theta, partition, losses, level, corrected, rounding, matrix_free)
+
+
+def _require_room(m: Operator, partition: Partition, parameters: bool, losses: bool) -> None:
     members, K, p = math.prod(m.shape[:-2]), partition.n_communities, m.shape[-1]
     if isinstance(m, UBMatrix):
         K = max(K, m.partition.n_communities)
     elif losses:
         what = f"Measuring losses from a {type(m).__name__} of {p:,} features"
         require_memory(320 * members * p * p, what, "Pass losses=False.", m._like)
-    require_parameters(K, 80 * members, "A simulation", m._like)
-    wide = comparable(m, losses)
-    theta = block_averages(wide, partition, "m")
-    # Either call raises, with the cause, if m is no covariance matrix. Under jit it gives NaN.
-    if isinstance(m, UBMatrix):  # which may be singular
-        witness = m._core.color(nonnegative_a(m.a, m.partition)[..., None, :])
-    else:
-        witness = m.logdet()[..., None, None]
-    xp, cause = namespace(theta), "m must be finite, but holds NaN or infinity."
-    ok = xp.all(xp.isfinite(witness), axis=(-2, -1))
-    theta = guard(theta, ok, lambda: InputError(cause, "Correct those entries."))
-    precision = inverse_or_nan(as_uniform(wide)) if losses else None
-    return Truth(wide, precision, theta, partition, z, 16 * linalg.epsilon(m._like))
+    if parameters:
+        what = f"A study of the {n_parameters(K):,} parameters of {K:,} communities"
+        remedy = "Pass parameters=False, for the losses and your statistic alone."
+        require_memory(640 * members * n_parameters(K), what, remedy, m._like)
+    elif isinstance(m, UBMatrix):
+        remedy = "Give a sparse B, or use UBMatrix.from_factors."
+        m._core.require_dense("A simulation from this truth", remedy, 16 if losses else 8)
 
 
-def comparable(m: Operator, losses: bool) -> Operator:
+def comparable(m: Operator, losses: bool, matrix_free: bool) -> Operator:
     """`m` in the wide float. Only the losses need other kinds than UBMatrix to become dense."""
-    if losses or isinstance(m, UBMatrix):
+    if isinstance(m, UBMatrix) and matrix_free:
+        m._require_symmetric("simulate")
+    elif losses or isinstance(m, UBMatrix):
         return as_uniform(m)
     return with_dtype(m, wide_float(m._like))
 
@@ -111,6 +171,12 @@ def block_averages(m: Operator, partition: Partition, name: str) -> Array:
     elif not (isinstance(m, UBMatrix) and same_blocks(m.partition, partition)):
         m = _projected(m, partition, name)
     return namespace(m.a).concat([m.a, triangle(m.a.shape[-1]).of_b(m)], axis=-1)
+
+
+def check_dense(m: Operator, name: str) -> None:
+    """Refuse a dense matrix that is not symmetric, where `block_averages` is not called to."""
+    if isinstance(m, UBMatrix) and isinstance(m._core, DenseCore) and m.a.shape == m.shape[:-1]:
+        square_sums(m._core.matrix, Partition.from_sizes(m.shape[-1:]), name, skip_nan=False)
 
 
 def _projected(m: Operator, partition: Partition, name: str) -> UBMatrix:

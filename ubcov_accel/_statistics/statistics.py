@@ -144,10 +144,11 @@ def require_df(stats: Statistics, df: int = 1) -> int:
     return check_rows(stats.n, stats.center, df, stats._n_covariates)
 
 
-def result_mean(stats: Statistics) -> Array:
+def result_mean(stats: Statistics) -> Array | None:
     """The column means in the dtype of the results, without a whole wide copy on the way."""
     if stats._origin is None or stats._offset is None or stats._origin.dtype == stats._dtype:
-        return cast(stats.mean, stats._dtype)
+        # The statistics that a simulation draws have no mean.
+        return None if (mean := stats.mean) is None else cast(mean, stats._dtype)
     return by_bands(lambda x, y: cast(x + y, stats._dtype), stats._origin, stats._offset)
 
 

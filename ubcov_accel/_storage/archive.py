@@ -22,17 +22,18 @@ from .._matrix.operator import Operator
 from .._matrix.refined import RefinedMatrix
 from .._matrix.uniform import UBMatrix
 from .._partition.partition import Partition, is_contiguous, is_signed
+from .._simulation.study import Study
 from .._statistics.statistics import Statistics
 from .migrations import VERSION
 from .schema import KIND_OF, PUBLIC, put_together, take_apart
 
 FORMAT, HEADER = "ubcov_accel", "header.json"
 
-Storable: TypeAlias = Partition | Statistics | Operator | Fitted | Links
+Storable: TypeAlias = Partition | Statistics | Operator | Fitted | Links | Study
 
 
 def save(path: str | os.PathLike[str], value: Storable, *, overwrite: bool = False) -> None:
-    """Write a partition, statistics, a matrix or a fit to one file, which appears whole or not.
+    """Write a partition, statistics, a matrix, a fit or a study to one file, whole or not at all.
 
     The file is as large as the object is in memory. Every later release can load it.
 
@@ -40,7 +41,7 @@ def save(path: str | os.PathLike[str], value: Storable, *, overwrite: bool = Fal
     ----------
     path : path
         Used as it is; ".npz" is the usual ending.
-    value : Partition, Statistics, a matrix, or the result of any estimator
+    value : Partition, Statistics, a matrix, a Study, or the result of any estimator
     overwrite : bool
         Replace an existing file.
 
@@ -55,7 +56,7 @@ def save(path: str | os.PathLike[str], value: Storable, *, overwrite: bool = Fal
     if KIND_OF.get(type(value)) not in PUBLIC:
         raise InputTypeError(
             f"Cannot save a {type(value).__name__}.",
-            "Call save(path, value) with a partition, statistics, a matrix or a fit.",
+            "Call save(path, value) with a partition, statistics, a matrix, a fit or a study.",
         )
     with draft_of(path, overwrite) as draft:
         _write(draft, value)
@@ -83,6 +84,8 @@ def _encode(value: Any, arrays: list[Array]) -> object:
         return {"array": len(arrays) - 1}
     if isinstance(value, tuple):
         return [_encode(item, arrays) for item in value]
+    if isinstance(value, dict):
+        return {"named": {name: _encode(item, arrays) for name, item in value.items()}}
     return _plain(value)
 
 
@@ -148,6 +151,8 @@ def _decode(node: object, version: int, archive: zipfile.ZipFile) -> object:
         return node
     if "array" in node:
         return _read_array(archive, f"{node['array']}.npy")
+    if "named" in node:
+        return {name: _decode(item, version, archive) for name, item in node["named"].items()}
     fields = {name: _decode(field, version, archive) for name, field in node["fields"].items()}
     return _checked(put_together(node["kind"], version, fields))
 

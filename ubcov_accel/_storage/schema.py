@@ -25,6 +25,7 @@ from .._matrix.schur import Border
 from .._matrix.sparse import SparseCore
 from .._matrix.uniform import UBMatrix
 from .._partition.partition import Partition, is_contiguous, is_signed, naming, new_partition
+from .._simulation.study import Figures, Loss, Replicates, Study
 from .._statistics.row_table import RowTable
 from .._statistics.statistics import Statistics
 from .migrations import Fields, migrate
@@ -85,6 +86,12 @@ PUBLIC = {
         notes="_notes",
         cautions="_cautions",
     ),
+    "study": _kind(
+        Study,
+        "truth bias mcsd ase coverage covariance_loss precision_loss mc_error failures "
+        "precision_failures replicates partition n n_replicates level notes statistics "
+        "statistics_mc_error statistics_replicates corrected",
+    ),
 }
 KINDS = PUBLIC | {
     "dense core": _kind(DenseCore, "matrix symmetric"),
@@ -94,6 +101,9 @@ KINDS = PUBLIC | {
     "sparse entries": _kind(Sparse, "rows columns values shape"),
     "full entries": _kind(DenseEntries, "values"),
     "rows": _kind(RowTable, "means within counts"),
+    "loss": _kind(Loss, "frobenius spectral"),
+    "figures": _kind(Figures, "bias mcsd ase coverage covariance_loss precision_loss"),
+    "replicates": _kind(Replicates, "theta stderr covariance_loss precision_loss"),
 }
 KIND_OF = {kind.cls: name for name, kind in KINDS.items()}
 
