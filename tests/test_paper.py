@@ -33,23 +33,22 @@ def test_table_1():
         18: [50.2, 52.1, 96.0],
     }
     study = ub.simulate(designs.scenario_1(150), 100, 10_000, losses=False)
-    theirs = np.full((20, 4), np.nan)
-    theirs[list(rows), 1:] = list(rows.values())
-    assert tables.distances(study, theirs)[list(rows), 1:].max() < 3
+    ours = 100 * np.column_stack([study.mcsd, study.ase, study.coverage])[list(rows)]
+    errors = 100 * np.column_stack(study.mc_error[1:4])[list(rows)] * np.sqrt(1 + 10)
+    assert np.all(abs(ours - list(rows.values())) < 0.05 + 3 * errors)
 
 
-def test_every_table_of_the_supplement(paper):
-    cells = list(tables.cells(paper))
-    assert len(cells) == 12
-    for name, m, n, theirs in cells:
-        study = ub.simulate(m, n, 10_000, losses=False)
-        assert tables.distances(study, theirs).max() < CHANCE, name
+def test_every_table_of_the_supplement(paper, monkeypatch):
+    gaps = [z.max() for *_, z in tables.cells(paper, 10_000)]
+    assert len(gaps) == 12
+    assert max(gaps) < CHANCE
     # The comparison is sharp enough to tell n from n + 5.
-    assert tables.distances(ub.simulate(m, n + 5, 10_000, losses=False), theirs).max() > CHANCE
+    monkeypatch.setattr(tables, "GRIDS", [(m, np.add(n, 5)) for m, n in tables.GRIDS])
+    assert min(z.max() for *_, z in tables.cells(paper, 10_000)) > CHANCE
 
 
 def test_the_covariance_formulas():
-    exact, plugged, found, error = tables.covariance_check(50, batches=20, p=20)
+    exact, plugged, found, error = tables.covariance_check(50, 2000, p=20)
     assert np.max(np.abs(found - exact) / error) < CHANCE
     assert np.diag(plugged).sum() > np.diag(exact).sum()  # as the supplement finds at n = 50
 
@@ -57,24 +56,28 @@ def test_the_covariance_formulas():
 @pytest.mark.parametrize("n", [50, 100, 150])
 @pytest.mark.parametrize("p", [150, 225, 300])
 def test_scenario_1(paper_data, n, p):
-    ours = scenarios.study_losses(ub.simulate(designs.scenario_1(p), n, 4000))
+    frame = scenarios.indexed(ub.simulate_grid(designs.scenario_1(p), n, 4000))
     theirs = published.losses(paper_data, scenario=1, n=n, p=p)
-    for key in ("Sigma", "prop."), ("Omega", "prop."):
-        assert np.abs(scenarios.gaps(ours[key], theirs[key])).max() < CHANCE
+    for matrix, prefix in ("Sigma", ""), ("Omega", "precision_"):
+        ours = scenarios.losses(frame, "fit", prefix)
+        assert np.abs(scenarios.gaps(ours, theirs[matrix, "prop."])).max() < CHANCE
 
 
 @pytest.mark.parametrize("K", [30, 40, 50])
 def test_scenario_2_is_lower(paper_data, K):
     study = ub.simulate(designs.scenario_2(paper_data, K), 30, 40, estimator=ub.fit_thresholded)
-    ours, theirs = scenarios.study_losses(study), published.losses(paper_data, scenario=2, K=K)
-    assert scenarios.gaps(ours["Sigma", "prop."], theirs["Sigma", "prop."]).max() < -CHANCE
+    ours = np.array([study.covariance_loss, study.mc_error.covariance_loss])
+    theirs = published.losses(paper_data, scenario=2, K=K)
+    assert scenarios.gaps(ours, theirs["Sigma", "prop."]).max() < -CHANCE
 
 
 @pytest.mark.parametrize("spread", [0.1, 0.5, 0.8])
 def test_scenario_3(paper_data, spread):
     theirs = published.losses(paper_data, scenario=3, sigma=spread)
-    for key, ours in scenarios.misspecified_losses(spread, 40, np.random.default_rng(0)).items():
-        assert np.abs(scenarios.gaps(ours, theirs[key])).max() < CHANCE
+    for matrix in "Sigma", "Omega":
+        frame = scenarios.dense_losses(designs.scenario_1(150), 50, 40, matrix, {}, sigma=spread)
+        gaps = scenarios.gaps(scenarios.losses(frame, "prop."), theirs[matrix, "prop."])
+        assert np.abs(gaps).max() < CHANCE
 
 
 def test_the_fdp_study():

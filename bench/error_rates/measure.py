@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+import ubcov_accel as ub
 from bench.error_rates import fits, links, questions
-from bench.error_rates.rows import KINDS
+from bench.error_rates.rows import KINDS, population
 
 CELLS = fits.CELLS | links.CELLS | questions.CELLS
 RECOMMENDED = [
@@ -29,28 +30,28 @@ def measure(kind, cell, replicates, most=0):
 
     While an error rate is too near the limit to call, the replicates are doubled, up to `most`.
     """
-    rng, results = np.random.default_rng(zlib.crc32(f"{kind} {cell}".encode())), []
-    while True:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            while len(results) < replicates:
-                if (result := CELLS[cell](KINDS[kind], rng)) is None:
-                    return {}
-                results.append(result)
-        rates = _rates(results)
-        unclear = (abs(x.silent - MOST_ERRORS) < 2 * x.error for x in errors(rates).values())
-        if (replicates := 2 * replicates) > most or not any(unclear):
-            return rates
-
-
-def _rates(results):
-    columns = {name: np.array([x[name] for x in results], float) for name in results[0]}
-    rates = {}
-    for name, values in columns.items():
-        if name.startswith("coverage"):
-            name, values = name.replace("coverage", "misses"), 1 - values
-        silent = np.mean(values * (1 - columns["cautioned"]))
-        rates[name] = Rate(values.mean(), values.std() / len(values) ** 0.5, silent)
+    rows, rng = KINDS[kind], np.random.default_rng(zlib.crc32(f"{kind} {cell}".encode()))
+    m, kept = ub.fit(*population(rows.population)).covariance, []
+    # A cell draws its tables and tests them in turn, so it is the study's generator.
+    options = {"generator": lambda n, rng: CELLS[cell](rows, rng), "estimator": _with_silent}
+    options |= {"statistic": dict, "seed": rng, "keep_replicates": True}
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        rates, unclear = {}, CELLS[cell](rows, np.random.default_rng(0)) is not None
+        while unclear:
+            kept.append(ub.simulate(m, rows.n, replicates, **options).statistics_replicates)
+            for name in kept[0]:
+                x, silent = np.concatenate([study[name] for study in kept]).T
+                rates[name] = Rate(x.mean(), x.std() / len(x) ** 0.5, silent.mean())
+            near = (abs(x.silent - MOST_ERRORS) < 2 * x.error for x in errors(rates).values())
+            replicates, unclear = len(x), 2 * len(x) <= most and any(near)
     return rates
+
+
+def _with_silent(shares, partition):
+    """Each share of one replicate, and the same if it came without a caution."""
+    for name, x in shares.items():
+        x = 1 - x if name.startswith("coverage") else x
+        yield name.replace("coverage", "misses"), [x, x * (1 - shares["cautioned"])]
 
 
 def errors(rates):

@@ -3,8 +3,7 @@
 A cell gives shares from 0 to 1, or None where its design does not apply to the kind.
 """
 
-import functools
-import warnings
+from functools import cache, partial
 
 import numpy as np
 from scipy.stats import false_discovery_control
@@ -67,7 +66,7 @@ def options_for(kind, rng, groups, clusters, covariates):
 
 
 def cautioned(table, but=None):
-    return float(bool(table.cautions.keys() - {but}))
+    return bool(table.cautions.keys() - {but})
 
 
 def coverage(table, truth):
@@ -75,7 +74,7 @@ def coverage(table, truth):
     return np.mean(((lower <= truth) & (truth <= upper))[~np.isnan(lower)])
 
 
-@functools.cache
+@cache
 def stretched(name, factor=STRETCH):
     """Each feature's factor under the planted effect, and the change in θ that it makes."""
     P, part = population(name)
@@ -101,9 +100,9 @@ def compare(kind, rng, design, clusters=True, covariates=False, **options):
         covered.append(coverage(planted, sign * np.resize(truth, len(sign))))
     return {
         "false alarms": np.mean(null.columns["p_value"] <= 0.05),
-        "any false": float(null.columns["adjusted_p_value"].min() <= 0.05),
+        "any false": null.columns["adjusted_p_value"].min() <= 0.05,
         "coverage": np.mean(covered),
-        "power": float(planted.columns["adjusted_p_value"].min() <= 0.05),
+        "power": planted.columns["adjusted_p_value"].min() <= 0.05,
         "cautioned": cautioned(null),
     }
 
@@ -127,9 +126,9 @@ def associate(kind, rng, design, clusters=True, covariates=False, uneven=False, 
     p_values = null.columns["p_value"].reshape(-1, part.n_communities)
     return {
         "false alarms": np.mean(p_values[-1] <= 0.05),
-        "any false": float(null.columns["q_value"].min() <= 0.05),
+        "any false": null.columns["q_value"].min() <= 0.05,
         "coverage": coverage(null, 0),
-        "power": float(planted.columns["p_value"][-part.n_communities] <= 0.05),
+        "power": planted.columns["p_value"][-part.n_communities] <= 0.05,
         "cautioned": cautioned(null),
     }
 
@@ -144,38 +143,33 @@ def mean_tests(kind, rng, p_values="p_values", samples=1, other_rows=0):
     fits = [ub.fit(X, part).covariance / len(fitted) for X in fitted]
     covariance = sum(fits[1:], fits[0])
     shift = SHIFT * population(kind.population)[0][:, 0].std() * (samples / kind.n) ** 0.5
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        null, planted = (
-            ub.mean_tests(tables[0] + x, *tables[1:], covariance=covariance)
-            for x in (0, shift * (np.arange(part.n_features) == 0))
-        )
+    null, planted = (
+        ub.mean_tests(tables[0] + x, *tables[1:], covariance=covariance)
+        for x in (0, shift * (np.arange(part.n_features) == 0))
+    )
     return {
         "false alarms": np.mean(getattr(null, p_values) <= 0.05),
-        "any false": float(false_discovery_control(getattr(null, p_values)).min() <= 0.05),
-        "power": float(getattr(planted, p_values)[0] <= 0.05),
+        "any false": false_discovery_control(getattr(null, p_values)).min() <= 0.05,
+        "power": getattr(planted, p_values)[0] <= 0.05,
         "cautioned": cautioned(null.summary(), "rough factors" if p_values == "p_values" else None),
     }
 
 
-def cell(function, **options):
-    return functools.partial(function, **options)
-
-
 def robust(design, **options):
-    return cell(associate, design=design, robust=True, **options)
+    return partial(associate, design=design, robust=True, **options)
 
 
 CELLS = {
-    "compare": cell(compare, design=between(1, 1)),
-    "compare, standardised": cell(compare, design=between(1, 1), standardize=True),
-    "compare, 1 : 3": cell(compare, design=between(1, 3)),
-    "compare, 1 : 7": cell(compare, design=between(1, 7)),
-    "compare, 1 : 2 : 3, adjusted": cell(compare, design=between(1, 2, 3), covariates=True),
-    "compare, paired": cell(compare, design=within),
-    "compare, partly paired": cell(compare, design=partly_within),
-    "compare, without clusters": cell(compare, design=between(1, 1), clusters=False),
-    "associate": cell(associate, design=measured),
-    "associate, categories": cell(associate, design=small_categories),
+    "compare": partial(compare, design=between(1, 1)),
+    "compare, standardised": partial(compare, design=between(1, 1), standardize=True),
+    "compare, 1 : 3": partial(compare, design=between(1, 3)),
+    "compare, 1 : 7": partial(compare, design=between(1, 7)),
+    "compare, 1 : 2 : 3, adjusted": partial(compare, design=between(1, 2, 3), covariates=True),
+    "compare, paired": partial(compare, design=within),
+    "compare, partly paired": partial(compare, design=partly_within),
+    "compare, without clusters": partial(compare, design=between(1, 1), clusters=False),
+    "associate": partial(associate, design=measured),
+    "associate, categories": partial(associate, design=small_categories),
     "associate, robust": robust(measured),
     "associate, robust, standardised, adjusted": robust(
         measured, standardize=True, covariates=True
@@ -186,10 +180,10 @@ CELLS = {
     "associate, robust, paired": robust(within),
     "associate, robust, categories": robust(small_categories),
     "associate, robust, without clusters": robust(measured, clusters=False),
-    "mean_tests": cell(mean_tests),
-    "mean_tests, adjusted": cell(mean_tests, p_values="adjusted_p_values"),
-    "mean_tests, two samples": cell(mean_tests, samples=2),
-    "mean_tests, covariance of 15 other rows": cell(mean_tests, other_rows=15),
+    "mean_tests": partial(mean_tests),
+    "mean_tests, adjusted": partial(mean_tests, p_values="adjusted_p_values"),
+    "mean_tests, two samples": partial(mean_tests, samples=2),
+    "mean_tests, covariance of 15 other rows": partial(mean_tests, other_rows=15),
 }
 RECOMMENDED = {name for name in CELLS if "without clusters" not in name} - {
     "associate",

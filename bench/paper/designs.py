@@ -43,9 +43,3 @@ def alternatives():
 def scenario_2(folder, K):
     values = np.loadtxt(folder / f"scenario2_truth_K{K}.csv", delimiter=",")
     return ub.UBMatrix(values[:, 0], values[:, 1:], ub.Partition.from_sizes([10] * K))
-
-
-def scenario_3(sigma, rng, p=150):
-    """A dense truth: Scenario 1's plus a Wishart(p, σI) term. Each replicate draws its own."""
-    noise = rng.standard_normal((p, p))
-    return scenario_1(p).to_dense() + sigma * noise.T @ noise

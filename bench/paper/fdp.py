@@ -10,6 +10,7 @@ from . import designs, published
 from .rival_covariances import poet
 
 N, P, SIGNALS = 50, 500, 10
+SHIFT = 0.3 * (np.arange(P) < SIGNALS)
 LEVELS = np.linspace(1e-4, 0.1, 20)
 REPLICATES = {"true": 400, "POET": 100, "proposed": 400}
 PUBLISHED_REPLICATES = 100
@@ -41,17 +42,19 @@ def block_tests(X, covariance):
 
 def counts(method, replicates):
     """R, S and FDP, shape (replicates, 20, 3). As published, S counts adjusted p-values."""
-    m, rng, rows = designs.scenario_1(P), np.random.default_rng(0), []
+    m = designs.scenario_1(P)
     tests = {
-        "true": lambda X: block_tests(X, m),
-        "POET": lambda X: dense_tests(X, poet(X, factors=1)),
-        "proposed": lambda X: block_tests(X, ub.fit(X, m.partition).covariance),
-    }[method]
-    for _ in range(replicates):
-        found, adjusted, fdp = tests(m.sample(N, rng) + 0.3 * (np.arange(P) < SIGNALS))
-        correct = (adjusted[:SIGNALS, None] <= LEVELS).sum(axis=0)
-        rows.append(np.column_stack([found, correct, fdp]))
-    return np.array(rows)
+        "true": lambda X, part: block_tests(X + SHIFT, m),
+        "POET": lambda X, part: dense_tests(X + SHIFT, poet(X, factors=1)),
+        "proposed": lambda X, part: block_tests(X + SHIFT, ub.fit(X, part).covariance),
+    }
+    options = {"estimator": tests[method], "statistic": _counted, "keep_replicates": True}
+    return ub.simulate(m, N, replicates, **options).statistics_replicates["counts"]
+
+
+def _counted(tests):
+    found, adjusted, fdp = tests
+    return {"counts": np.column_stack([found, (adjusted[:SIGNALS, None] <= LEVELS).sum(0), fdp])}
 
 
 def figures(rows):

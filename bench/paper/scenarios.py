@@ -4,7 +4,6 @@ import time
 from functools import partial
 
 import numpy as np
-from scipy import stats
 
 import ubcov_accel as ub
 from bench.harness import print_table
@@ -13,78 +12,67 @@ from . import designs, published
 from . import rival_covariances as sigma_rivals
 from . import rival_precisions as omega_rivals
 
-RIVAL_REPLICATES = 10
+RIVAL_REPLICATES = 40
 LEVELS = np.geomspace(0.1, 10, 10)  # the authors' grid in Scenarios 1 and 3
 
 
-def covariance_rivals(levels, splits):
+def covariance_rivals(levels=LEVELS, splits=10):
     threshold = partial(sigma_rivals.thresholded, levels=levels, splits=splits)
     deltas = np.linspace(0, 4, 21)
     return {
-        ("Sigma", "soft"): partial(threshold, soft=True),
-        ("Sigma", "hard"): threshold,
-        ("Sigma", "adaptive"): partial(threshold, unit=sigma_rivals.by_variances),
-        ("Sigma", "POET"): partial(sigma_rivals.poet, factors=1),
-        ("Sigma", "adaptive, Cai-Liu"): partial(
-            threshold, levels=deltas, unit=sigma_rivals.by_errors
-        ),
-        ("Sigma", "POET, Bai-Ng"): sigma_rivals.poet,
-        ("Sigma", "Ledoit-Wolf"): sigma_rivals.ledoit_wolf,
+        "soft": partial(threshold, soft=True),
+        "hard": threshold,
+        "adaptive": partial(threshold, unit=sigma_rivals.by_variances),
+        "POET": partial(sigma_rivals.poet, factors=1),
+        "adaptive, Cai-Liu": partial(threshold, levels=deltas, unit=sigma_rivals.by_errors),
+        "POET, Bai-Ng": sigma_rivals.poet,
+        "Ledoit-Wolf": sigma_rivals.ledoit_wolf,
     }
 
 
 def precision_rivals(glasso):
     return {
-        ("Omega", "glasso"): glasso,
-        ("Omega", "banded"): omega_rivals.banded,
-        ("Omega", "BayesG"): omega_rivals.bayes_g_wishart,
-        ("Omega", "BayesKBC"): omega_rivals.bayes_cholesky,
-        ("Omega", "Ledoit-Wolf"): lambda X: np.linalg.inv(sigma_rivals.ledoit_wolf(X)),
+        "glasso": glasso,
+        "banded": omega_rivals.banded,
+        "BayesG": omega_rivals.bayes_g_wishart,
+        "BayesKBC": omega_rivals.bayes_cholesky,
+        "Ledoit-Wolf": lambda X: np.linalg.inv(sigma_rivals.ledoit_wolf(X)),
     }
 
 
-def plain_fit(partition):
-    return {
-        ("Sigma", "prop."): lambda X: ub.fit(X, partition).covariance.to_dense(),
-        ("Omega", "prop."): lambda X: ub.fit(X, partition).precision().to_dense(),
-    }
+def draw(m, n, rng, sigma=0):
+    """Rows and their dense truth. In Scenario 3 each replicate adds its own Wishart(p, σI) term."""
+    noise = rng.standard_normal(m.shape)
+    truth = m.to_dense() + sigma * noise.T @ noise
+    return rng.standard_normal((n, len(truth))) @ np.linalg.cholesky(truth).T, truth
 
 
-def dense_losses(methods, draw_truth, n, replicates, rng):
-    """{method: (replicates, 3)}: both losses and the seconds, with all methods on the same data."""
-    found = {key: [] for key in methods}
-    for _ in range(replicates):
-        truth = draw_truth()
-        X = rng.standard_normal((n, len(truth))) @ np.linalg.cholesky(truth).T
-        targets = {"Sigma": truth, "Omega": np.linalg.inv(truth)}
-        for key, method in methods.items():
-            start = time.process_time()
-            estimate = method(X)
-            seconds, values = (
-                time.process_time() - start,
-                np.linalg.eigvalsh(estimate - targets[key[0]]),
-            )
-            found[key].append([np.linalg.norm(values), np.abs(values).max(), seconds])
-    return {key: np.array(rows) for key, rows in found.items()}
+def scored(method, matrix, data, partition):
+    """The losses of one method's dense estimate of "Sigma" or "Omega", and its time."""
+    (X, truth), start = data, time.process_time()
+    estimate, seconds = method(X), time.process_time() - start
+    values = np.linalg.eigvalsh(estimate - (truth if matrix == "Sigma" else np.linalg.inv(truth)))
+    return {"frobenius": np.linalg.norm(values), "spectral": abs(values).max(), "time": seconds}
 
 
-def study_losses(study):
-    """{method: (means, Monte Carlo errors)}, each Frobenius then spectral."""
-    names = {"Sigma": "covariance_loss", "Omega": "precision_loss"}
-    return {
-        (matrix, "prop."): np.array([getattr(study, name), getattr(study.mc_error, name)])
-        for matrix, name in names.items()
-        if getattr(study, name) is not None
-    }
+def dense_losses(m, n, replicates, matrix, rivals, ours=ub.fit, sigma=0, seed=0):
+    """A grid's frame by method and figure, with each rival's paired differences from ours."""
+    power = 1 if matrix == "Sigma" else -1
+    methods = {"prop.": lambda X: (ours(X, m.partition).covariance ** power).to_dense()} | rivals
+    options = {"statistic": dict, "generators": {sigma: partial(draw, sigma=sigma)}, "seed": seed}
+    estimators = {name: partial(scored, x, matrix) for name, x in methods.items()}
+    return indexed(
+        ub.simulate_grid({m.shape[0]: m}, n, replicates, estimators=estimators, **options)
+    )
 
 
-def controlled(losses, control, known):
-    """A mean loss and its error, using our loss on the same data, whose mean is `known`.
+def indexed(grid):
+    return grid.to_frame().set_index(["estimator", "figure"])
 
-    A bad sample is bad for every method, so this control variate is worth many more replicates.
-    """
-    line = stats.linregress(control - known[0], losses)
-    return line.intercept, np.hypot(line.intercept_stderr, line.slope * known[1])
+
+def losses(frame, name, prefix="", columns=("value", "mc_error")):
+    """One estimator's (means, Monte Carlo errors), each Frobenius then spectral."""
+    return frame.loc[name].loc[[prefix + "frobenius", prefix + "spectral"], [*columns]].to_numpy().T
 
 
 def gaps(ours, theirs):
@@ -92,77 +80,67 @@ def gaps(ours, theirs):
     return (ours[0] - theirs[0]) / np.hypot(ours[1], theirs[1] / np.sqrt(published.REPLICATES))
 
 
-def _compare(title, ours, found, theirs):
-    results = dict(ours)
-    for key in (key for key in found if key not in ours):
-        own = key[0], "prop."
-        pairs = [controlled(found[key][:, i], found[own][:, i], ours[own][:, i]) for i in (0, 1)]
-        results[key] = np.transpose(pairs)
+def _compare(title, matrix, ours, found, theirs):
+    """`ours` has our losses from many replicates, and `found` everyone's from a few."""
+    results, known = dict(ours), ours["prop."]
+    for name in found.index.unique("estimator")[1:]:
+        # A bad sample is often bad for every method, and then the difference is the more precise.
+        alone, paired = (
+            losses(found, name),
+            losses(found, name, "", ("difference", "difference_mc_error")),
+        )
+        paired = np.array([known[0] + paired[0], np.hypot(known[1], paired[1])])
+        results[name] = np.where(paired[1] < alone[1], paired, alone)
     rows = []
-    for key in sorted(results, key=lambda key: key[0], reverse=True):
-        row = list(key)
-        for i, (mean, error) in enumerate(results[key].T):
-            row.append(f"{mean:.4g} ± {error:.2g}")
-            known = key in theirs
-            row += (
-                [f"{theirs[key][0, i]:.4g}", f"{gaps(results[key], theirs[key])[i]:+.1f}"]
-                if known
-                else ["", ""]
+    for name, result in results.items():
+        rows.append(row := [name])
+        for i, (mean, error) in enumerate(result.T):
+            other = theirs.get((matrix, name))
+            beside = (
+                ["", ""]
+                if other is None
+                else [f"{other[0, i]:.4g}", f"{gaps(result, other)[i]:+.1f}"]
             )
-        rows.append([*row, f"{1e3 * np.median(found[key][:, 2]):.1f}" if key in found else ""])
-    print(f"### {title}; {len(next(iter(found.values())))} replicates of the rivals\n")
+            row += [f"{mean:.4g} ± {error:.2g}", *beside]
+        row.append(f"{1e3 * found.value[name, 'time']:.1f}" if name in found.index else "")
+    print(f"### {matrix}, {title}\n")
     beside = ["published", "gap in errors"]
-    print_table(["matrix", "method", "Frobenius", *beside, "spectral", *beside, "CPU ms"], rows)
+    print_table(["method", "Frobenius", *beside, "spectral", *beside, "CPU ms"], rows)
 
 
 def scenario_1(folder, n):
-    rivals = covariance_rivals(LEVELS, 10) | precision_rivals(omega_rivals.glasso_by_confidence)
+    omega = precision_rivals(omega_rivals.glasso_by_confidence)
     for p in 150, 225, 300:
-        m, rng = designs.scenario_1(p), np.random.default_rng([1, n, p])
-        ours = study_losses(ub.simulate(m, n, 20_000, seed=rng))
-        found = dense_losses(plain_fit(m.partition) | rivals, m.to_dense, n, RIVAL_REPLICATES, rng)
-        theirs = published.losses(folder, scenario=1, n=n, p=p)
-        _compare(f"n = {n}, p = {p}: 20,000 replicates of ours", ours, found, theirs)
+        m, theirs = designs.scenario_1(p), published.losses(folder, scenario=1, n=n, p=p)
+        ours = indexed(ub.simulate_grid({p: m}, n, 20_000))
+        for matrix, prefix, rivals in (
+            ("Sigma", "", covariance_rivals()),
+            ("Omega", "precision_", omega),
+        ):
+            found = dense_losses(m, n, RIVAL_REPLICATES, matrix, rivals)
+            _compare(
+                f"n = {n}, p = {p}", matrix, {"prop.": losses(ours, "fit", prefix)}, found, theirs
+            )
 
 
 def scenario_2(folder, K):
-    m, rng = designs.scenario_2(folder, K), np.random.default_rng([2, K])
-    ours = study_losses(ub.simulate(m, 30, 100, seed=rng, estimator=ub.fit_thresholded))
-    others = {
-        "a thresholded too": partial(ub.fit_thresholded, keep_a=False),
-        "shrunk": ub.fit_shrunk,
+    m, rivals = designs.scenario_2(folder, K), covariance_rivals(np.geomspace(1e-3, 1, 20), 30)
+    estimators = {
+        "prop.": ub.fit_thresholded,
+        "prop., a thresholded too": partial(ub.fit_thresholded, keep_a=False),
+        "prop., shrunk": ub.fit_shrunk,
     }
-    ours = {("Sigma", "prop."): ours["Sigma", "prop."]}
-    for name, estimator in others.items():
-        study = ub.simulate(m, 30, 100, seed=rng, estimator=estimator)
-        ours["Sigma", f"prop., {name}"] = study_losses(study)["Sigma", "prop."]
-        print(f"{name}: {study.precision_failures} of 100 estimates are singular.\n")
-    methods = {
-        ("Sigma", "prop."): lambda X: ub.fit_thresholded(X, m.partition).covariance.to_dense()
-    }
-    methods |= covariance_rivals(np.geomspace(1e-3, 1, 20), 30)
-    found = dense_losses(methods, m.to_dense, 30, 6, rng)
-    theirs = published.losses(folder, scenario=2, K=K)
-    _compare(f"K = {K}: 100 replicates of ours", ours, found, theirs)
-
-
-def misspecified_losses(sigma, replicates, rng):
-    """Our losses in Scenario 3, whose truth changes with each replicate, unlike a study's."""
-    methods, truth = (
-        plain_fit(designs.scenario_1(150).partition),
-        partial(designs.scenario_3, sigma, rng),
-    )
-    found = dense_losses(methods, truth, 50, replicates, rng)
-    return {key: np.array([x.mean(axis=0), stats.sem(x)])[:, :2] for key, x in found.items()}
+    grid = ub.simulate_grid({K: m}, 30, 100, estimators=estimators, parameters=False)
+    print(*grid.notes[1:], sep="\n", end="\n\n")
+    ours = {name: losses(indexed(grid), name) for name in estimators}
+    found = dense_losses(m, 30, RIVAL_REPLICATES, "Sigma", rivals, ub.fit_thresholded)
+    _compare(f"K = {K}", "Sigma", ours, found, published.losses(folder, scenario=2, K=K))
 
 
 def scenario_3(folder, sigma):
-    rng, glasso = np.random.default_rng([3, int(10 * sigma)]), omega_rivals.glasso_by_bic
-    ours = misspecified_losses(sigma, 400, rng)
-    methods = plain_fit(designs.scenario_1(150).partition) | covariance_rivals(LEVELS, 10)
-    methods |= precision_rivals(partial(glasso, penalties=LEVELS))
-    found = dense_losses(
-        methods, partial(designs.scenario_3, sigma, rng), 50, RIVAL_REPLICATES, rng
-    )
-    theirs = published.losses(folder, scenario=3, sigma=sigma)
-    _compare(f"σ = {sigma}: 400 replicates of ours", ours, found, theirs)
+    m, theirs = designs.scenario_1(150), published.losses(folder, scenario=3, sigma=sigma)
+    omega = precision_rivals(partial(omega_rivals.glasso_by_bic, penalties=LEVELS))
+    for matrix, rivals in ("Sigma", covariance_rivals()), ("Omega", omega):
+        ours = losses(dense_losses(m, 50, 400, matrix, {}, sigma=sigma, seed=1), "prop.")
+        found = dense_losses(m, 50, RIVAL_REPLICATES, matrix, rivals, sigma=sigma)
+        _compare(f"σ = {sigma}", matrix, {"prop.": ours}, found, theirs)

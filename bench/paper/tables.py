@@ -8,29 +8,31 @@ from bench.harness import print_table
 from . import designs, published
 
 REPLICATES = 100_000
-FIGURES = ("bias", "mcsd", "ase", "coverage")
+FIGURES = ("bias", "MCSD", "ASE", "coverage")
 NAMES = [f"a{k}{k}" for k in range(1, 6)] + [f"b{k}{l}" for k in range(1, 6) for l in range(k, 6)]
+# The supplement's twelve tables come from two grids, of these truths and n.
+GRIDS = [
+    ({f"p = {p}": designs.scenario_1(p) for p in (150, 225, 300)}, [50, 100, 150]),
+    (designs.alternatives(), [50]),
+]
+LABELS = ["Tab:finite_n_50", "Tab:finite_n_100", "Tab:finite_n_150", "Tab:alternative"]
 
 
-def cells(folder):
-    """Each design's name, truth, n and published (q, 4) figures, which are multiplied by 100."""
-    for n in 50, 100, 150:
-        columns = np.hsplit(published.table(folder, f"Tab:finite_n_{n}"), 3)
-        for p, figures in zip((150, 225, 300), columns, strict=True):
-            yield f"n = {n}, p = {p}", designs.scenario_1(p), n, figures
-    columns = np.hsplit(published.table(folder, "Tab:alternative"), 3)
-    for (name, m), figures in zip(designs.alternatives().items(), columns, strict=True):
-        yield f"{name}, n = 50", m, 50, figures
+def grids(replicates):
+    return [ub.simulate_grid(truths, n, replicates, losses=False) for truths, n in GRIDS]
 
 
-def figures_of(record):
-    return 100 * np.column_stack([getattr(record, name) for name in FIGURES])
-
-
-def distances(study, theirs):
-    """The gaps to figures printed to one decimal, in Monte Carlo errors of the two studies."""
-    error = figures_of(study.mc_error) * np.sqrt(1 + study.n_replicates / published.REPLICATES)
-    return np.maximum(np.abs(figures_of(study) - theirs) - 0.05, 0) / error
+def cells(folder, replicates):
+    """Each design's name, our (q, 4) figures × 100, the published, and the gaps in errors."""
+    frames = (x.to_frame().sort_values("n", kind="stable") for x in grids(replicates))
+    groups = (x for frame in frames for x in frame.groupby(["n", "truth"], sort=False))
+    printed = (x for label in LABELS for x in np.hsplit(published.table(folder, label), 3))
+    for ((n, name), rows), theirs in zip(groups, printed, strict=True):
+        numbers = rows.loc[rows.figure != "failures", ["value", "mc_error"]].to_numpy()
+        ours, error = 100 * numbers.reshape(4, -1, 2).T
+        # The published figures have one decimal, and a Monte Carlo error of their own.
+        error *= np.sqrt(1 + replicates / published.REPLICATES)
+        yield f"n = {n}, {name}", ours, theirs, np.maximum(abs(ours - theirs) - 0.05, 0) / error
 
 
 def _print_beside(header, ours, theirs):
@@ -44,15 +46,14 @@ def _print_beside(header, ours, theirs):
 def tables(folder):
     print(f"Ours from {REPLICATES:,} replicates, and in brackets the published; all × 100.\n")
     summary, table_1 = [], np.hsplit(published.table(folder, "Tab:finite"), 3)
-    for seed, (name, m, n, theirs) in enumerate(cells(folder)):
-        study = ub.simulate(m, n, REPLICATES, seed=seed, losses=False)
-        ours, z = figures_of(study), distances(study, theirs)
+    truth = np.append(designs.A, designs.B[np.triu_indices(5)])
+    for name, ours, theirs, z in cells(folder, REPLICATES):
         print(f"### {name}\n")
-        _print_beside(["bias", "MCSD", "ASE", "coverage"], ours, theirs)
-        if n == 100:
+        _print_beside(FIGURES, ours, theirs)
+        if name.startswith("n = 100"):
             print(f"### Table 1, {name}\n")
-            ours[:, 0] = np.abs(ours[:, 0]) / np.where(study.truth == 0, np.nan, study.truth)
-            _print_beside(["ARB", "MCSD", "ASE", "coverage"], ours, table_1.pop(0))
+            ours[:, 0] = np.abs(ours[:, 0]) / np.where(truth == 0, np.nan, truth)
+            _print_beside(["ARB", *FIGURES[1:]], ours, table_1.pop(0))
         row, column = np.unravel_index(z.argmax(), z.shape)
         worst = f"{z.max():.1f} ({FIGURES[column]} of {NAMES[row]})"
         coverage = f"{ours[:, 3].mean():.1f} ({theirs[:, 3].mean():.1f})"
@@ -62,22 +63,21 @@ def tables(folder):
     )
 
 
-def covariance_check(n, batches, p=150):
+def covariance_check(n, replicates, p=150):
     """The formulas at the truth (RC), their mean at the estimates (AC), and the Monte Carlo's.
 
     All are for the supplement's α and β, the means of a block's diagonal and of all its entries.
-    They come from data, not from `simulate`, which rests on the same theory as the formulas.
+    They come from data, because drawn statistics rest on the same theory as the formulas.
     """
-    m, rng, change = designs.scenario_1(p), np.random.default_rng(n), np.eye(20)
+    m, change = designs.scenario_1(p), np.eye(20)
     for k in range(5):
         own = NAMES.index(f"b{k + 1}{k + 1}")
         change[k, own], change[own, k] = 1, 5 / p
-    data = (m.sample(100 * n, rng).reshape(100, n, p) for _ in range(batches))
-    fits = [ub.fit(X, m.partition) for X in data]
+    options = {"seed": n, "draw": "data", "losses": False, "keep_replicates": True}
+    study = ub.simulate(m, n, replicates, statistic=lambda fit: {"vcov": fit.vcov()}, **options)
     exact = change @ ub.fit_covariance(m.to_dense(), m.partition, n).vcov() @ change.T
-    plugged = change @ np.mean([fit.vcov() for fit in fits], axis=(0, 1)) @ change.T
-    values = np.concatenate([fit.theta for fit in fits]) @ change.T
-    values -= values.mean(axis=0)
+    plugged = change @ study.statistics["vcov"] @ change.T
+    values = (study.replicates.theta - study.truth - study.bias) @ change.T
     products = values[:, :, None] * values[:, None, :]
     return exact, plugged, products.mean(axis=0), products.std(axis=0) / np.sqrt(len(values))
 
@@ -85,7 +85,7 @@ def covariance_check(n, batches, p=150):
 def formulas(folder):
     rows = []
     for n in 50, 100, 150:
-        exact, plugged, found, error = covariance_check(n, batches=50)
+        exact, plugged, found, error = covariance_check(n, 5000)
         ratios = (f"{np.mean(np.diag(x) / np.diag(exact)):.3f}" for x in (found, plugged))
         rows.append([n, f"{np.max(np.abs(found - exact) / error):.1f}", *ratios])
     print("5,000 replicates. Gaps are over all 210 covariances, and ratios over the variances.\n")
