@@ -88,3 +88,13 @@ def test_memory_is_far_below_one_core(form):
     losses = True if form == "low-rank" else ["frobenius", "spectral"]
     run = partial(ub.simulate, m, 10, 2, estimator=ub.fit_shrunk, draw="statistics", losses=losses)
     assert peak_memory(run) < 8 * K * K / 10
+
+
+def test_parameters_that_cannot_fit_are_left_out_with_a_note():
+    ones = np.ones(K := 200_000)  # their figures would take 13 TB
+    m = ub.UBMatrix.from_factors(ones, ones, ones[:, None], ub.Partition.from_sizes([2] * K))
+    study = ub.simulate(m, 5, 2, losses=False)
+    assert study.bias is None
+    assert "No figures for each parameter" in study.notes[0]
+    with pytest.raises(MemoryError, match="parameters=False"):
+        ub.simulate(m, 5, 2, parameters=True)

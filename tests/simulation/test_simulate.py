@@ -221,7 +221,6 @@ def test_tables():
         ({"estimator": "shrunk"}, TypeError, "must be a function"),
         ({"estimator": ub.fit_shrunk, "center": False}, ValueError, "functools.partial"),
         ({"replicates": 10**12, "keep_replicates": True}, MemoryError, "keep_replicates"),
-        ({"m": ub.fit(np.eye(2, 200_000), np.arange(200_000) // 2).covariance}, MemoryError, "GB"),
     ],
 )
 def test_refusals(options, error, message):

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from .._backend.checks import check_count, check_flag
 from .._backend.errors import InputError
+from .._backend.memory import free_memory
 from .._backend.random import Seed
 from .._backend.types import ArrayLike
 from .._estimators.uniform import fit
@@ -18,7 +19,7 @@ from .replication import Draw, choose_draws, replicate
 from .scorer import Estimator, Scorer, check_function
 from .statistic import Statistic
 from .study import Study
-from .truth import checked_truth, is_large_and_structured, prepare_truth
+from .truth import checked_truth, is_large_and_structured, parameter_bytes, prepare_truth
 
 
 def simulate(
@@ -85,7 +86,8 @@ def simulate(
     parameters : bool, optional
         False leaves out the bias, spread and coverage of the O(K²) parameters. A sparse or
         low-rank `m` with K > 512 then needs no K×K array. For such an `m` that is the default, once
-        you pass `statistic`, `draw` or names of `losses`.
+        you pass `statistic`, `draw` or names of `losses`, or if those figures would not fit in
+        memory.
 
     Warns
     -----
@@ -115,10 +117,13 @@ def simulate(
         )
     direct = isinstance(m, UBMatrix) and all(x is None for x in (generator, estimator, partition))
     m, partition = prepare_truth(m, partition)
-    if parameters is None:
+    if parameters is None and is_large_and_structured(m):
         # A call that an earlier release could run keeps all its figures.
         chosen = bool(statistic or draw) or isinstance(losses, Iterable)
-        parameters = not (chosen and is_large_and_structured(m))
+        parameters = not chosen and parameter_bytes(m, m.partition.n_communities) <= free_memory(
+            m._like
+        )
+    parameters = True if parameters is None else parameters
     truth = checked_truth(m, partition, parameters, chosen_losses(losses), level, corrected)
     scorer = Scorer(truth, estimator or functools.partial(fit, center=center), statistic)
     draws = choose_draws(m, n, generator, [scorer], "data" if draw is None and not direct else draw)

@@ -84,6 +84,11 @@ def is_large_and_structured(m: Operator) -> bool:
     return structured and m.partition.n_communities > LARGE_K
 
 
+def parameter_bytes(m: Operator, K: int) -> int:
+    """What the figures of each parameter of K communities take, in a study of `m`."""
+    return 640 * math.prod(m.shape[:-2]) * n_parameters(K)
+
+
 def checked_truth(
     m: Operator,
     partition: Partition,
@@ -130,7 +135,7 @@ def _require_room(m: Operator, partition: Partition, parameters: bool, losses: b
     if parameters:
         what = f"A study of the {n_parameters(K):,} parameters of {K:,} communities"
         remedy = "Pass parameters=False, for the losses and your statistic alone."
-        require_memory(640 * members * n_parameters(K), what, remedy, m._like)
+        require_memory(parameter_bytes(m, K), what, remedy, m._like)
     elif isinstance(m, UBMatrix):
         remedy = "Give a sparse B, or use UBMatrix.from_factors."
         m._core.require_dense("A simulation from this truth", remedy, 16 if losses else 8)

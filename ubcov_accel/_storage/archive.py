@@ -33,7 +33,7 @@ Storable: TypeAlias = Partition | Statistics | Operator | Fitted | Links | Study
 
 
 def save(path: str | os.PathLike[str], value: Storable, *, overwrite: bool = False) -> None:
-    """Write a partition, statistics, a matrix, a fit or a study to one file, whole or not at all.
+    """Write a partition, statistics, a matrix or a result to one file, whole or not at all.
 
     The file is as large as the object is in memory. Every later release can load it.
 
@@ -41,7 +41,7 @@ def save(path: str | os.PathLike[str], value: Storable, *, overwrite: bool = Fal
     ----------
     path : path
         Used as it is; ".npz" is the usual ending.
-    value : Partition, Statistics, a matrix, a Study, or the result of any estimator
+    value : Partition, Statistics, a matrix, Links, a Study, or the result of any estimator
     overwrite : bool
         Replace an existing file.
 
@@ -56,7 +56,8 @@ def save(path: str | os.PathLike[str], value: Storable, *, overwrite: bool = Fal
     if KIND_OF.get(type(value)) not in PUBLIC:
         raise InputTypeError(
             f"Cannot save a {type(value).__name__}.",
-            "Call save(path, value) with a partition, statistics, a matrix, a fit or a study.",
+            "Call save(path, value) with a partition, statistics, a matrix, a fit, links or a "
+            "study.",
         )
     with draft_of(path, overwrite) as draft:
         _write(draft, value)
