@@ -27,6 +27,21 @@ def draw(a, b, codes, n, seed=0):
     return np.random.default_rng(seed).normal(size=(*a.shape[:-1], n, len(codes))) @ root.mT
 
 
+def imputed(D, X, mean):
+    """Rows with each NaN replaced by its normal regression on the rest of its row."""
+    filled = X.copy()
+    for row, gaps in zip(filled, np.isnan(X), strict=True):
+        slopes = np.linalg.solve(D[np.ix_(~gaps, ~gaps)], D[np.ix_(~gaps, gaps)])
+        row[gaps] = mean[gaps] + (row - mean)[~gaps] @ slopes
+    return filled
+
+
+def kl_divergence(D, E):
+    """KL(N(0, D) ‖ N(0, E))."""
+    ratio = np.linalg.solve(E, D)
+    return (np.linalg.trace(ratio) - D.shape[-1] - np.linalg.slogdet(ratio)[1]) / 2
+
+
 def block_averages(S, codes):
     """The paper's estimator: (a, B) from the averages of a p×p matrix over its blocks."""
     K = codes.max() + 1

@@ -10,8 +10,8 @@ import numpy as np
 class UBError(Exception):
     """The base of the errors that a user can cause.
 
-    Each is also the standard error of its kind: a ValueError, TypeError, MemoryError, NumPy's
-    LinAlgError, FileExistsError, FileNotFoundError or ModuleNotFoundError.
+    Each is also the standard error of its kind: a ValueError, TypeError, IndexError, MemoryError,
+    NumPy's LinAlgError, FileExistsError, FileNotFoundError or ModuleNotFoundError.
 
     Attributes
     ----------
@@ -67,6 +67,12 @@ class InputTypeError(UBError, TypeError):
     """An argument of the wrong kind."""
 
     fault = "bad type"
+
+
+class BatchIndexError(UBError, IndexError):
+    """An index that chooses no member of a batch."""
+
+    fault = "bad index"
 
 
 class MatrixError(UBError, np.linalg.LinAlgError):

@@ -89,6 +89,30 @@ def map_panels(
     return tuple(namespace(*pieces).concat(pieces) for pieces in zip(*parts, strict=True))
 
 
+def map_entries(function: Callable[..., Array], *arrays: Array) -> Array:
+    """`function` of each entry of the arrays' first axis, stacked. It need not take a batch."""
+    if any(map(is_traced, arrays)):
+        return map_panels(lambda *x: (function(*x),), arrays, 1)[0]
+    results = [function(*(x[i, ...] for x in arrays)) for i in range(arrays[0].shape[0])]
+    return namespace(results[0]).stack(results)
+
+
+def iterate(step: Callable[[T], T], state: T, count: int) -> T:
+    """Pass `state` through `count` steps, in a derivative rule for JAX."""
+    result: T = sys.modules["jax"].lax.fori_loop(0, count, lambda _, x: step(x), state)
+    return result
+
+
+def repeat_while(condition: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+    """Pass `state` through `step` as long as `condition(state)` holds."""
+    while not is_traced(going := condition(state)):
+        if not going:
+            return state
+        state = step(state)
+    result: T = sys.modules["jax"].lax.while_loop(condition, step, state)
+    return result
+
+
 def refine_if_any(mask: Array, refine: Callable[[], Array]) -> Array:
     """`refine()` if any of `mask` is set, and else `mask`. Under jit too, only one of them runs."""
     if is_traced(mask):

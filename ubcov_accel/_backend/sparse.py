@@ -3,14 +3,16 @@
 Products with vectors run there. Steps that change the pattern go through SciPy on the host.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from . import linalg
-from .arrays import Array, constant, indices, is_traced, namespace, to_host
+from .arrays import Array, constant, indices, is_traced, namespace, take, to_host
 from .libraries import library_of
+from .memory import require_memory
 from .pytree import cached, pytree, static
 
 
@@ -48,6 +50,16 @@ class Sparse:
         """The dense array, with no check of memory."""
         return library_of(self.values).sparse_to_dense(self)
 
+    def selected(
+        self, rows: NDArray[np.intp], columns: NDArray[np.intp]
+    ) -> "Sparse | DenseEntries":
+        """These rows and columns. They are dense in a batch and under jit."""
+        if self.values.ndim == 1 and is_concrete(self.values):
+            return from_scipy(self.to_scipy()[rows][:, columns], self.values)
+        size = 16 * math.prod(self.values.shape[:-1] + self.shape)
+        require_memory(size, "This selection", "Make it outside jax.jit and vmap.", self.values)
+        return DenseEntries(self.entries()).selected(rows, columns)
+
     def to_scipy(self) -> Any:
         """A float64 CSR array on the host."""
         return self.on_host().tocsr().astype(np.float64, copy=False)
@@ -82,6 +94,10 @@ class DenseEntries:
     def entries(self) -> Array:
         """The array itself."""
         return self.values
+
+    def selected(self, rows: NDArray[np.intp], columns: NDArray[np.intp]) -> "DenseEntries":
+        """These rows and columns."""
+        return DenseEntries(take(take(self.values, columns), rows, -2))
 
 
 def from_scipy(matrix: Any, like: Array) -> Sparse:

@@ -7,9 +7,7 @@ import numpy as np
 from .._backend import linalg
 from .._backend.arrays import Array, constant, guard, namespace, wide_float
 from .._backend.pytree import with_dtype
-from .._matrix.blocks import where_grouped
 from .._matrix.core import indefinite_error
-from .._matrix.lowrank import LowRankCore
 from .._matrix.packing import pack, pairs
 from .._matrix.uniform import UBMatrix
 from .._partition.basis import norms, sizes
@@ -19,15 +17,8 @@ from .normal_theory import pair_products
 def log_likelihood(estimate: UBMatrix, df: int, candidate: UBMatrix) -> Array:
     """-df/2 (p log 2π + log det Σ + tr Σ⁻¹S), where `estimate` holds the block averages of S."""
     estimate, candidate = (with_dtype(m, wide_float(m.a)) for m in (estimate, candidate))
-    xp, part, core = namespace(estimate.a), estimate.partition, estimate._core
-    logdet: Array = candidate.logdet() + part.n_features * math.log(2 * math.pi)
-    within = (sizes(part, estimate.a) - 1) * estimate.a / where_grouped(part, candidate.a, 1.0)
-    if isinstance(core, LowRankCore):
-        products = linalg.matmul(core.middle, core.factor) * candidate._core.solve(core.factor)
-        between = xp.sum(products, axis=-2)
-    else:
-        between = linalg.diagonal(candidate._core.solve(core.entries()))
-    return (logdet + xp.sum(within + between, axis=-1)) * (-df / 2)
+    logdet: Array = candidate.logdet() + estimate.partition.n_features * math.log(2 * math.pi)
+    return (logdet + estimate._relative_trace(candidate)) * (-df / 2)
 
 
 def _precision(candidate: UBMatrix) -> tuple[Array, Array]:

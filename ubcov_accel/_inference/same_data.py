@@ -20,7 +20,7 @@ from .._inputs.source import InMemory
 from .._matrix.blocks import b_from_core
 from .._partition.partition import new_partition, order, starts
 from .._statistics.block_averages import square_sums
-from .._statistics.missing import available_rows
+from .._statistics.missing import available_moments, available_rows
 from .._statistics.reduction import reduce_dataset
 from .._statistics.statistics import scores_of
 from .sample_covariance import GivenCovariance
@@ -44,6 +44,8 @@ class _Averages(NamedTuple):
 
 def require_fitted_rows(fit: Fitted, data: Dataset) -> None:
     """Refuse `data`, from `Fitted._prepare`, unless they give this fit. It takes a fit's passes."""
+    if (observed := getattr(fit, "_observed_mean", None)) is not None:
+        return _require_observed_means(fit, data, on_host(observed))
     chosen, part = _largest(fit), fit.partition
     found = _averages(data, chosen)
     if data.raw.shape[-2] != fit.n:  # a stream has been counted only now
@@ -68,6 +70,13 @@ def require_fitted_rows(fit: Fitted, data: Dataset) -> None:
     _require(abs(found.scale - scale) <= (error + loss) * found.scale)
     errors = np.bincount(part.codes, error + 2 * loss)[chosen] / part.sizes[chosen]
     _require_blocks(fit, (found.a, found.b), (a, b), errors)
+
+
+def _require_observed_means(fit: Fitted, data: Dataset, observed: HostFloats) -> None:
+    """A fit that imputed gaps has no plain estimates to compare, so it keeps these means."""
+    counts, mean, squares = map(on_host, available_moments(data.raw, data.partition))
+    error = _TOLERANCE * np.sqrt(squares / counts) + 4 * np.finfo(np.float32).eps * abs(mean)
+    _require((abs(mean - observed) <= error) & (data.raw.shape[-2] == fit.n))
 
 
 def require_fitted_matrix(fit: Fitted, data: Data) -> None:
@@ -115,7 +124,7 @@ def _fitted_blocks(fit: Fitted, chosen: NDArray[np.intp]) -> tuple[HostFloats, H
     ends = order(part)[np.append(starts(part)[chosen], starts(part)[chosen + 1] - 1)]
     features, places = np.unique(ends.astype(np.intp), return_inverse=True)
     signs = part.signs[features]
-    entries = fit.covariance._submatrix(features) * np.outer(signs, signs)
+    entries = to_host(fit.covariance._subset(features).to_dense()) * np.outer(signs, signs)
     b = entries[np.ix_(places[:m], places[m:])]
     return entries.diagonal()[places[:m]] - b.diagonal(), b
 

@@ -6,12 +6,25 @@ from typing import Any
 import numpy as np
 
 from .._backend import linalg
-from .._backend.arrays import Array, cast, guard, namespace
+from .._backend.arrays import (
+    Array,
+    cast,
+    guard,
+    has_kind,
+    indices,
+    is_array,
+    is_traced,
+    namespace,
+    take,
+    to_host,
+)
 from .._backend.checks import converting
-from .._backend.errors import InputError
+from .._backend.errors import BatchIndexError, InputError, InputTypeError
 from .._containers.adapters import shape_of
 from .._containers.conversion import as_float, as_real
+from .._inputs.streams import Stream
 from .._inputs.validation import all_finite, in_feature_order
+from .._partition.labels import feature_names, match, must_match
 from .._partition.partition import Partition
 
 
@@ -69,12 +82,56 @@ def as_vectors(x: Any, name: str, partition: Partition, like: Array, axis: int) 
     return x[None, :] if x.ndim == 1 else x if axis == -1 else linalg.transpose(x)
 
 
+def in_own_order(rows: Array, X: Any, partition: Partition) -> Array:
+    """Rows in the partition's order of the features, put back in that of the named table X."""
+    known, names = partition.features, feature_names(X.data if isinstance(X, Stream) else X)
+    return take(rows, match(known, names)) if known and names and must_match(known, names) else rows
+
+
 def as_mean(mean: Any, partition: Partition, like: Array) -> Array:
     """A finite mean of shape (..., p)."""
     vectors = as_vectors(mean, "mean", partition, like, -1)
     if not all_finite(vectors):
         raise InputError("mean has NaN or infinity.", "Give a finite mean for every feature.")
     return vectors[0, :] if is_vector(mean) else vectors
+
+
+def as_mask(observed: Any, rows: Array, partition: Partition) -> Array:
+    """The booleans `observed`, which must broadcast with `rows`, with an axis for the rows."""
+    mask = as_real(in_feature_order(observed, partition), "observed")
+    mask = mask if is_array(observed) and not isinstance(mask, np.ndarray) else indices(mask, rows)
+    namespace(mask, rows)
+    if not has_kind(mask, "b"):
+        raise InputTypeError(
+            f"observed must hold True or False, but its dtype is {mask.dtype}.",
+            "Pass a comparison, such as ~isnan(X) or observed != 0.",
+        )
+    mask = mask[None, :] if mask.ndim == 1 else mask
+    if mask.shape[-2:] not in (rows.shape[-2:], (1, rows.shape[-1])):
+        raise InputError(
+            f"observed has the shape {tuple(mask.shape)}, but X has {tuple(rows.shape)}.",
+            "Give one value for each entry of X, or for each feature.",
+        )
+    return mask
+
+
+def chosen_members(index: Any, batch: tuple[int, ...], like: Array) -> Array:
+    """The flat positions, beside `like`, of the members of a batch that `index` chooses."""
+    remedy = "An index chooses members of a batch. For some features, use subset(features)."
+    if not batch:
+        raise InputTypeError("This matrix has no batch axes.", remedy)
+    parts: Any = index if isinstance(index, tuple) else (index,)
+    members: Any = np.arange(math.prod(batch)).reshape(batch)
+    if traced := [x for x in parts if is_traced(x)]:
+        members = indices(members, traced[0])
+    else:  # NumPy refuses a position that is out of range, which JAX and CuPy do not
+        parts = tuple(to_host(x) if is_array(x) else x for x in parts)
+    try:
+        members = members[parts]
+    except (IndexError, TypeError) as error:
+        raise BatchIndexError(f"The batch has the shape {batch}: {error}.", remedy) from error
+    chosen: Array = members if traced else indices(members, like)
+    return chosen
 
 
 def n_bytes(shape: tuple[int, ...], like: Array) -> int:

@@ -22,7 +22,7 @@ from .._backend.arrays import (
     to_host,
     wide_float,
 )
-from .._backend.autodiff import stop_gradient, without_rounding
+from .._backend.autodiff import stop_gradient, transposable, without_rounding
 from .._backend.errors import MatrixError
 from .._inputs.validation import all_finite, non_finite_error
 from .._kernels.dispatch import kernel_for
@@ -133,11 +133,19 @@ def split(
     return cast(scores, dtype), cast(within, dtype)
 
 
+def linear_scores(rows: Array, name: str, partition: Partition, like: Array) -> Array:
+    """The scores of `split` for float rows, as a linear map that JAX can transpose."""
+    scores = transposable(
+        lambda x: split(x, name, partition, x)[0], lambda z: to_features(z, partition), rows
+    )
+    return cast(scores, namespace(rows, like).result_type(scores, like.dtype))
+
+
 def transform(
     rows: Array, name: str, partition: Partition, a: Array, core_map: Callable[[Array], Array]
 ) -> Array:
     """Scale the deviations of `rows` (..., m, p) by `a`, and send their scores through the map."""
-    scores, _ = split(rows, name, partition, a)
+    scores = linear_scores(rows, name, partition, a)
     deviations = cast(rows, scores.dtype) - to_features(scores, partition)
     deviations = deviations * expand(a[..., None, :], partition)
     return deviations + to_features(core_map(scores), partition)

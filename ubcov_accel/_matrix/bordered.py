@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._backend import linalg
 from .._backend.arrays import (
     Array,
+    constant,
     first_failure,
     guard,
     namespace,
@@ -18,9 +20,10 @@ from .._backend.errors import MatrixError
 from .._backend.pytree import pytree, static
 from .._inputs.validation import all_finite, non_finite_error
 from .._partition.partition import Partition, derived, describe_feature
+from .._partition.subsets import sub_partition
 from .operator import Operator
 from .schur import Border, sides
-from .uniform import UBMatrix
+from .uniform import UBMatrix, from_core
 
 
 @pytree
@@ -98,6 +101,24 @@ class BorderedMatrix(Operator):
     def _scaled(self, factor: Array) -> Self:
         cross, corner = self._parts.cross.scaled(factor), self._parts.corner.scaled(factor)
         return type(self)(self.partition, Border(self.blocks._scaled(factor), cross, corner))
+
+    def _subset(self, features: NDArray[np.intp]) -> Operator:
+        part, (_, grouped, alone) = (
+            sub_partition(self.partition, features)[0],
+            sides(self.partition),
+        )
+        is_alone = np.isin(features, alone)
+        rows = np.searchsorted(grouped, features[~is_alone])
+        columns = np.searchsorted(alone, features[is_alone])
+        if not len(columns):
+            blocks = self.blocks._subset(rows)
+            return from_core(blocks.a, blocks._core, part)
+        corner = self._parts.corner.selected(columns)
+        if not len(rows):  # a border is held without the singletons' signs, and a core with them
+            signs = constant(part.signs * 1.0, corner.like) + 0 * corner.diagonal()
+            return from_core(0 * signs, corner.congruent(signs), part)
+        cross = self._parts.cross.selected(rows, columns)
+        return BorderedMatrix(part, Border(self.blocks._subset(rows), cross, corner))
 
     def _factor_correlations(self) -> Array:
         return self.blocks._factor_correlations()

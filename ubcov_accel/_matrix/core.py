@@ -17,6 +17,7 @@ from .._backend.arrays import (
     take,
     to_host,
 )
+from .._backend.autodiff import with_symmetric_changes
 from .._backend.errors import MatrixError
 from .._backend.memory import require_memory
 from .._backend.pytree import cached, pytree, static
@@ -146,6 +147,11 @@ class Core:
         """The (..., m) values zᵀ C⁻¹ z of the rows z."""
         return namespace(rows).sum(rows * self.solve(rows), axis=-1)
 
+    def relative_trace(self, other: "Core") -> Array:
+        """tr(other⁻¹ C)."""
+        self.require_dense("This trace", "Use fewer communities.", 4)
+        return namespace(self.like).sum(linalg.diagonal(other.solve(self.entries())), axis=-1)
+
     def integer_power(self, exponent: int) -> "Core":
         """C to a power of at least 1."""
         if exponent == 1:
@@ -233,40 +239,42 @@ class DenseCore(Core):
         return tuple(self.matrix.shape)
 
     def entries(self) -> Array:
-        return self.matrix
+        if not self.symmetric:
+            return self.matrix
+        return with_symmetric_changes(self.matrix, linalg.transpose)
 
     def diagonal(self) -> Array:
         return linalg.diagonal(self.matrix)
 
     def apply(self, rows: Array) -> Array:
-        return linalg.matmul(rows, linalg.transpose(self.matrix))
+        return linalg.matmul(rows, linalg.transpose(self.entries()))
 
     def scaled(self, factor: Array) -> Core:
-        return DenseCore(self.matrix * factor[..., None, None], self.symmetric)
+        return DenseCore(self.entries() * factor[..., None, None], self.symmetric)
 
     def shifted(self, values: Array) -> Core:
         diagonal = self.diagonal() + values
-        return DenseCore(linalg.with_diagonal(self.matrix, diagonal), self.symmetric)
+        return DenseCore(linalg.with_diagonal(self.entries(), diagonal), self.symmetric)
 
     def congruent(self, weights: Array) -> Core:
-        return DenseCore(self.matrix * linalg.outer(weights, weights), self.symmetric)
+        return DenseCore(self.entries() * linalg.outer(weights, weights), self.symmetric)
 
     def transposed(self) -> Core:
-        return DenseCore(linalg.transpose(self.matrix), self.symmetric)
+        return DenseCore(linalg.transpose(self.entries()), self.symmetric)
 
     def symmetrized(self) -> Core:
-        return DenseCore(linalg.symmetrize(self.matrix))
+        return DenseCore(linalg.symmetrize(self.entries()))
 
     def selected(self, positions: NDArray[np.intp]) -> Core:
-        return DenseCore(take(take(self.matrix, positions), positions, -2), self.symmetric)
+        return DenseCore(take(take(self.entries(), positions), positions, -2), self.symmetric)
 
     def frobenius_squared(self) -> Array:
-        return namespace(self.matrix).sum(self.matrix * self.matrix, axis=(-2, -1))
+        return namespace(self.like).sum(self.matrix * self.matrix, axis=(-2, -1))
 
     @cached
     def _inverse(self) -> tuple[Array, Array]:
         self.require_dense("The inverse", "Use fewer communities.")
-        inverse, ok = linalg.inverse(self.matrix)
+        inverse, ok = linalg.inverse(self.entries())
         with quiet():
             return linalg.symmetrize(inverse) if self.symmetric else inverse, ok
 
@@ -274,12 +282,12 @@ class DenseCore(Core):
     def _log_pivots(self) -> Array:
         self.require_dense("The factorisation", "Use fewer communities.", 2)
         with quiet():
-            return namespace(self.matrix).log(linalg.diagonal(linalg.cholesky(self.matrix)))
+            return namespace(self.like).log(linalg.diagonal(linalg.cholesky(self.entries())))
 
     @cached
     def _root(self) -> tuple[Array, Array]:
         # Scale to a unit diagonal first, or rounding would swamp the communities in small units.
-        xp = namespace(self.matrix)
+        xp = namespace(self.like)
         scale = xp.sqrt(xp.where(self.diagonal() > 0, self.diagonal(), 1.0))
         root, ok = linalg.symmetric_power(self.congruent(1 / scale).entries(), 0.5)
         return root * scale[..., None, :], ok
@@ -298,21 +306,23 @@ class DenseCore(Core):
                 "Standardise the features, or use float64.",
             )
 
-        return DenseCore(guard(*linalg.symmetric_power(self.matrix, exponent, graded=True), error))
+        return DenseCore(
+            guard(*linalg.symmetric_power(self.entries(), exponent, graded=True), error)
+        )
 
     def color(self, rows: Array) -> Array:
         return linalg.matmul(rows, guard(*self._root(), indefinite_error))
 
     def is_positive_definite(self) -> Array:
-        xp = namespace(self.matrix)
+        xp = namespace(self.like)
         return xp.logical_and(xp.all(xp.isfinite(self._log_pivots()), axis=-1), self._inverse()[1])
 
     def logdet(self) -> Array:
-        xp = namespace(self.matrix)
+        xp = namespace(self.like)
         if self.symmetric:
             value = 2 * xp.sum(self._log_pivots(), axis=-1)
             return guard(value, self.is_positive_definite(), indefinite_error)
-        sign, value = xp.linalg.slogdet(self.matrix)
+        sign, value = xp.linalg.slogdet(self.entries())
         return guard(value, (sign > 0) & self._inverse()[1], indefinite_error)
 
     def smallest_eigenvalue(self) -> Array:
@@ -321,4 +331,4 @@ class DenseCore(Core):
 
     def eigvalsh(self) -> Array:
         self.require_dense("Finding all eigenvalues", 'Use norm("spectral").', 2)
-        return namespace(self.matrix).linalg.eigvalsh(self.matrix)
+        return namespace(self.like).linalg.eigvalsh(self.entries())

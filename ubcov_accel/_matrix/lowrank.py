@@ -13,18 +13,22 @@ from .._backend.arrays import (
     device,
     fails,
     guard,
+    is_traced,
     namespace,
     quiet,
     take,
     to_host,
     wide_float,
 )
-from .._backend.autodiff import stop_gradient
+from .._backend.autodiff import stop_gradient, with_derivatives_of, with_symmetric_changes
 from .._backend.linalg import matmul, transpose
+from .._backend.loops import iterate
 from .._backend.memory import require_memory
 from .._backend.pytree import cached, pytree, static
 from .._backend.row_tiles import add_up, by_bands, column_bands
 from .core import Core, DenseCore, indefinite_error, singular_error
+
+_ROOT_STEPS = 32  # each divides the condition number by four, until the last few square the error
 
 
 @pytree
@@ -49,49 +53,52 @@ class LowRankCore(Core):
     def shape(self) -> tuple[int, ...]:
         return (*self.factor.shape[:-2], self.factor.shape[-1], self.factor.shape[-1])
 
+    def _middle(self) -> Array:
+        return with_symmetric_changes(self.middle, transpose) if self.symmetric else self.middle
+
     def entries(self) -> Array:
-        dense: Core = DenseCore(matmul(transpose(self.factor), matmul(self.middle, self.factor)))
+        dense: Core = DenseCore(matmul(transpose(self.factor), matmul(self._middle(), self.factor)))
         dense = dense.symmetrized() if self.symmetric else dense
         return (dense if self.d is None else dense.shifted(self.d)).entries()
 
     @cached
     def _low_diagonal(self) -> Array:
-        xp, middle = namespace(self.like), self.middle
+        xp, middle = namespace(self.like), self._middle()
         return by_bands(lambda band: xp.sum(band * matmul(middle, band), axis=-2), self.factor)
 
     def diagonal(self) -> Array:
         return self._low_diagonal() if self.d is None else self._low_diagonal() + self.d
 
     def apply(self, rows: Array) -> Array:
-        low = _sandwich(rows, self.factor, self.middle)
+        low = _sandwich(rows, self.factor, self._middle())
         return low if self.d is None else low + rows * self.d[..., None, :]
 
     def scaled(self, factor: Array) -> Core:
         d = None if self.d is None else self.d * factor[..., None]
-        return LowRankCore(d, self.factor, self.middle * factor[..., None, None], self.symmetric)
+        return LowRankCore(d, self.factor, self._middle() * factor[..., None, None], self.symmetric)
 
     def shifted(self, values: Array) -> Core:
-        return LowRankCore(_sum(self.d, values), self.factor, self.middle, self.symmetric)
+        return LowRankCore(_sum(self.d, values), self.factor, self._middle(), self.symmetric)
 
     def congruent(self, weights: Array) -> Core:
         d = None if self.d is None else self.d * weights * weights
-        return LowRankCore(d, self.factor * weights[..., None, :], self.middle, self.symmetric)
+        return LowRankCore(d, self.factor * weights[..., None, :], self._middle(), self.symmetric)
 
     def transposed(self) -> "LowRankCore":
-        return LowRankCore(self.d, self.factor, transpose(self.middle), self.symmetric)
+        return LowRankCore(self.d, self.factor, transpose(self._middle()), self.symmetric)
 
     def symmetrized(self) -> Core:
-        return LowRankCore(self.d, self.factor, linalg.symmetrize(self.middle))
+        return LowRankCore(self.d, self.factor, linalg.symmetrize(self._middle()))
 
     def selected(self, positions: NDArray[np.intp]) -> Core:
         d = None if self.d is None else take(self.d, positions)
-        core = LowRankCore(d, take(self.factor, positions), self.middle, self.symmetric)
+        core = LowRankCore(d, take(self.factor, positions), self._middle(), self.symmetric)
         return core if self.factor.shape[-2] < len(positions) else core._dense()
 
     def add(self, other: Core) -> Core:
         if not isinstance(other, LowRankCore) or not self._stays_low(other, growth=1):
             return super().add(other)
-        middle = _blocks(self.middle, other.middle, diagonal=True)
+        middle = _blocks(self._middle(), other._middle(), diagonal=True)
         symmetric = self.symmetric and other.symmetric
         factor = _stack(self.factor, other.factor)
         return LowRankCore(_sum(self.d, other.d), factor, middle, symmetric)
@@ -100,11 +107,11 @@ class LowRankCore(Core):
         if not isinstance(other, LowRankCore) or not self._stays_low(other, growth=2):
             return super().multiply(other)
         # C₁C₂ = D₁D₂ + F₁ᵀ M₁ (F₁C₂) + (F₂D₁)ᵀ M₂ F₂
-        left, right, middle = [self.factor], [other.transposed().apply(self.factor)], self.middle
+        left, right, middle = [self.factor], [other.transposed().apply(self.factor)], self._middle()
         if self.d is not None:
             left.append(other.factor * self.d[..., None, :])
             right.append(other.factor)
-            middle = _blocks(middle, other.middle, diagonal=True)
+            middle = _blocks(middle, other._middle(), diagonal=True)
         d = None if self.d is None or other.d is None else self.d * other.d
         middle = _blocks(middle, 0 * middle, diagonal=False)
         return LowRankCore(d, _stack(*left, *right), middle, symmetric=False)
@@ -120,7 +127,7 @@ class LowRankCore(Core):
     @cached
     def _projection(self) -> tuple[Array, Array]:
         """Orthonormal rows Q and a small T with Fᵀ M F = Qᵀ T Q."""
-        return _project(self.factor, self.middle)
+        return _project(self.factor, self._middle())
 
     def frobenius_squared(self) -> Array:
         xp = namespace(self.like)
@@ -160,7 +167,7 @@ class LowRankCore(Core):
         F is widened a band at a time where it is used, since a whole copy would double its size.
         """
         dtype = wide_float(self.like)
-        return cast(self.d, dtype), cast(self.middle, dtype)
+        return cast(self.d, dtype), cast(self._middle(), dtype)
 
     def _scaled_products(self, rows: Array) -> Array:
         """Rows times D⁻¹ Fᵀ, in the wide dtype."""
@@ -225,6 +232,14 @@ class LowRankCore(Core):
         direct = matmul((wide / d[..., None, :])[..., None, :], wide[..., None])[..., 0, 0]
         return cast(direct + namespace(rows).sum(matmul(low, middle) * low, axis=-1), rows.dtype)
 
+    def relative_trace(self, other: Core) -> Array:
+        xp = namespace(self.like)
+        products = matmul(self._middle(), self.factor) * other.solve(self.factor)
+        diagonal = xp.sum(products, axis=-2)
+        if self.d is not None:
+            diagonal = diagonal + self.d * other.inverse().diagonal()
+        return xp.sum(diagonal, axis=-1)
+
     @cached
     def is_positive_definite(self) -> Array:
         xp = namespace(self.like)
@@ -262,7 +277,8 @@ class LowRankCore(Core):
     def _root(self) -> tuple[Array, Array, Array]:
         """Q and T with I + Qᵀ T Q the square root of D^-½ C D^-½, and whether that exists."""
         xp = namespace(self.like)
-        basis, small = _project(self.factor / xp.sqrt(self.d)[..., None, :], self.middle)
+        whitened = self.factor / xp.sqrt(self.d)[..., None, :]
+        basis, small = _project(stop_gradient(whitened), stop_gradient(self.middle))
         identity = linalg.identity(small.shape[-1], small)
         root, ok = linalg.symmetric_power(identity + small, 0.5)
         return basis, root - identity, ok & self._keeps_digits(root)
@@ -273,8 +289,13 @@ class LowRankCore(Core):
         if self._needs_dense(self.like, positive=True):
             return super().color(rows)
         basis, small, ok = self._root()
-        colored = rows + _sandwich(rows, basis, guard(small, ok, indefinite_error))
-        return colored * namespace(rows).sqrt(self.d)[..., None, :]
+        scale = namespace(rows).sqrt(self.d)[..., None, :]
+        added = _sandwich(rows, basis, small)
+        if is_traced(self.factor) or is_traced(self.middle) or is_traced(scale):
+            added = with_derivatives_of(
+                _root_term, added, rows, self.factor / scale, self._middle()
+            )
+        return (rows + added) * guard(scale, ok, indefinite_error)
 
     def eigvalsh(self) -> Array:
         if self.d is not None:
@@ -299,6 +320,24 @@ class LowRankCore(Core):
 def _sandwich(rows: Array, factor: Array, middle: Array) -> Array:
     """Fᵀ M F times each row."""
     return matmul(matmul(matmul(rows, transpose(factor)), transpose(middle)), factor)
+
+
+def _root_term(rows: Array, factor: Array, middle: Array) -> Array:
+    """Rows times (I + Fᵀ M F)^½ - I, which is Fᵀ (I + (I + M F Fᵀ)^½)⁻¹ M F.
+
+    The derivatives of `_project` are wrong where the rows of F are dependent, as they are if all
+    loadings start equal. This is smooth there. The root is Denman and Beavers' iteration.
+    """
+    xp, identity = namespace(factor), linalg.identity(middle.shape[-1], middle)
+
+    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        root, ratio = state
+        inverse = xp.linalg.inv(ratio)
+        return matmul(root, identity + inverse) / 2, (identity + (ratio + inverse) / 2) / 2
+
+    start = identity + matmul(middle, matmul(factor, transpose(factor)))
+    root, _ = iterate(step, (start, start), _ROOT_STEPS)
+    return _sandwich(rows, factor, xp.linalg.solve(identity + root, middle))
 
 
 def _project(factor: Array, middle: Array) -> tuple[Array, Array]:

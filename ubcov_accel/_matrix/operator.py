@@ -1,82 +1,45 @@
-"""The algebra that uniform, bordered and refined matrices share, derived from a few primitives."""
+"""What every matrix does as the covariance of a normal distribution."""
 
 import math
 from collections.abc import Callable
-from typing import ClassVar, NoReturn, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._backend import linalg
-from .._backend.arrays import (
-    Array,
-    DType,
-    cast,
-    constant,
-    device,
-    namespace,
-    quiet,
-    result_float,
-    take,
-    to_host,
-    wide_float,
-)
-from .._backend.checks import check_count
-from .._backend.errors import InputTypeError
-from .._backend.memory import require_memory
-from .._backend.movable import Movable
+from .._backend.arrays import Array, cast, device, fails, guard, namespace, wide_float
+from .._backend.checks import check_count, check_type
+from .._backend.conjugate_gradients import conjugate_gradients
+from .._backend.errors import InputError, InputTypeError, MatrixError
+from .._backend.loops import map_entries
+from .._backend.pytree import with_dtype
 from .._backend.random import Random, Seed
-from .._backend.row_tiles import slices
-from .._backend.types import ArrayLike, HostFloats
+from .._backend.row_tiles import TILE_ELEMENTS
+from .._backend.types import ArrayLike
+from .._containers.conversion import as_float
 from .._inputs.dataset import map_rows
 from .._inputs.opening import Data
-from .._partition.partition import Partition
-from .arguments import as_mean, as_vectors, checked_factor, common_batch, is_vector, n_bytes
+from .._inputs.validation import non_finite_error
+from .._partition.labels import must_match
+from .._partition.subsets import feature_positions
+from .._statistics.moments import without_nan
+from .arguments import as_mask, as_mean, as_vectors, common_batch, in_own_order, is_vector
+from .linear import LinearMap
 
 
-class Operator(Movable):
-    """A stack of p×p matrices that is known by what it does to vectors.
+class Operator(LinearMap):
+    """A `LinearMap` that can be a covariance: the base of uniform, bordered and refined matrices.
 
-    A subclass is a `pytree` that defines the methods that raise NotImplementedError here, and `T`
-    if it can be asymmetric. Those primitives take vectors as the rows of (..., m, p) arrays, whose
-    shape and dtype are already checked. They refuse NaN themselves, because most can do that
-    without another read. `name` is the argument that such an error blames.
+    A subclass also defines the methods that raise NotImplementedError here, and overrides the other
+    private ones where it has a cheaper way.
     """
-
-    partition: Partition
-
-    _row_copies: ClassVar[int]  # how many arrays of the size of its result a product holds at once
-
-    __array_ufunc__ = None  # makes NumPy and CuPy leave `v @ m` and `c * m` to this class
-
-    @property
-    def _like(self) -> Array:
-        """An array (..., any length) with the matrix's batch axes, library, dtype and device."""
-        raise NotImplementedError
-
-    def _product(self, rows: Array, name: str) -> Array:
-        """The matrix times each row."""
-        raise NotImplementedError
-
-    def _solve(self, rows: Array, name: str) -> Array:
-        """The inverse times each row."""
-        raise NotImplementedError
 
     def _color(self, noise: Array) -> Array:
         """L times each row, for some L with L Lᵀ equal to the matrix."""
         raise NotImplementedError
 
-    def _logdet(self) -> Array:
-        raise NotImplementedError
-
-    def _diagonal(self) -> Array:
-        raise NotImplementedError
-
-    def _is_definite(self) -> Array:
-        raise NotImplementedError
-
-    def _scaled(self, factor: Array) -> Self:
-        """The matrix times a finite factor of shape () or (...,)."""
+    def _subset(self, features: NDArray[np.intp]) -> "Operator":
+        """The matrix of the features at these distinct positions."""
         raise NotImplementedError
 
     def _factor_correlations(self) -> Array:
@@ -89,54 +52,58 @@ class Operator(Movable):
         wide = cast(rows, wide_float(rows))  # the terms of the sum can be far larger than the sum
         return cast(namespace(rows).sum(self._solve(wide, "X") * wide, axis=-1), rows.dtype)
 
-    def _entries(self) -> Array:
-        """The dense array, with no check of memory."""
+    def _require_symmetric(self, method: str) -> None:
+        """Refuse `method` if the matrix may be asymmetric."""
+
+    def _observed_logpdf(self, rows: Array, observed: Array) -> Array:
+        """The log-density (..., m) of the observed entries of rows that have the mean 0."""
+        raise InputTypeError(
+            f"observed= needs a UBMatrix, but this is a {type(self).__name__}.",
+            "For rows that have the same gaps, use subset(features).logpdf(X[:, features]).",
+        )
+
+    def _preconditioner(self) -> Array:
+        """About the variance (..., p) of each feature given the others."""
+        return self._diagonal()
+
+    def _conditional_means(self, rows: Array, gaps: Array) -> Array:
+        """Rows whose entries in the `gaps` are conditional means. `rows` has zeros there."""
+        return self._steps_to_means(rows, gaps, linalg.epsilon(rows))
+
+    def _steps_to_means(self, rows: Array, gaps: Array, tolerance: float) -> Array:
+        """What to add to the entries in the `gaps` to make them conditional means, and else 0.
+
+        A row x holds those means where the inverse times x is 0 in its gaps.
+        """
+        self._require_symmetric("impute")
+        xp, wide = namespace(rows), wide_float(rows)
+        poison = 0 * self._logdet()[..., None, None]  # this refuses an indefinite matrix
+        hidden = cast(gaps, wide)
+        known = -self._solve(cast(rows, wide), "X") * hidden
+        values = conjugate_gradients(
+            lambda x: self._solve(x * hidden, "X") * hidden,
+            known,
+            cast(self._preconditioner(), wide)[..., None, :],
+            tolerance,
+        )
+        error = MatrixError(
+            "The matrix is too near singular for the conditional means to converge.",
+            "Use float64, or make_positive_definite().",
+        )
+        return guard(values, xp.all(xp.isfinite(values), axis=-1), lambda: error) + poison
+
+    def _relative_trace(self, other: "Operator") -> Array:
+        """tr(other⁻¹ m): the sum of the distances under `other` of the columns of a root of m."""
         xp, like, p = namespace(self._like), self._like, self.partition.n_features
-        height = max(256, p // 16)
-        bands = (
-            xp.eye(min(height, p - top), p, k=top, dtype=like.dtype, device=device(like))
-            for top in range(0, p, height)
-        )
-        dense = xp.concat([self._product(band, "v") for band in bands], axis=-2)
-        return linalg.symmetrize(dense, overwrite=True)
+        every = xp.arange(p, device=device(like))
+        height = min(p, max(32, TILE_ELEMENTS // p))
 
-    def _submatrix(self, features: NDArray[np.intp]) -> HostFloats:
-        """These rows and columns of a single matrix, on the host. It costs a product for each."""
-        every = np.arange(self.partition.n_features)
-        units = (
-            constant(features[x, None] == every, self._like) for x in slices(len(features), 32)
-        )
-        return np.vstack([to_host(take(self._product(unit, "v"), features)) for unit in units])
+        def of_band(first: Array) -> Array:
+            # Positions beyond the last feature give rows of zeros.
+            units = cast(first + every[:height, None] == every, like.dtype)
+            return xp.sum(other._distances(self._color(units), None), axis=-1)
 
-    def _dense_copies(self) -> float:
-        """How many arrays of the size of its result `_entries` holds at once."""
-        return 3
-
-    def _require_rows(self, shape: tuple[int, ...], like: Array, extra_copies: int = 0) -> None:
-        size = (self._row_copies + extra_copies) * n_bytes(shape, like)
-        require_memory(size, f"A result of shape {shape}", "Work in chunks of rows.", like)
-
-    def _prepared(self, rows: Array, mean: Array | None = None) -> Array:
-        """Rows less the mean, in the dtype of the result. Refused if a product cannot fit."""
-        like, of_mean = self._like, () if mean is None else mean.shape[:-1]
-        batch = common_batch(matrix=like.shape[:-1], vectors=rows.shape[:-2], mean=of_mean)
-        self._require_rows(batch + rows.shape[-2:], like, extra_copies=mean is not None)
-        dtype = namespace(rows).result_type(result_float(rows), like.dtype)
-        if mean is not None:
-            rows = cast(rows, wide_float(rows)) - cast(mean[..., None, :], wide_float(rows))
-        return cast(rows, dtype)
-
-    def _on_vectors(
-        self, function: Callable[[Array, str], Array], v: ArrayLike, axis: int
-    ) -> Array:
-        """Apply a primitive to one vector, or to vectors that run along `axis` (-1 or -2)."""
-        if isinstance(v, Operator):
-            raise InputTypeError(
-                f"A {type(self).__name__} cannot be applied to a {type(v).__name__} here.",
-                "Apply each to an array in turn, as in m1 @ (m2 @ v).",
-            )
-        rows = function(self._prepared(as_vectors(v, "v", self.partition, self._like, axis)), "v")
-        return rows[..., 0, :] if is_vector(v) else rows if axis == -1 else linalg.transpose(rows)
+        return xp.sum(map_entries(of_band, every[::height]), axis=0)
 
     def _on_data(
         self,
@@ -158,130 +125,6 @@ class Operator(Movable):
 
         return map_rows(X, part, on_chunk, axis)
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """(..., p, p)."""
-        return (*self._like.shape[:-1], self.partition.n_features, self.partition.n_features)
-
-    @property
-    def dtype(self) -> DType:
-        """The float dtype of the entries."""
-        return self._like.dtype
-
-    @property
-    def T(self) -> Self:
-        """The transpose: the matrix itself, which is symmetric."""
-        return self
-
-    def __repr__(self) -> str:
-        like = self._like  # JAX may fill a pytree with other things than arrays
-        batch = tuple(getattr(like, "shape", ()))[:-1]
-        shown = f"batch={batch}, " if batch else ""
-        dtype = getattr(like, "dtype", None)
-        return f"{type(self).__name__}({shown}dtype={dtype}, {self.partition})"
-
-    def __array__(self, *_: object, **__: object) -> NoReturn:
-        raise InputTypeError(
-            f"A {type(self).__name__} does not become a p×p array implicitly.",
-            "Call to_dense(), or for a product with a data frame, put the frame on the right: m @ "
-            "frame.T.",
-        )
-
-    def __mul__(self, factor: ArrayLike) -> Self:
-        return self._scaled(self._as_factor(factor))
-
-    __rmul__ = __mul__
-
-    def __truediv__(self, divisor: ArrayLike) -> Self:
-        with quiet():
-            return self * (1 / self._as_factor(divisor))
-
-    def __neg__(self) -> Self:
-        return self * -1
-
-    def _as_factor(self, factor: ArrayLike) -> Array:
-        if isinstance(factor, Operator):
-            raise InputTypeError(
-                "* and / scale a matrix by a number.", "Use @ for the matrix product."
-            )
-        return checked_factor(factor, self._like)
-
-    def __matmul__(self, other: ArrayLike) -> Array:
-        return self.matvec(other)
-
-    def __rmatmul__(self, other: ArrayLike) -> Array:
-        return self._on_vectors(self.T._product, other, -1)
-
-    def matvec(self, v: ArrayLike) -> Array:
-        """`m @ v`, for v of shape (p,) or (..., p, m). It costs one product a vector.
-
-        With `rmatvec`, it lets SciPy take the matrix as a LinearOperator.
-
-        Examples
-        --------
-        >>> from scipy.sparse.linalg import eigsh
-        >>> eigsh(ub.UBMatrix([1.0], [[2.0]], [0, 0, 0]), k=1)[0].round(6)
-        array([7.])
-        """
-        return self._on_vectors(self._product, v, -2)
-
-    def rmatvec(self, v: ArrayLike) -> Array:
-        """`m.T @ v`, as SciPy's LinearOperator needs it. See `matvec`."""
-        return self.T.matvec(v)
-
-    def solve(self, v: ArrayLike) -> Array:
-        """Solve m x = v, for v of shape (p,) or (..., p, m).
-
-        It costs one factorisation, which is kept, and then about one product a vector.
-
-        Examples
-        --------
-        >>> ub.UBMatrix([1.0], [[2.0]], [0, 0]).solve([5.0, 5.0])
-        array([1., 1.])
-        """
-        return self._on_vectors(self._solve, v, -2)
-
-    def logdet(self) -> Array:
-        """The log-determinant of a positive definite matrix, shape (...,). One factorisation.
-
-        Examples
-        --------
-        >>> print(np.exp(ub.UBMatrix([1.0], [[2.0]], [0, 0]).logdet()).round(6))
-        5.0
-        """
-        return self._logdet()
-
-    def is_positive_definite(self) -> Array:
-        """Whether the matrix is so to working precision, shape (...,). About one factorisation.
-
-        Examples
-        --------
-        >>> bool(ub.UBMatrix([1.0], [[-0.6]], [0, 0]).is_positive_definite())
-        False
-        """
-        return self._is_definite()
-
-    def diagonal(self) -> Array:
-        """The diagonal, shape (..., p). It costs no more than one product.
-
-        Examples
-        --------
-        >>> ub.UBMatrix([1.0], [[2.0]], [0, 0]).diagonal()
-        array([3., 3.])
-        """
-        return self._diagonal()
-
-    def trace(self) -> Array:
-        """The sum of the diagonal, shape (...,), at the cost of `diagonal`.
-
-        Examples
-        --------
-        >>> X = np.random.default_rng(0).normal(size=(9, 4))
-        >>> ub.fit_refined(X, [0, 0, 1, 1]).covariance.trace().shape
-        ()
-        """
-        return namespace(self._like).sum(self._diagonal(), axis=-1)
-
     def mahalanobis(self, X: Data, mean: ArrayLike | None = None) -> Array:
         """Squared Mahalanobis distances from `mean` (..., p), by default zero.
 
@@ -295,17 +138,116 @@ class Operator(Movable):
         """
         return self._on_data(self._distances, X, mean, -1)
 
-    def logpdf(self, X: Data, mean: ArrayLike | None = None) -> Array:
+    def logpdf(
+        self, X: Data, mean: ArrayLike | None = None, observed: ArrayLike | None = None
+    ) -> Array:
         """The normal log-density with this covariance. Shapes and cost as in `mahalanobis`.
+
+        With `observed`, booleans that broadcast to the shape of X, it is the density of each row's
+        observed entries. The others may be NaN, and a row with none gives 0. That needs a UBMatrix
+        and X in memory, and takes a factorisation of the core for each row: O(p + K³) if it is
+        dense. The mask may be traced.
 
         Examples
         --------
-        >>> ub.UBMatrix([1.0], [[2.0]], [0, 0]).logpdf([[1.0, -1.0]]).round(4)
+        >>> m = ub.UBMatrix([1.0], [[2.0]], [0, 0])
+        >>> m.logpdf([[1.0, -1.0]]).round(4)
         array([-3.6426])
+        >>> m.logpdf([[1.0, np.nan]], observed=[True, False]).round(4)
+        array([-1.6349])
         """
+        if observed is not None:
+            part, like = self.partition, self._like
+            shift = None if mean is None else as_mean(mean, part, like)
+            rows = self._prepared(as_vectors(X, "X", part, like, -1), shift, extra_copies=4)
+            mask = as_mask(observed, rows, part)
+            common_batch(matrix=like.shape[:-1], X=rows.shape[:-2], observed=mask.shape[:-2])
+            densities = self._observed_logpdf(rows, mask)
+            return densities[..., 0] if is_vector(X) else densities
         distances = self.mahalanobis(X, mean)
         offset = self._logdet() + self.partition.n_features * math.log(2 * math.pi)
         return -0.5 * (distances + (offset if is_vector(X) else offset[..., None]))
+
+    def impute(self, X: Data, mean: ArrayLike | None = None) -> Array:
+        """X (..., n, p), with each NaN replaced by its mean given the rest of its row.
+
+        The rows are taken as normal, with this positive definite covariance and `mean` (..., p).
+        The result is an array with the columns of X in their own order. A UBMatrix factorises its
+        core for each row. The other matrices, and a sparse core, take conjugate gradients to
+        working precision: typically some tens of solves a row.
+
+        Examples
+        --------
+        >>> ub.UBMatrix([1.0], [[3.0]], [0, 0]).impute([[2.0, np.nan], [np.nan, np.nan]])
+        array([[2. , 1.5],
+               [0. , 0. ]])
+        """
+        return in_own_order(self._impute(X, mean, None), X, self.partition)
+
+    def _impute(self, X: Data, mean: ArrayLike | None, scale: Array | None) -> Array:
+        """`impute` in the partition's order, where this is the covariance of (X - mean) / scale."""
+
+        def filled(given: Array, mean: Array | None) -> Array:
+            rows = as_float(given, "X")
+            xp, gaps = namespace(rows), namespace(rows).isnan(rows)
+            if fails(~xp.isinf(rows)):
+                raise non_finite_error(rows, self.partition, allow_nan=True)
+            # NaN goes before any arithmetic, which keeps gradients finite.
+            centred = self._prepared(without_nan(rows), mean, extra_copies=12)
+            centred = centred if scale is None else centred / scale[..., None, :]
+            gaps = xp.broadcast_to(gaps, centred.shape)
+            values = self._conditional_means(xp.where(gaps, 0.0, centred), gaps)
+            values = values if scale is None else values * scale[..., None, :]
+            values = values if mean is None else values + mean[..., None, :]
+            return xp.where(gaps, cast(values, centred.dtype), cast(rows, centred.dtype))
+
+        return self._on_data(filled, X, mean, -2)
+
+    def subset(self, features: ArrayLike | slice) -> "Operator":
+        """These rows and columns, in the order given: the covariance of those features alone.
+
+        `features` are names, positions, a boolean mask or a slice. Integers are names if the
+        partition names its features by integers. Communities that lose all their features are
+        dropped. The result has this matrix's type and form, and costs no more than a copy; but a
+        BorderedMatrix that loses all its singletons, or all else, gives a UBMatrix.
+
+        Examples
+        --------
+        >>> m = ub.UBMatrix([1.0, 2.0], [[3.0, 0.5], [0.5, 1.0]], [0, 0, 1, 1])
+        >>> m.subset([3, 0]).to_dense()
+        array([[3. , 0.5],
+               [0.5, 4. ]])
+        """
+        return self._subset(feature_positions(features, self.partition))
+
+    def kl_divergence(self, other: "Operator") -> Array:
+        """KL(N(0, m) ‖ N(0, other)), for positive definite matrices. Shape (...,).
+
+        Between two UBMatrix with the same communities it costs O(K³), or O(Kr²) if both cores are
+        low rank. Any other pair takes p products and solves, a few at a time. For different means,
+        add `other.mahalanobis(mean, other_mean) / 2`.
+
+        Examples
+        --------
+        >>> m = ub.UBMatrix([1.0], [[2.0]], [0, 0])
+        >>> print(m.kl_divergence(2 * m).round(4))
+        0.1931
+        """
+        check_type(other, "other", Operator, "a UBMatrix, BorderedMatrix or RefinedMatrix")
+        xp, p = namespace(self._like, other._like), self.partition.n_features
+        if other.shape[-1] != p or must_match(self.partition.features, other.partition.features):
+            raise InputError(
+                f"The matrices have different features: {self.partition} and {other.partition}.",
+                "Give both the same features in the same order, with subset(features).",
+            )
+        common_batch(matrix=self.shape[:-2], other=other.shape[:-2])
+        self._require_symmetric("kl_divergence")
+        other._require_symmetric("kl_divergence")
+        # The terms are of order p, and their sum may be near 0.
+        first, second = (with_dtype(m, wide_float(m._like)) for m in (self, other))
+        logdets = second._logdet() - first._logdet()
+        divergence = (logdets + (first._relative_trace(second) - p)) / 2
+        return cast(divergence, xp.result_type(self.dtype, other.dtype))
 
     def sample(self, n: int, seed: Seed = 0) -> Array:
         """Zero-mean normal rows with this covariance, shape (..., n, p). Cost as in `solve`.
@@ -321,21 +263,3 @@ class Operator(Movable):
         shape = (*self.shape[:-2], check_count(n, "n"), self.partition.n_features)
         self._require_rows(shape, self._like, extra_copies=1)
         return self._color(Random(seed, self._like).normal(shape))
-
-    def to_dense(self) -> Array:
-        """The (..., p, p) array. The one method that takes O(p²) memory; refused if it cannot fit.
-
-        Examples
-        --------
-        >>> ub.UBMatrix([1.0], [[2.0]], [0, 0]).to_dense()
-        array([[3., 2.],
-               [2., 3.]])
-        """
-        p = self.partition.n_features
-        require_memory(
-            self._dense_copies() * n_bytes(self.shape, self._like),
-            f"A dense {p:,} × {p:,} matrix",
-            "Use m @ v, solve, logdet and the other methods, which never build it.",
-            self._like,
-        )
-        return self._entries()

@@ -94,7 +94,7 @@ def to_unconstrained(a: Array, core: Core, partition: Partition) -> Array:
     xp = namespace(a)
     log_a = xp.log(checked_a(a, core, partition, positive=True))
     dense = core.densified("The unconstrained vector", "Use fewer communities.")
-    root = linalg.cholesky(dense.matrix / size_products(partition, a))
+    root = linalg.cholesky(dense.entries() / size_products(partition, a))
     root = linalg.transpose(guard(root, dense.is_positive_definite(), indefinite_error))
     scale = linalg.diagonal(root)
     triangle = root * math.sqrt(partition.n_communities) / scale[..., None, :]

@@ -17,7 +17,7 @@ from .._partition.basis import norms_beside
 from .._partition.labels import feature_names, match, square_by_name
 from .._partition.partition import Partition
 from .arguments import common_batch
-from .blocks import core_diagonal, core_from_b
+from .blocks import core_diagonal, core_from_b, where_grouped
 from .core import Core, DenseCore
 from .lowrank import LowRankCore
 from .sparse import SparseCore
@@ -40,11 +40,11 @@ def from_blocks(a: Any, b: Any, partition: Partition) -> tuple[Array, Core]:
 
 
 def from_factors(a: Any, d: Any, W: Any, partition: Partition) -> tuple[Array, Core]:
-    """The a and the core of B = diag(d) + W Wᵀ."""
+    """The a, which is 0 for a community of one, and the core of B = diag(d) + W Wᵀ."""
     a, d, W = _checked(partition, a=a, d=d, W=W)
     xp, (*batch, K, rank) = namespace(W), W.shape
     diagonal, factor = core_diagonal(a, d, partition), linalg.transpose(W)
-    factor = factor * norms_beside(partition, W)
+    a, factor = where_grouped(partition, a, 0.0), factor * norms_beside(partition, W)
     if rank >= K:
         return a, DenseCore(linalg.gram(factor)).shifted(diagonal)
     middle = xp.broadcast_to(linalg.identity(rank, W), (*batch, rank, rank))

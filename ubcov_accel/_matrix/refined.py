@@ -15,8 +15,12 @@ import math
 from collections.abc import Callable
 from typing import Self
 
+import numpy as np
+from numpy.typing import NDArray
+
 from .._backend import linalg
-from .._backend.arrays import Array, cast, guard, namespace, wide_float
+from .._backend.arrays import Array, cast, guard, indices, namespace, take, wide_float
+from .._backend.autodiff import stop_gradient
 from .._backend.errors import InputError, MatrixError
 from .._backend.linalg import matmul, transpose
 from .._backend.memory import require_memory
@@ -24,8 +28,10 @@ from .._backend.pytree import cached, pytree, static, with_dtype
 from .._backend.types import ArrayLike
 from .._partition.basis import expand, signed, to_totals
 from .._partition.partition import Partition, pooled_singletons
+from .._partition.subsets import sub_partition
 from . import blocks
 from .arguments import n_bytes
+from .conditioning import marginal_core
 from .core import Core
 from .operator import Operator
 
@@ -97,6 +103,15 @@ class RefinedMatrix(Operator):
     def _like(self) -> Array:
         return self._scale
 
+    # These two are tied by P = Pᵀ and Λᵀ P⁻¹ Λ = I, which a step of an optimiser would break.
+    @property
+    def _held_correlation(self) -> Array:
+        return stop_gradient(self._correlation)
+
+    @property
+    def _held_loadings(self) -> Array:
+        return stop_gradient(self._loadings)
+
     @property
     def _groups(self) -> Partition:
         """The features that share each factor."""
@@ -104,25 +119,26 @@ class RefinedMatrix(Operator):
         return part if self._core.shape[-1] == part.n_communities else pooled_singletons(part)
 
     def _paired(self, rows: Array, exponent: float) -> Array:
-        return paired_power(rows, _row(self._partner), _row(self._correlation), exponent)
+        return paired_power(rows, _row(self._partner), _row(self._held_correlation), exponent)
 
     def _sums(self, rows: Array, weights: Array, name: str) -> Array:
         """Each row's sum over the features of each factor, weighted by one row of `weights`."""
         part = self._groups
         weighted = rows * signed(weights, part)  # `split` applies the signs again
-        return to_totals(blocks.split(weighted, name, part, rows)[0], part)
+        return to_totals(blocks.linear_scores(weighted, name, part, rows), part)
 
     def _through_core(self, rows: Array, core_map: Callable[[Array], Array], name: str) -> Array:
         """Rows times Λ (M - I) Λᵀ, where `core_map` applies M."""
-        scores = self._sums(rows, _row(self._loadings), name)
-        return expand(core_map(scores) - scores, self._groups) * _row(self._loadings)
+        scores = self._sums(rows, _row(self._held_loadings), name)
+        return expand(core_map(scores) - scores, self._groups) * _row(self._held_loadings)
 
     def _factor_correlations(self) -> Array:
         count = self.partition.n_communities - self.partition.n_singletons
         what = f"The correlations of {count:,} communities"
         require_memory(48 * count**2, what, "Use fewer communities.", self._scale)
         # The columns of F P⁻¹ Λ correlate as the factors' scores do in the fitted rows.
-        scores = self._sums(self._factor, self._paired(_row(self._loadings), -1), "X")[..., :count]
+        weights = self._paired(_row(self._held_loadings), -1)
+        scores = self._sums(self._factor, weights, "X")[..., :count]
         lengths = namespace(scores).linalg.vector_norm(scores, axis=-2, keepdims=True)
         return linalg.gram(scores / linalg.unit(lengths))
 
@@ -164,9 +180,51 @@ class RefinedMatrix(Operator):
 
     def _unscaled_diagonal(self) -> Array:
         """The diagonal without D, in which each feature's noise is 1."""
-        common = self._loadings**2 * expand(self._core.diagonal() - 1, self._groups)
+        common = self._held_loadings**2 * expand(self._core.diagonal() - 1, self._groups)
         low = namespace(common).sum(self._factor**2, axis=-2)
         return 1 + common + low * self._weight[..., None]
+
+    def _preconditioner(self) -> Array:
+        return 1 / self._factorised()[0]._diagonal()
+
+    def _subset(self, features: NDArray[np.intp]) -> "RefinedMatrix":
+        xp, (part, kept) = namespace(self._scale), sub_partition(self.partition, features)
+        places = np.full(self.partition.n_features, -1)
+        places[features] = np.arange(len(features))
+        old = take(self._partner, features)
+        partner = xp.reshape(xp.take(indices(places, old), xp.reshape(old, (-1,))), old.shape)
+        # Singletons that share a factor keep doing so.
+        kept = kept if self._groups is self.partition else np.unique(self._groups.codes[features])
+        return RefinedMatrix(
+            part,
+            take(self._scale, features),
+            xp.where(partner < 0, indices(np.arange(len(features)), old), partner),
+            xp.where(partner < 0, 0.0, take(self._held_correlation, features)),
+            take(self._held_loadings, features),
+            self._core.selected(kept),
+            take(self._factor, features),
+            self._weight,
+        )._normalised()
+
+    def _plus_noise(self, variances: Array) -> "RefinedMatrix":
+        """A single matrix with these variances (p,) added to its diagonal."""
+        xp = namespace(variances)
+        growth = xp.sqrt(1 + variances / self._scale**2)
+        return dataclasses.replace(
+            self,
+            _scale=self._scale * growth,
+            _correlation=self._held_correlation / (growth * xp.take(growth, self._partner)),
+            _loadings=self._held_loadings / growth,
+            _factor=self._factor / growth,
+        )._normalised()
+
+    def _normalised(self) -> "RefinedMatrix":
+        """The same matrix with Λᵀ P⁻¹ Λ = I, from one whose columns of Λ are too short."""
+        xp, loadings = namespace(self._scale), _row(self._held_loadings)
+        shares = self._sums(loadings, self._paired(loadings, -1), "X")[..., 0, :]
+        lengths = expand(xp.sqrt(xp.where(shares > 0, shares, 1.0)), self._groups)
+        core = marginal_core(xp.ones_like(shares), self._core, shares)
+        return dataclasses.replace(self, _loadings=self._held_loadings / lengths, _core=core)
 
     def _is_definite(self) -> Array:
         return namespace(self._scale).isfinite(self._woodbury()[1])
@@ -196,12 +254,12 @@ class RefinedMatrix(Operator):
         poison = xp.where(rounding < _MOST_ROUNDING, xp.ones_like(rounding), xp.nan)
         m = dataclasses.replace(m, _weight=m._weight * poison)
         # P⁻¹ is the P of the opposite correlations, divided on both sides by `own`.
-        own = xp.sqrt(1 - m._correlation**2)
+        own = xp.sqrt(1 - m._held_correlation**2)
         inverse = dataclasses.replace(
             m,
             _scale=1 / (m._scale * own),
-            _correlation=-m._correlation,
-            _loadings=m._paired(_row(m._loadings), -1)[..., 0, :] * own,
+            _correlation=-m._held_correlation,
+            _loadings=m._paired(_row(m._held_loadings), -1)[..., 0, :] * own,
             _core=m._core.inverse(),
             _weight=-m._weight,
         )

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from .._backend import linalg
 from .._backend.arrays import Array, constant, indices, namespace, to_host
+from .._backend.autodiff import with_symmetric_changes
 from .._backend.memory import require_memory
 from .._backend.pytree import cached, pytree, static
 from .._backend.sparse import Sparse, from_scipy, is_concrete
@@ -62,23 +63,29 @@ class SparseCore(Core):
     def shape(self) -> tuple[int, ...]:
         return (*self.d.shape, self.d.shape[-1])
 
+    def _links(self) -> Sparse:
+        if not self.symmetric:
+            return self.links
+        values, rows, columns = self.links.values, self.links.rows, self.links.columns
+        return self.links.with_values(with_symmetric_changes(values, _mirrored, rows, columns))
+
     def entries(self) -> Array:
-        return linalg.with_diagonal(self.links.entries(), self.d)
+        return linalg.with_diagonal(self._links().entries(), self.d)
 
     def diagonal(self) -> Array:
         return self.d
 
     def apply(self, rows: Array) -> Array:
-        return self.links.apply(rows) + rows * self.d[..., None, :]
+        return self._links().apply(rows) + rows * self.d[..., None, :]
 
     def scaled(self, factor: Array) -> Core:
-        return SparseCore(self.d * factor[..., None], self.links.scaled(factor), self.symmetric)
+        return SparseCore(self.d * factor[..., None], self._links().scaled(factor), self.symmetric)
 
     def shifted(self, values: Array) -> Core:
-        return SparseCore(self.d + values, self.links, self.symmetric)
+        return SparseCore(self.d + values, self._links(), self.symmetric)
 
     def congruent(self, weights: Array) -> Core:
-        xp, links = namespace(weights), self.links
+        xp, links = namespace(weights), self._links()
         left, right = (xp.take_along_axis(weights, x, axis=-1) for x in (links.rows, links.columns))
         links = links.with_values(links.values * (left * right))
         return SparseCore(self.d * weights * weights, links, self.symmetric)
@@ -181,6 +188,20 @@ class SparseCore(Core):
 
     def _iterates(self) -> bool:
         return self._readable() and super()._iterates()
+
+
+def _mirrored(values: Array, rows: Array, columns: Array) -> Array:
+    """For the entry at each (i, j) of a symmetric pattern, the value at (j, i)."""
+    xp = namespace(values)
+
+    def order(first: Array, second: Array) -> Array:
+        inner = xp.argsort(second)
+        return xp.take_along_axis(
+            inner, xp.argsort(xp.take_along_axis(first, inner, axis=-1)), axis=-1
+        )
+
+    by_columns = xp.take_along_axis(values, order(columns, rows), axis=-1)
+    return xp.take_along_axis(by_columns, xp.argsort(order(rows, columns)), axis=-1)
 
 
 def sparse_product(left: Any, right: Any, what: str) -> Any:

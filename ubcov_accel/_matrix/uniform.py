@@ -6,21 +6,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backend import linalg
-from .._backend.arrays import Array, constant, guard, is_traced, namespace, take, to_host
+from .._backend.arrays import Array, constant, guard, is_traced, namespace, take
 from .._backend.checks import check_choice, check_fraction
 from .._backend.errors import InputError
 from .._backend.pytree import assemble, pytree, static
-from .._backend.row_tiles import slices
-from .._backend.types import ArrayLike, HostFloats
+from .._backend.types import ArrayLike
 from .._containers.conversion import as_float
 from .._inputs.opening import Data
-from .._partition.basis import expand, feature_weights, sizes
-from .._partition.partition import Labels, Partition, check_same, from_either
-from . import blocks, packing, parameters
+from .._partition.basis import expand, sizes
+from .._partition.partition import Labels, Partition, check_same, from_either, same_blocks
+from .._partition.subsets import sub_partition
+from . import blocks, conditioning, packing, parameters
 from .arguments import checked_exponent, common_batch
 from .blocks import where_grouped
 from .core import Core, DenseCore, indefinite_error
 from .operator import Operator
+from .sparse import SparseCore
 
 
 @pytree
@@ -76,8 +77,9 @@ class UBMatrix(Operator):
     def _checked_a(self, positive: bool) -> Array:
         return blocks.checked_a(self.a, self._core, self.partition, positive)
 
-    def _definite_a(self) -> Array:
-        """`_checked_a`, once the core too is known to be positive definite."""
+    def _definite_a(self, method: str) -> Array:
+        """`_checked_a`, once the core too is known to be symmetric and positive definite."""
+        self._require_symmetric(method)
         return guard(self._checked_a(True), self._core.is_positive_definite(), indefinite_error)
 
     def _require_symmetric(self, method: str) -> None:
@@ -126,22 +128,34 @@ class UBMatrix(Operator):
         return blocks.mean_correlations(self._core, self.partition)
 
     def _distances(self, rows: Array, mean: Array | None) -> Array:
-        self._require_symmetric("A distance or density")
-        a = self._definite_a()
+        a = self._definite_a("A distance or density")
         scores, within = blocks.split(rows, "X", self.partition, a, mean)
         return linalg.matmul(within, 1 / a[..., None])[..., 0] + self._core.distances(scores)
 
     def _entries(self) -> Array:
         return blocks.to_dense(self.a, self._core, self.partition)
 
-    def _submatrix(self, features: NDArray[np.intp]) -> HostFloats:
-        part, every = self.partition, np.arange(self.partition.n_communities)
-        shown, position = np.unique(part.codes[features], return_inverse=True)
-        units = (constant(shown[x, None] == every, self.a) for x in slices(len(shown), 32))
-        core = np.vstack([to_host(take(self._core.apply(unit), shown)) for unit in units])
-        a, weights = to_host(self.a)[shown], feature_weights(part)[features]
-        shared = (core - np.diag(a))[np.ix_(position, position)] * np.outer(weights, weights)
-        return np.asarray(shared + np.diag(a[position]))
+    def _subset(self, features: NDArray[np.intp]) -> "UBMatrix":
+        part, kept = sub_partition(self.partition, features)
+        a, shares = take(self.a, kept), constant(part.sizes / self.partition.sizes[kept], self.a)
+        core = conditioning.marginal_core(a, self._core.selected(kept), shares)
+        return from_core(where_grouped(part, a, 0.0), core, part)
+
+    def _observed_logpdf(self, rows: Array, observed: Array) -> Array:
+        a = self._definite_a("A distance or density")
+        return conditioning.observed_logpdf(a, self._core, self.partition, rows, observed)
+
+    def _conditional_means(self, rows: Array, gaps: Array) -> Array:
+        if isinstance(self._core, SparseCore):  # one factorisation then serves all the rows
+            return super()._conditional_means(rows, gaps)
+        a = self._definite_a("impute")
+        return conditioning.conditional_means(a, self._core, self.partition, rows, ~gaps)
+
+    def _relative_trace(self, other: Operator) -> Array:
+        if not (isinstance(other, UBMatrix) and same_blocks(self.partition, other.partition)):
+            return super()._relative_trace(other)
+        within = (sizes(self.partition, self.a) - 1) * self.a / other._checked_a(positive=True)
+        return namespace(within).sum(within, axis=-1) + self._core.relative_trace(other._core)
 
     def _dense_copies(self) -> float:
         return blocks.dense_copies(self.a, self.partition)
@@ -321,8 +335,7 @@ class UBMatrix(Operator):
         >>> ub.UBMatrix([1.0], [[1.0]], [0, 0, 0]).to_partial_correlation().b.round(3)
         array([[0.333]])
         """
-        self._require_symmetric("to_partial_correlation")
-        a = self._definite_a()
+        a = self._definite_a("to_partial_correlation")
         negated = -self._with(a, self._core).inv().to_correlation()
         return self._with(negated.a + 2, negated._core.shifted(0 * a + 2))
 
@@ -362,8 +375,7 @@ class UBMatrix(Operator):
                [2. , 4.5]])
         """
         partition = from_either(partition)
-        a, core = parameters.from_factors(a, d, W, partition)
-        return from_core(where_grouped(partition, a, 0.0), core, partition)
+        return from_core(*parameters.from_factors(a, d, W, partition), partition)
 
     @staticmethod
     def from_unconstrained(vector: ArrayLike, partition: Labels) -> "UBMatrix":

@@ -52,7 +52,13 @@ def _split(tile: Array, mask: Array, partition: Partition) -> tuple[Array, Array
     return means, counts, (tile - signed(expand(means, partition), partition)) * mask
 
 
-def _available_moments(source: Source, partition: Partition) -> tuple[Array, Array, Array]:
+def available_sums(tile: Array, mask: Array, partition: Partition) -> RowTable:
+    """The rows' table of the entries where `mask` is 1. It and the tile are 0 in the gaps."""
+    means, counts, deviations = _split(tile, mask, partition)
+    return RowTable(means, _block_totals(deviations * deviations, unsigned(partition)), counts)
+
+
+def available_moments(source: Source, partition: Partition) -> tuple[Array, Array, Array]:
     """Each column's count, mean and sum of squares. It must have at least two values."""
     counts, origin, offset, squares = column_moments(source, partition, skip_nan=True)
     enough = counts >= 2
@@ -102,7 +108,7 @@ def available_rows(data: Dataset) -> tuple[Array, Array | None, RowTable]:
     source, partition, residuals = data.source, data.partition, data.residuals
     center, standardize = data.center, data.standardize
     with quiet():
-        counts, mean, squares = _available_moments(source, partition)
+        counts, mean, squares = available_moments(source, partition)
         xp, weight, shift = namespace(mean), None, mean if center else None
         mean = residuals.mean if residuals else mean
         if standardize:
@@ -118,11 +124,7 @@ def available_rows(data: Dataset) -> tuple[Array, Array | None, RowTable]:
                 )
                 residuals.correct(x if weight is None else x / weight[..., None, :] for x in errors)
             shift, weight = _refined(source, partition, shift, weight, counts)
-        parts = []
-        for tile in _present(source, partition, shift, weight):
-            means, present, deviations = _split(*tile, partition)
-            within = _block_totals(deviations * deviations, unsigned(partition))
-            parts.append((means, within, present))
+        parts = [available_sums(*x, partition) for x in _present(source, partition, shift, weight)]
         rows = RowTable(*(stack_rows(part) for part in zip(*parts, strict=True)))
         if residuals:
             variances = xp.mean(rows.means**2 * rows.counts, axis=-2)

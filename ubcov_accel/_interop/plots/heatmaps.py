@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._backend.arrays import to_host
 from ..._backend.checks import check_type
 from ..._estimators.fitted import Fitted
 from ..._inference.sample_covariance import sample_covariance
@@ -77,7 +78,7 @@ def plot_heatmaps(fit: Fitted, data: Data, *, axes: Sequence[Axes] | None = None
     # The fit and the data may be in different libraries, and any library takes the host's arrays.
     sample = sample_covariance(fit.to(np), data).entries(features)
     signs = part.signs[features]
-    fitted = fit.covariance._submatrix(features) * np.outer(signs, signs)
+    fitted = to_host(fit.covariance._subset(features).to_dense()) * np.outer(signs, signs)
     off = ~np.eye(len(features), dtype=bool) | (p == 1)
     limit = float(np.nanquantile(np.abs([sample[off], fitted[off]]), 0.99))
     notes = [f"{_PIXELS} of {p:,} features"] * (p > _PIXELS)
