@@ -37,7 +37,7 @@ MAY_IMPORT = {"jax": "_kernels/xla/", "cupy": "_kernels/cuda/", "cupyx": "_kerne
 UTILITIES = {f"_backend.{x}" for x in ("checks", "errors", "memory", "progress", "types")}
 STANDARD_ERRORS = {"ValueError", "TypeError", "LinAlgError", "MemoryError", "KeyError"}
 STANDARD_ERRORS |= {"FileExistsError", "FileNotFoundError", "ModuleNotFoundError"}
-PUBLIC = {*ub.__all__, "UBCovariance", "UBNormal", "__version__"}
+PUBLIC = {*ub.__all__, "UBCovariance", "UBNormal", "UBStudentT", "__version__"}
 
 ROOT = Path(ub.__file__).parent
 SOURCES = {x.relative_to(ROOT).as_posix(): x.read_text("utf-8") for x in ROOT.glob("*/**/*.py")}

@@ -10,11 +10,16 @@ from ubcov_accel._cli.arguments import _add_fit_options
 from ubcov_accel._estimators.uncertainty import Contrast, StandardErrors
 from ubcov_accel._simulation.study import Figures, Loss, Replicates
 
-NAMES = [*ub.__all__, "UBCovariance", "UBNormal"]
+NAMES = [*ub.__all__, "UBCovariance", "UBNormal", "UBStudentT"]
 OPERATORS = {"__add__", "__sub__", "__mul__", "__truediv__", "__matmul__", "__pow__", "__neg__"}
 OPERATORS |= {"__rmul__", "__rmatmul__"}
 OF_NUMPYRO = {"pytree_data_fields", "reparametrized_params", "has_rsample", "support"}
-CONSTRUCTED = ("UBMatrix", "UBCovariance", "UBNormal")  # the other types are only returned
+CONSTRUCTED = (
+    "UBMatrix",
+    "UBCovariance",
+    "UBNormal",
+    "UBStudentT",
+)  # the other types are only returned
 
 
 def signature(function):

@@ -108,10 +108,15 @@ _pickles.publish(globals()[name] for name in __all__)
 _pickles.register_pickles()
 
 # These subclass types of their extras, so they load on first use, and `import *` leaves them out.
-_LAZY = {"UBCovariance": "._interop.sklearn", "UBNormal": "._interop.numpyro"}
+_LAZY = {
+    "UBCovariance": "._interop.sklearn",
+    "UBNormal": "._interop.numpyro",
+    "UBStudentT": "._interop.numpyro",
+}
 
 if _typing.TYPE_CHECKING:
     from ._interop.numpyro import UBNormal as UBNormal
+    from ._interop.numpyro import UBStudentT as UBStudentT
     from ._interop.sklearn import UBCovariance as UBCovariance
 else:
 

@@ -127,7 +127,7 @@ def test_new_pickles_name_no_private_module(name):
 
 
 def test_public_classes_print_with_their_public_names():
-    for name in (*ub.__all__, "UBCovariance", "UBNormal"):
+    for name in (*ub.__all__, "UBCovariance", "UBNormal", "UBStudentT"):
         if isinstance(cls := getattr(ub, name), type):
             assert repr(cls) == f"<class 'ubcov_accel.{name}'>"
 
