@@ -223,3 +223,25 @@ def test_nan_in_sharded_data_is_named():
     sharding = jax.NamedSharding(mesh, jax.sharding.PartitionSpec("rows"))
     with pytest.raises(ValueError, match="NaN in feature 2, row 0"):
         ub.fit(jax.device_put(np.where(np.arange(6) == 2, np.nan, X), sharding), PART)
+
+
+@pytest.mark.parametrize(
+    ("name", "call"),
+    [
+        ("compare", lambda X, y: ub.compare(X, PART, y > 0)),
+        ("associate", lambda X, y: ub.associate(X, PART, y)),
+        ("links", lambda X, y: ub.links(X, PART, covariates=y)),
+        ("fit_refined", lambda X, y: ub.fit_refined(X, PART, covariates=y)),
+        ("Detection", lambda X, y: ub.detect(X, covariates=y)),
+    ],
+)
+def test_what_needs_the_values_refuses_a_trace(name, call):
+    rows, y = jnp.asarray(X), np.sin(np.arange(len(X)))
+    for traced in (
+        lambda: jax.jit(lambda X: call(X, y))(rows),
+        lambda: jax.jit(lambda: call(rows, y))(),
+        lambda: jax.vmap(lambda y: call(np.asarray(X), y))(y[None]),
+        lambda: jax.grad(lambda X: call(X, y))(rows),
+    ):
+        with pytest.raises(ub.UBError, match=f"{name} makes choices from the values"):
+            traced()

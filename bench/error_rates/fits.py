@@ -15,9 +15,20 @@ def truth(name, standardize):
     return ub.fit(P, part, center=False, standardize=standardize).theta
 
 
-def replicate(kind, rng, robust, corrected, standardize, clusters=True, exact=False):
+def sampling_weights(X, rng):
+    """Rows are kept with chances from 0.1 to 0.9 that rise with their mean, and weighted back."""
+    chances = 0.1 + 0.8 * X.mean(axis=1).argsort().argsort() / (len(X) - 1)
+    return (rng.random(len(X)) < chances) / chances
+
+
+def replicate(
+    kind, rng, robust, corrected, standardize, clusters=True, exact=False, weighted=False
+):
     """The rates in one table of each null hypothesis, and in one with the population's links."""
+    kind = kind._replace(n=2 * kind.n) if weighted else kind  # half of those rows are kept
     options = kind.options()
+    if weighted and (kind.gaps or kind.category or (corrected and kind.cluster)):
+        return None  # these are refused
     if not robust and kind.gaps:
         return None  # gaps imply sandwich errors
     if not (robust and clusters) and options.pop("clusters", None) is None and not clusters:
@@ -25,6 +36,7 @@ def replicate(kind, rng, robust, corrected, standardize, clusters=True, exact=Fa
 
     def summary(null):
         X = kind.draw(rng, null)
+        options["weights"] = sampling_weights(X, rng) if weighted else None
         fit = ub.fit(X, kind.partition, robust=robust, standardize=standardize, **options)
         return fit.summary(fdr=0.05, corrected=corrected, exact=exact)
 
@@ -63,6 +75,9 @@ def _cells():
             f"{name}, no clusters",
             functools.partial(run, robust=True, corrected=True, clusters=False),
         )
+        for corrected in False, True:
+            name = "fit, weighted" + ", corrected" * corrected + scale
+            yield name, functools.partial(run, robust=True, corrected=corrected, weighted=True)
 
 
 CELLS = dict(_cells())

@@ -208,6 +208,24 @@ def test_refined_writes_its_loadings_and_its_matrix(planted):
     np.testing.assert_allclose(saved.mean, Y.mean(axis=0))
 
 
+def test_refined_fills_the_gaps(planted, drawn, capsys):
+    Y, names = planted[0], ["=1+1", "sample", *(f"g{j}" for j in range(2, 31))]
+    gaps = np.random.default_rng(0).random(Y.shape) < 0.1
+    pd.DataFrame(np.where(gaps, np.nan, Y), [f"s{i}" for i in range(200)], names).to_csv(
+        "holed.csv"
+    )
+    run("--estimator refined --missing impute", "holed.csv")
+    assert len(capsys.readouterr().out.splitlines()) <= 24
+    filled = pd.read_csv("out/imputed.csv", index_col="sample_")
+    assert (filled.index[0], *filled.columns[:2]) == ("s0", "'=1+1", "sample")
+    np.testing.assert_allclose(filled.to_numpy()[~gaps], Y[~gaps])
+    assert np.mean((filled.to_numpy() - Y)[gaps] ** 2) < 0.6 * Y.var()
+    assert "imputed by stochastic EM" in Path("out/report.html").read_text("utf-8")
+    with pytest.raises(SystemExit):
+        run("--missing impute", "holed.csv", "other")
+    assert "only with --estimator refined" in capsys.readouterr().err
+
+
 def test_too_narrow_intervals_are_named_with_their_factor_and_remedy(capsys):
     # With 1,000 rows of a Laplace variable times a normal one, the sandwich errors are far larger.
     rng = np.random.default_rng(0)

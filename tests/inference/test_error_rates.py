@@ -23,6 +23,7 @@ def rates(request, kind, cell):
         ("normal, 15 rows", f"{FIT}, standardised"),
         ("leukaemia, 24 rows", f"{FIT}, standardised"),
         ("a fifth missing", FIT),
+        ("leukaemia", "fit, weighted, corrected"),
         ("categories of 6", FIT),
         ("duplicated", FIT),
         ("10 donors", f"{FIT}, standardised"),

@@ -149,7 +149,8 @@ def test_a_new_field_damages_no_file_and_is_never_dropped(monkeypatch, tmp_path)
 def test_the_schema_covers_every_field():
     for cls, attributes in schema.KINDS.values():
         if dataclasses.is_dataclass(cls):
-            internal = {"_n_covariates"}  # always 0 in the statistics that users hold
+            # These are never set in the statistics that users hold.
+            internal = {"_n_covariates", "_weights"} if cls is ub.Statistics else set()
             assert {x.name for x in dataclasses.fields(cls)} - internal == set(
                 attributes.values()
             ), cls

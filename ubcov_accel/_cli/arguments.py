@@ -15,7 +15,6 @@ _TAKEN_BY = {
     "n": ("plain", "bordered"),
     "robust": ("plain",),
     "clusters": ("plain",),
-    "missing": ("plain",),
     "level": ("plain",),
     "fdr": ("plain",),
     "corrected": ("plain",),
@@ -56,7 +55,11 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
         action="store_true",
         help="let a feature count with the opposite sign: by the labels' column sign, or as found",
     )
-    add("--missing", choices=["raise", "pairwise"], help="refuse (default) or skip missing values")
+    add(
+        "--missing",
+        choices=["raise", "pairwise", "impute"],
+        help="refuse missing values (default), skip them, or with --estimator refined fill them in",
+    )
     add(
         "--estimator",
         choices=["plain", "thresholded", "shrunk", "bordered", "refined"],
@@ -136,8 +139,9 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
 
 def _conflict(args: argparse.Namespace) -> str | None:
     given = {name for name, value in vars(args).items() if value is not None and value is not False}
-    if args.missing == "raise":
-        given.remove("missing")
+    needed = {"pairwise": "plain", "impute": "refined"}.get(args.missing, args.estimator)
+    if args.estimator != needed:
+        return f"--missing {args.missing} works only with --estimator {needed}"
     if given & {"compare", "traits"}:  # these have intervals, whatever the estimator
         given -= {"level", "clusters"}
     if "links" in given:

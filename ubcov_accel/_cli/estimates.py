@@ -71,7 +71,8 @@ def estimate(
     fit: AnyFit
     match args.estimator:
         case "refined":
-            fit = ub.fit_refined(X, partition, seed=args.seed, covariates=rows.covariates)
+            missing: Any = "impute" if args.impute else "raise"
+            fit = ub.fit_refined(X, partition, args.seed, rows.covariates, missing)
             each = {"loading": fit.loadings, "variance": fit.covariance.diagonal()}
             loadings = {name: np.asarray(values) for name, values in each.items()}
             return Estimates(fit, fit.summary(max_rows=MAX_ROWS), True, loadings)

@@ -22,7 +22,12 @@ from .tables.reading_log import LeftOut, counted
 
 def run_fit(args: Namespace, words: Sequence[str], notes: Notes) -> str:
     """Write the results of the command line `words`, and return the text to print."""
-    args.missing, args.level = args.missing or "raise", args.level or 0.95
+    # Only the fit imputes. Detection, scores and tests use the values that were observed.
+    args.impute = args.missing == "impute"
+    args.missing, args.level = (
+        "pairwise" if args.impute else args.missing or "raise",
+        args.level or 0.95,
+    )
     inputs = [
         locate(argument)[0] for argument in (args.data, args.labels, args.samples) if argument
     ]

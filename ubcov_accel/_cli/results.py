@@ -3,7 +3,7 @@
 import csv
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -70,11 +70,10 @@ def _tables(analysis: Analysis, args: Namespace) -> Iterator[tuple[str, Columns]
         codes = part.codes[order]
         yield "hubs", hubs | {"rank": np.arange(1, len(codes) + 1) - np.searchsorted(codes, codes)}
     if analysis.scores is not None:
-        scores = dict(zip(map(str, assigned(part)), analysis.scores.T, strict=True))
-        title = "sample"
-        while title in scores:  # a community may have that name
-            title += "_"
-        yield "scores", {title: np.array(analysis.rows.names, object), **scores}
+        yield "scores", _by_sample(analysis, assigned(part), analysis.scores)
+    if args.impute:
+        filled = np.asarray(analysis.estimates.fit.impute(analysis.rows.values))
+        yield "imputed", _by_sample(analysis, part.features or (), filled)
     for name, result in ("comparison", analysis.comparison), ("traits", analysis.association):
         if result is not None:
             yield name, result.summary(args.level).columns
@@ -83,6 +82,13 @@ def _tables(analysis: Analysis, args: Namespace) -> Iterator[tuple[str, Columns]
     for name, links in ("links", analysis.links), ("link_differences", analysis.differences):
         if links is not None:
             yield name, {ends.get(x, x): column for x, column in links.summary().columns.items()}
+
+
+def _by_sample(analysis: Analysis, names: Iterable[object], values: NDArray[Any]) -> Columns:
+    columns, title = dict(zip(map(str, names), values.T, strict=True)), "sample"
+    while title in columns:  # a community or a feature may have that name
+        title += "_"
+    return {title: np.array(analysis.rows.names, object), **columns}
 
 
 def _cells(column: NDArray[Any]) -> list[object]:

@@ -100,7 +100,13 @@ def detect_rows(
 ) -> tuple[Partition, SelectionCurve | None]:
     """`detect`, with the curve if K was chosen by one."""
     data = prepare(
-        X, missing=missing, covariates=covariates, task="Detection", rereads=True, batches=False
+        X,
+        missing=missing,
+        covariates=covariates,
+        task="Detection",
+        rereads=True,
+        batches=False,
+        traced=False,
     )
     with quiet():  # Constant features divide by zero on the way to being left out.
         return _find_communities(RobustRows(data, options.rng), data.raw.features, options)

@@ -20,6 +20,7 @@ from .._inputs.source import InMemory
 from .._inputs.square_matrix import prepare_matrix
 from .._inputs.tiles import stack_rows
 from .._inputs.validation import overflow_error
+from .._inputs.weights import refuse_weights
 from .._matrix.bordered import BorderedMatrix
 from .._matrix.core import Core, DenseCore
 from .._matrix.schur import Border, sides
@@ -112,6 +113,7 @@ def fit_bordered(
     center: bool = True,
     standardize: bool = False,
     covariates: ArrayLike | None = None,
+    weights: None = None,
 ) -> BorderedFit:
     """Fit uniform blocks to the communities, and threshold each covariance of a singleton.
 
@@ -134,6 +136,8 @@ def fit_bordered(
         Move the entries above the level towards zero by the level, or leave them as they are.
     keep_diagonal : bool
         Keep the singletons' variances. False thresholds them too, which is the paper's rule.
+    weights : None
+        Refused: only `fit` and `fit_shrunk` take weights.
 
     Examples
     --------
@@ -143,6 +147,7 @@ def fit_bordered(
     >>> ub.fit_bordered(X, part, threshold="rate").covariance.to_dense()[4] != 0
     array([ True, False, False, False,  True])
     """
+    refuse_weights(weights, "fit_bordered")
     thresholding.check_level(threshold, constant, rule)
     check_flag(keep_diagonal, "keep_diagonal")
     data = prepare(

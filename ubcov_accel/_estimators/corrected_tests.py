@@ -13,6 +13,7 @@ from .._backend.arrays import Array, cast, namespace, quiet
 from .._backend.sparse import Sparse
 from .._backend.special import special_of_arrays
 from .._inputs.clusters import cluster_sums
+from .._inputs.weights import effective_rows
 from .._matrix.uniform import UBMatrix
 from .._partition.basis import sizes
 from .entries import Entries
@@ -29,15 +30,23 @@ class LinkColumns(NamedTuple):
     expected: Array  # in proportion to the size that each sum is expected to have
 
 
-def corrected_p_values(variance: SamplingVariance, df: int, design: Array | None) -> Array:
+def corrected_p_values(
+    variance: SamplingVariance, df: int, design: Array | None, weights: Array | None
+) -> Array:
     """Two-sided p-values for each b = 0, in the order of θ and in the wide dtype."""
     sandwich, at, xp = variance.sandwich, variance.at, namespace(variance.unit_a)
     # The fit has taken a block mean that is only rounding, as of proportions, for a constant.
     varies = cast(variance.m._core.diagonal() != 0, sandwich.sums.dtype)[..., None, :]
     columns = LinkColumns(sandwich.sums * varies, sandwich.counts, sandwich.expected)
+    own_df, n, effective = df + xp.zeros_like(sandwich.a), sandwich.sums.shape[-2], None
+    if weights is not None:  # the tests take the rows for fewer equal ones
+        own_df = own_df + (effective_rows(weights) - n)
+        effective = at.sides(own_df + (n - df))[0]
     with quiet():
-        own = _own_p_values(sandwich, variance.m, df, design)
-        tests = link_tests(columns, at, df, design, sandwich.clusters, sandwich.sum_of_squares)
+        own = _own_p_values(sandwich, variance.m, df, design, own_df)
+        tests = link_tests(
+            columns, at, df, design, sandwich.clusters, sandwich.sum_of_squares, effective
+        )
         return at.flat(at.with_own(xp.maximum(*(t_test(*x) for x in tests)), own))
 
 
@@ -48,11 +57,13 @@ def link_tests(
     design: Array | None,
     clusters: Sparse | None,
     sum_of_squares: Callable[[Terms], Array],
+    effective: Array | None = None,
 ) -> list[tuple[Array, Array]]:
     """The t² and the degrees of freedom of two tests of the correlation r of two block means.
 
     The first is Pearson's test with at most `df` - 1 degrees of freedom. So no p-value is below
-    that of the plain Pearson test, which can therefore screen the pairs.
+    that of the plain Pearson test, which can therefore screen the pairs. Weighted rows, which have
+    no clusters, count as `effective` equal ones.
     """
     xp, n = namespace(columns.sums), columns.sums.shape[-2]
     x, expected = unit_columns(columns.sums), columns.expected
@@ -77,6 +88,9 @@ def link_tests(
     spread = _at_least(of_correlation, 0.0) / _at_least(unexplained, linalg.epsilon(x) ** 0.5)
     spread = (spread + _at_least(of_covariance, 0.0)) / 2
     inflation = count / (xp.clip(cluster_df, None, df) - 1) if clusters else n / (df - 1)
+    if effective is not None:
+        normal_df = cluster_df = effective - (n - df)
+        inflation = effective / (normal_df - 1)
     return [
         (r * r * (normal_df - 1) / unexplained, normal_df - 1),
         (r * r / (spread * inflation), xp.minimum(cluster_df, normal_df) - 1),
@@ -122,8 +136,10 @@ def _cluster_df(
     return share, (left_between + left_within) / balanced
 
 
-def _own_p_values(sandwich: Sandwich, m: UBMatrix, df: int, design: Array | None) -> Array:
-    """The F test of Ĉ_kk / â_k, and a t test of the logarithm of that ratio."""
+def _own_p_values(
+    sandwich: Sandwich, m: UBMatrix, df: int, design: Array | None, normal_df: Array
+) -> Array:
+    """The F test of Ĉ_kk / â_k with `normal_df`, and a t test of the logarithm of that ratio."""
     xp, counts = namespace(m.a), sizes(m.partition, m.a)
     a, core = sandwich.a, sandwich.a + counts * sandwich.own
     has_ratio = (m.a > 0) & (m._core.diagonal() > 0) & (a > 0) & (core > 0)
@@ -137,7 +153,7 @@ def _own_p_values(sandwich: Sandwich, m: UBMatrix, df: int, design: Array | None
     if sandwich.clusters is not None:
         x = unit_columns(sandwich.sums)
         share = _cluster_df(x, sandwich.clusters, df, design, xp.square)[0]
-    normal = own_p_values(m, df * share)
+    normal = own_p_values(m, normal_df * share)
     return xp.maximum(normal, xp.where(has_ratio & (variance > 0), by_sandwich, 0.0))
 
 

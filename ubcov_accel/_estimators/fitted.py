@@ -15,6 +15,10 @@ from .._backend.types import HostFloats
 from .._inputs.dataset import Dataset, Missing, is_pairwise, prepare
 from .._inputs.design import degrees_of_freedom
 from .._inputs.opening import Data
+from .._inputs.residuals import Residuals
+from .._inputs.source import InMemory, all_rows
+from .._inputs.weights import refuse_weights
+from .._matrix.arguments import in_own_order
 from .._matrix.operator import Operator
 from .._matrix.packing import pack, require_parameters
 from .._matrix.uniform import UBMatrix
@@ -68,6 +72,7 @@ class Fitted(Movable, Result):
     standardize: bool = static()
     # The (n, c) basis of the covariates, from which the residuals can be made again.
     _design: Array | None = dataclasses.field(default=None, kw_only=True)
+    _weights: Array | None = dataclasses.field(default=None, kw_only=True)  # (..., n), summing to 1
 
     @property
     def partition(self) -> Partition:
@@ -108,6 +113,43 @@ class Fitted(Movable, Result):
         """
         return self.covariance._factor_correlations()
 
+    def impute(self, X: Data) -> Array:
+        """X (..., n, p) in the data's units, with each NaN replaced by its conditional mean.
+
+        It is `covariance.impute` with the fit's mean and scale, and costs the same. With
+        covariates, X must hold the fitted samples in their order, because the fit knows the
+        covariates of no others.
+
+        Examples
+        --------
+        >>> X = np.random.default_rng(0).normal(size=(500, 1)) + [0.0, 10.0, 20.0]
+        >>> X += 0.01 * np.random.default_rng(1).normal(size=X.shape)
+        >>> ub.fit(X, [0, 0, 0]).impute([1.0, np.nan, 21.0]).round(1)
+        array([ 1., 11., 21.])
+        """
+        m = self.covariance
+        if self.mean is None and (self.center or self.standardize):
+            raise InputError(
+                "The fit was made from a matrix, so it does not know the data's means and units.",
+                "Use covariance.impute(X, mean).",
+            )
+        if self._design is None:
+            return in_own_order(m._impute(X, self.mean, self.scale), X, self.partition)
+        self._require_single()
+        source = prepare(X, self.partition, task="impute", batches=False, reorder=True).raw
+        rows = all_rows(source, 120, "Imputing", "Fit and impute fewer features at a time.")
+        if rows.shape[0] != self.n:
+            raise InputError(
+                f"A fit with covariates can fill only its own {self.n:,} rows.",
+                "For new rows, give the mean that their covariates predict to covariance.impute.",
+            )
+        xp = namespace(rows, self._design)
+        means = Residuals(InMemory(rows), self._design, skip_nan=True).fitted_values()
+        filled = means + m._impute(cast(rows, means.dtype) - means, None, self.scale)
+        dtype = xp.result_type(source.dtype, m.dtype)
+        filled = xp.where(xp.isnan(rows), cast(filled, dtype), cast(rows, dtype))
+        return in_own_order(filled, X, self.partition)
+
     def _tested_summary(
         self, level: float, fdr: float | None, corrected: bool, max_rows: int | None
     ) -> Table:
@@ -144,6 +186,7 @@ class Fitted(Movable, Result):
             raise InputError(
                 "This needs the rows, but the fit was made from a matrix.", "Use fit(X, ...)."
             )
+        refuse_weights(self._weights, "checks and pictures of the data", "Use an unweighted fit.")
         data = prepare(X, self.partition, task="This check", rereads=rereads, reorder=True)
         if (shape := data.raw.shape)[-2] not in (None, self.n) or len(shape) != 2:
             raise other_data(f"The fit was made from {self.n:,} rows, not from {shape}.")
@@ -188,8 +231,8 @@ class Fitted(Movable, Result):
         part = self.partition
         singletons = f" ({part.n_singletons:,} singletons)" if part.n_singletons else ""
         return (
-            f"{self._model} {self._scale_name}, n = {self.n:,}, p = {part.n_features:,}, "
-            f"K = {part.n_communities:,}{singletons}"
+            f"{'weighted ' * (self._weights is not None)}{self._model} {self._scale_name}, "
+            f"n = {self.n:,}, p = {part.n_features:,}, K = {part.n_communities:,}{singletons}"
         )
 
     def __repr__(self) -> str:
@@ -270,6 +313,7 @@ def common_fields(reduced: Reduction) -> dict[str, Any]:
     return {
         "mean": cast(residuals.mean, stats._dtype) if residuals else result_mean(stats),
         "_design": residuals.basis if residuals else None,
+        "_weights": stats._weights,
         "scale": None if scale is None else cast(scale, stats._dtype),
         "n": stats.n,
         "center": stats.center,

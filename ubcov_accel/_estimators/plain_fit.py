@@ -10,6 +10,7 @@ from .._backend.pytree import pytree
 from .._backend.types import HostFloats
 from .._inputs.dataset import Dataset, Missing
 from .._inputs.opening import Data
+from .._inputs.weights import effective_rows
 from .._matrix.blocks import guard_communities
 from .._matrix.uniform import UBMatrix, from_core
 from .._results.table import Table
@@ -206,7 +207,8 @@ class Fit(FitWithErrors):
 
     def _dependence_caution(self, rows: RowTable) -> dict[str, str]:
         clusters = None if self._clusters is None else to_host(self._clusters.rows)
-        return dependence_caution(to_host(rows.means), clusters)
+        roots = 1 if self._weights is None else np.sqrt(to_host(self._weights))[:, None]
+        return dependence_caution(to_host(rows.means) * roots, clusters)
 
     def _measured_cautions(self, data: Dataset) -> dict[str, str]:
         if self.robust:
@@ -259,6 +261,9 @@ class Fit(FitWithErrors):
                 f"Signs between communities hold the false discovery rate to {fdr}. The q_value of "
                 "an a or an own b is its p-value, unadjusted."
             )
+        if self._weights is not None:
+            count = to_host(effective_rows(self._weights))[0]
+            notes.append(f"The weights leave the precision of about {count:,.0f} equal rows.")
         if self.pairwise:
             notes.append(_PAIRWISE_NOTE if self.robust else _SKIPPED_NOTE)
         return notes

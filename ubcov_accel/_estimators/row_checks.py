@@ -52,7 +52,12 @@ def _own_errors(fit: BlockFit, rows: RowTable | None) -> SamplingVariance:
     """The errors of each a and own b. They take many small steps, so they run on the host."""
     rows = rows and RowTable(*map(to_host, rows))
     m, design = fit.covariance.to(np), None if fit._design is None else to_host(fit._design)
-    return SamplingVariance(m, fit.df, fit.center, fit.standardize, rows, _own(fit), design)
+    options, weights = (fit.df, fit.center, fit.standardize), _weights(fit)
+    return SamplingVariance(m, *options, rows, _own(fit), design, weights=weights)
+
+
+def _weights(fit: BlockFit) -> HostFloats | None:
+    return None if fit._weights is None else to_host(fit._weights)
 
 
 def _free(fit: BlockFit) -> Array:
@@ -144,16 +149,16 @@ def dominance_caution(dominant: Table) -> dict[str, str]:
     }
 
 
-def _kurtosis(squares: HostFloats) -> HostFloats:
+def _kurtosis(squares: HostFloats, weights: HostFloats | None = None) -> HostFloats:
     """That of each column of centred values with these squares (n, K), and at least 3."""
     with quiet():
-        shares = squares / squares.sum(axis=0)
-    return np.asarray(np.nan_to_num(len(squares) * np.sum(shares**2, axis=0)).clip(3))
+        ratios = squares / np.average(squares, 0, weights)
+        return np.asarray(np.nan_to_num(np.average(ratios**2, 0, weights)).clip(3))
 
 
-def is_rare(squares: HostFloats, df: int) -> NDArray[np.bool_]:
+def is_rare(squares: HostFloats, df: float, weights: HostFloats | None = None) -> NDArray[np.bool_]:
     """Whether each column's sum of these squares (n, K) rests on a few rare or extreme values."""
-    return _kurtosis(squares) > max(_HEAVY_TAILED, df / _FEWEST_ROWS)
+    return _kurtosis(squares, weights) > max(_HEAVY_TAILED, df / _FEWEST_ROWS)
 
 
 def rare_caution(names: list[Hashable]) -> dict[str, str]:
@@ -178,18 +183,22 @@ def support_caution(
     from scipy.special import ndtri
 
     squares = np.hstack([to_host(rows.means).astype(np.float64) ** 2, to_host(rows.within)])
+    weights = _weights(fit)
+    df = fit.df if weights is None else 1 / float(weights @ weights) - fit.center
     if corrected:
-        rare = np.logical_or(*np.split(is_rare(squares, fit.df), 2))
+        rare = np.logical_or(*np.split(is_rare(squares, df, weights), 2))
         return rare_caution(list(itertools.compress(fit.partition.names, rare)))
-    second, largest = np.sort(_kurtosis(squares))[-2:]
+    second, largest = np.sort(_kurtosis(squares, weights))[-2:]
     needed = max(_FEWEST_ROWS, ndtri(smallest / 2) ** 4 / 3)
     if clusters is not None and clusters / 9 < needed:
         cause = "so few clusters"
-    elif fit.df / (largest * second) < needed:
-        cause = "so few rows" if fit.df / 9 < needed else "such rare or extreme values"
+    elif df / (largest * second) < needed:
+        cause = "so few rows" if df / 9 < needed else "such rare or extreme values"
     else:
         return {}
+    # There are no corrected tests for weights and clusters together.
+    remedy = "Add clusters." if clusters and weights is not None else "Pass corrected=True."
     return {
         "uncorrected": f"With {cause}, uncorrected sandwich tests find false links, and their "
-        "intervals are too narrow. Pass corrected=True."
+        f"intervals are too narrow. {remedy}"
     }

@@ -37,6 +37,7 @@ class SamplingVariance:
         at: Entries = ALL,
         design: Array | None = None,
         clusters: Sparse | None = None,
+        weights: Array | None = None,
     ) -> None:
         self.dtype, self.correlation, self.at = m.dtype, correlation, at
         m = with_dtype(m, wide_float(m.a))
@@ -52,7 +53,7 @@ class SamplingVariance:
             rank = means.shape[-2] - df
             free = None if design is None else variance_left(design)
             self.sandwich = Sandwich(
-                RowTable(means, within, rows.counts), m.partition, rank, at, free, clusters
+                RowTable(means, within, rows.counts), m.partition, rank, at, free, clusters, weights
             )
             self.model = self.sandwich
 

@@ -19,6 +19,7 @@ from .._backend.linalg import gram, matmul, transpose
 from .._backend.row_tiles import TILE_ELEMENTS, add_up, slices
 from .._backend.sparse import Sparse
 from .._inputs.clusters import cluster_sums
+from .._inputs.weights import unbiased
 from .._matrix.blocks import where_grouped
 from .._partition.basis import sizes
 from .._partition.partition import Partition
@@ -56,6 +57,7 @@ class Sandwich:
     `rank` is the number of degrees of freedom that the mean took: 1 if the rows were centred.
     With covariates, `free` is the rows' `variance_left`. A row of high leverage is expected to have
     small products, so that must not count as an influence. `clusters` is a `cluster_indicator`.
+    `weights` (..., n) are the shares of complete rows that have no covariates.
     """
 
     def __init__(
@@ -66,8 +68,14 @@ class Sandwich:
         at: Entries = ALL,
         free: Array | None = None,
         clusters: Sparse | None = None,
+        weights: Array | None = None,
     ) -> None:
         xp, counts = namespace(rows.means), rows.counts
+        if weights is not None:
+            # A row's products and their expected size grow with its weight, which allows for the
+            # mean as well.
+            free, rank = weights.shape[-1] * unbiased(weights, rank > 0)[..., None], 0
+            rows = RowTable(rows.means * safe_sqrt(free), rows.within * free, counts)
         self.at, self.counts, self.clusters = at, counts, clusters
         seen = xp.astype(counts > 0, counts.dtype)
         together, inverse = at.products(seen, seen), 1 / xp.sum(seen, axis=-2)
@@ -88,12 +96,13 @@ class Sandwich:
         self.own, self.own_rows = _ratio(
             inside * rows.means**2 - rows.within, inside * free, divisor
         )
-        totals, weights = at.products(self.sums, self.sums), at.products(checked, checked)
-        self.divisor, self.expected = weights * kept, checked * safe_sqrt(free)
+        totals, pairs = at.products(self.sums, self.sums), at.products(checked, checked)
+        self.divisor, self.expected = pairs * kept, checked * safe_sqrt(free)
         self.share = totals / _or_one(at.products(self.expected, self.expected))
         self.b = at.with_own(totals / self.divisor, self.own)
         # Residuals on covariates vary less than the errors that they stand for.
         n, unevenness = counts.shape[-2], xp.mean(free * free, axis=-2, keepdims=True)
+        unevenness = unevenness if weights is None else xp.ones_like(unevenness)
         inflation = xp.sqrt((n - min(rank, 1)) / (n - rank) / unevenness)
         if clusters is not None:  # the usual correction for G clusters, G / (G - 1)
             inflation = inflation * math.sqrt(clusters.shape[0] / (clusters.shape[0] - 1))

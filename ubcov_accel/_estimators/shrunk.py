@@ -15,6 +15,7 @@ from .._backend.row_tiles import by_bands, column_bands
 from .._backend.types import ArrayLike
 from .._inputs.dataset import prepare
 from .._inputs.opening import Data
+from .._inputs.weights import effective_rows
 from .._matrix.blocks import where_grouped
 from .._matrix.uniform import UBMatrix, from_core
 from .._partition.basis import sizes
@@ -22,6 +23,7 @@ from .._partition.partition import Labels
 from .._statistics.reduction import Reduction, reduce_dataset
 from .._statistics.statistics import require_df, scores_of
 from .fitted import BlockFit, Remarks, common_fields
+from .sandwich import safe_sqrt
 from .summary import REGULARISED_NOTE
 from .uniform import means_vary, plain_covariance
 
@@ -65,6 +67,7 @@ def fit_shrunk(
     center: bool = True,
     standardize: bool = False,
     covariates: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> ShrunkFit:
     """Fit with the links between communities shrunk, which gives an inverse even for K > n.
 
@@ -76,7 +79,7 @@ def fit_shrunk(
 
     Parameters
     ----------
-    X, partition, center, standardize, covariates
+    X, partition, center, standardize, covariates, weights
         As in `fit`.
     shrinkage : "auto", or a number from 0 to 1
         "auto" estimates the value that minimises the squared error of the correlations between
@@ -89,7 +92,9 @@ def fit_shrunk(
     True
     """
     automatic = check_shrinkage(shrinkage)
-    data = prepare(X, partition, center=center, standardize=standardize, covariates=covariates)
+    data = prepare(
+        X, partition, center=center, standardize=standardize, covariates=covariates, weights=weights
+    )
     return shrink(reduce_dataset(data, keep_scores=automatic), shrinkage)
 
 
@@ -109,12 +114,12 @@ def shrink(reduced: Reduction, shrinkage: float | str) -> ShrunkFit:
     plain = plain_covariance(stats)
     xp = namespace(plain.a)
     if shrinkage == "auto":
-        best = _best_shrinkage(scores_of(stats), require_df(stats, 2))
+        best = _best_shrinkage(scores_of(stats), require_df(stats, 2), stats._weights, stats.center)
         # Under jit, the NaN in a that stands for an error must reach the share too.
         share = cast(best, plain.dtype) + 0 * plain.a[..., 0]
     else:
         share = xp.broadcast_to(constant(shrinkage, plain.a), plain.a.shape[:-1])
-    if stats._scores is None:
+    if stats._scores is None or stats._weights is not None:
         diagonal = plain._core.diagonal()
     else:  # O(nK), where a low-rank core would take O(n²K)
         diagonal = cast(by_bands(_squares, stats._scores) / stats.df, plain.dtype)
@@ -143,9 +148,10 @@ def _squares(scores: Array) -> Array:
     return namespace(scores).sum(scores * scores, axis=-2)
 
 
-def _best_shrinkage(scores: Array, df: int) -> Array:
+def _best_shrinkage(scores: Array, df: int, weights: Array | None, center: bool) -> Array:
     """Σ var(r_kl) / Σ r_kl² over k ≠ l, from a Gram matrix of side min(n, K)."""
     xp, (n, K) = namespace(scores), scores.shape[-2:]
+    scores = scores if weights is None else scores * safe_sqrt(weights)[..., None]
 
     def sums(band: Array) -> tuple[Array, Array, Array]:
         totals = _squares(band)[..., None, :]
@@ -159,8 +165,12 @@ def _best_shrinkage(scores: Array, df: int) -> Array:
     for band in bands:
         more = sums(*band)
         by_row, fourth_powers, inner = by_row + more[0], fourth_powers + more[1], inner + more[2]
-    products = xp.sum(by_row * by_row - fourth_powers, axis=-1)
+    products = by_row * by_row - fourth_powers
     links = xp.sum(inner * inner, axis=(-2, -1)) - xp.sum(by_row, axis=-1)
-    variance = (n * products - links) / df
+    if weights is None:
+        variance = (n * xp.sum(products, axis=-1) - links) / df
+    else:  # the weighted variance of the rows' products, over the effective degrees of freedom
+        spread = xp.sum(products / xp.where(weights > 0, weights, 1.0), axis=-1) - links
+        variance = spread / (effective_rows(weights)[..., 0] - int(center))
     linked = links > K * linalg.epsilon(links)
     return xp.where(linked, xp.clip(variance / xp.where(linked, links, 1.0), 0.0, 1.0), 1.0)

@@ -12,6 +12,7 @@ from .._inputs.dataset import prepare
 from .._inputs.design import check_rows
 from .._inputs.opening import Data
 from .._inputs.validation import overflow_error
+from .._inputs.weights import refuse_weights
 from .._matrix.uniform import UBMatrix, from_core
 from .._partition.basis import norms_beside, sizes, to_means
 from .._partition.partition import Labels
@@ -88,6 +89,7 @@ def fit_thresholded(
     standardize: bool = False,
     seed: int = 0,
     covariates: ArrayLike | None = None,
+    weights: None = None,
 ) -> ThresholdedFit:
     """Fit with every small entry of B set to zero, b_kk included. It suits K > n.
 
@@ -112,6 +114,8 @@ def fit_thresholded(
         paper's rule, and gives a singular matrix as soon as one of them is below the level.
     seed : int
         For the splits, which are the same in every array library.
+    weights : None
+        Refused: only `fit` and `fit_shrunk` take weights.
 
     Examples
     --------
@@ -122,6 +126,7 @@ def fit_thresholded(
            [ True,  True, False],
            [False, False,  True]])
     """
+    refuse_weights(weights, "fit_thresholded")
     check_level(threshold, constant, rule, "cv")
     check_flag(keep_a, "keep_a")
     seed, choose = check_count(seed, "seed", 0), isinstance(threshold, str) and threshold == "cv"

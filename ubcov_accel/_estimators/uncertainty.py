@@ -18,6 +18,7 @@ from .._backend.types import ArrayLike
 from .._containers.conversion import as_float
 from .._inputs.clusters import lost_share
 from .._inputs.design import check_rows
+from .._inputs.weights import effective_rows, refuse_weights
 from .._matrix.blocks import usable_a
 from .._matrix.packing import n_parameters, pack, unpack
 from .._matrix.uniform import UBMatrix
@@ -66,9 +67,12 @@ class FitWithErrors(BlockFit):
 
     def _errors(self, at: Entries = ALL, sandwich: bool = True) -> SamplingVariance:
         options, rows = (self.df, self.center, self.standardize), self._rows if sandwich else None
-        return SamplingVariance(self.covariance, *options, rows, at, self._design, self._clusters)
+        return SamplingVariance(
+            self.covariance, *options, rows, at, self._design, self._clusters, self._weights
+        )
 
     def _require_plain(self, what: str) -> None:
+        refuse_weights(self._weights, what.lower(), "It assumes equal, normal rows.")
         if self.standardize or self.pairwise:
             raise InputError(
                 f"{what} holds for complete data on the covariance scale.",
@@ -150,7 +154,11 @@ class FitWithErrors(BlockFit):
         if self.robust:
             # A sandwich error is too small if the rows lack the rare values that set the true one.
             of_a, of_b = self._errors(at, sandwich=False).stderr()
-            stderr = xp.maximum(stderr, xp.concat([of_a, at.flat(of_b)], axis=-1))
+            normal = xp.concat([of_a, at.flat(of_b)], axis=-1)
+            if self._weights is not None:
+                ratio = self.df / (effective_rows(self._weights) - (self.n - self.df))
+                normal = normal * cast(xp.sqrt(ratio), normal.dtype)
+            stderr = xp.maximum(stderr, normal)
             quantiles = intervals.sandwich_quantiles(*errors.shapes(), level)
             down, up = (x * stderr for x in quantiles)
         if self._clusters is not None:
@@ -187,7 +195,10 @@ class FitWithErrors(BlockFit):
         xp, m = namespace(self.covariance.a), self.covariance
         check_rows(self.n, self.center, 2, self.n_covariates)
         if self.robust and corrected:
-            on_b = cast(corrected_p_values(self._errors(at), self.df, self._design), m.dtype)
+            if self._clusters is not None:
+                refuse_weights(self._weights, "clusters and corrected=True", "Leave out corrected.")
+            on_b = corrected_p_values(self._errors(at), self.df, self._design, self._weights)
+            on_b = cast(on_b, m.dtype)
         elif self.robust:
             error, size = self._errors(at).stderr()[1], xp.abs(at.of_b(m))
             z = xp.where(error > 0, size / xp.where(error > 0, error, 1.0), xp.inf)

@@ -25,6 +25,7 @@ from .._inputs.dataset import Dataset, Missing, prepare
 from .._inputs.design import check_rows
 from .._inputs.opening import Data
 from .._inputs.validation import overflow_error
+from .._inputs.weights import unbiased
 from .._matrix.blocks import core_from_b
 from .._matrix.core import Core, DenseCore
 from .._matrix.lowrank import LowRankCore
@@ -52,6 +53,7 @@ def fit(
     missing: Missing = "raise",
     covariates: ArrayLike | None = None,
     clusters: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> Fit:
     """Fit a uniform-block covariance matrix to data.
 
@@ -81,6 +83,11 @@ def fit(
         Rows of one cluster may depend on each other, as the cells of a donor or a run of a time
         series do. The estimates stay the same, and errors and tests allow for it. It implies
         `robust`.
+    weights : one number of at least 0 for each sample, optional
+        Sampling weights, or a mixture's responsibilities. The estimate is the block averages of
+        `np.cov(X.T, aweights=weights)`, so only ratios of weights matter. It implies `robust`,
+        takes one more read of X, and excludes `covariates` and gaps. The weights may have the batch
+        axes of X, and JAX may trace them.
 
     Examples
     --------
@@ -90,7 +97,7 @@ def fit(
     array([[3., 1.],
            [1., 2.]])
     """
-    robust = check_flag(robust, "robust") or clusters is not None
+    robust = check_flag(robust, "robust") or clusters is not None or weights is not None
     data = prepare(
         X,
         partition,
@@ -99,6 +106,7 @@ def fit(
         missing=missing,
         covariates=covariates,
         clusters=clusters,
+        weights=weights,
         task="robust=True" if clusters is None else "clusters=",
         rereads=robust,
     )
@@ -184,9 +192,15 @@ def plain_covariance(
     core: Core
     with quiet():
         a = cast(estimate_a(stats), stats._dtype)
-        rank = df + stats._n_covariates  # the rows that centring leaves
+        # The rank is that of the rows that centring leaves, or with weights that of all rows.
+        rank = df + stats._n_covariates if stats._weights is None else stats.n
         if stats._scores is None or stats.partition.n_communities <= rank:
             core = DenseCore(cast(scatter(stats) / df, stats._dtype))
+            size, divisor = core.diagonal(), 1
+        elif stats._weights is not None:
+            factors = unbiased(stats._weights, stats.center)[..., None]
+            middle = cast(factors * linalg.identity(rank, factors), stats._dtype)
+            core = LowRankCore(None, cast(stats._scores, stats._dtype), middle)
             size, divisor = core.diagonal(), 1
         else:
             # Centred scores sum to zero. So the first row is left out, with no copy of the others,

@@ -164,6 +164,7 @@ def associate(
         clusters=clusters,
         task="associate",
         batches=False,
+        traced=False,
     )
     if data.traits is None:
         raise InputError("traits is None.", "Give one value for each sample.", argument="traits")

@@ -167,6 +167,7 @@ def compare(
         task="compare",
         rereads=True,
         batches=False,
+        traced=False,
     )
     if data.groups is None:
         raise InputError("groups is None.", "Give one label for each sample.", argument="groups")

@@ -168,6 +168,7 @@ def links(
         task="links" if groups is None else "links with groups=",
         rereads=groups is not None,
         batches=False,
+        traced=False,
     )
     notes, cautions = [], detected_caution(data.partition)
     test: ZeroTest | DifferenceTest

@@ -196,7 +196,7 @@ class _Sample(NamedTuple):
 
 
 def _read(X: Data, partition: Partition, covariance: UBMatrix) -> _Sample:
-    data = prepare(X, partition, task="mean_tests", batches=False, reorder=True)
+    data = prepare(X, partition, task="mean_tests", batches=False, traced=False, reorder=True)
     n, origin, offset, squares = column_moments(data.raw, data.partition)
     namespace(origin, covariance.a)
     relative = to_host(squares).astype(np.float64) / to_host(covariance.diagonal())

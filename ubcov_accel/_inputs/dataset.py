@@ -25,8 +25,15 @@ from .row_variables import Variables, row_variables
 from .source import InMemory, Source
 from .streams import refuse_one_shot
 from .tiles import concatenate, stack_rows, tile_error
-from .validation import all_finite, non_finite_error, overflow_error, warn_if_symmetric
+from .validation import (
+    all_finite,
+    non_finite_error,
+    overflow_error,
+    require_concrete,
+    warn_if_symmetric,
+)
 from .views import Reordered
+from .weights import refuse_weights, row_weights
 
 Missing = Literal["raise", "pairwise"]
 
@@ -44,6 +51,7 @@ class Dataset:
     groups: SampleGroups | None = None
     traits: Variables | None = None
     clusters: NDArray[np.intp] | None = None  # each row's cluster, from 0
+    weights: Array | None = None  # (..., n) each row's share of the total weight
     _residuals: Residuals | None = dataclasses.field(default=None, init=False)
 
     @property
@@ -106,17 +114,20 @@ def prepare(
     groups: ArrayLike | None = None,
     traits: ArrayLike | None = None,
     clusters: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
     task: str = "This",
     rereads: bool = False,
     batches: bool = True,
     reorder: bool = False,
+    traced: bool = True,
 ) -> Dataset:
     """Check users' arguments, and match features and samples by name. No entry of X is checked yet.
 
-    The arguments up to `clusters` are the users' own; detection leaves out the partition. The rest
-    describe the caller, which messages call `task`: whether it reads X more than once, and whether
-    it takes batch axes. With `reorder` the columns are put in the partition's order, as a fit or a
-    matrix needs them. Otherwise the partition is put in the columns' order.
+    The arguments up to `weights` are the users' own; detection leaves out the partition. The rest
+    describe the caller, which messages call `task`: whether it reads X more than once, whether it
+    takes batch axes, and whether JAX may trace it. With `reorder` the columns are put in the
+    partition's order, as a fit or a matrix needs them. Otherwise the partition is put in the
+    columns' order.
     """
     center, standardize = check_flag(center, "center"), check_flag(standardize, "standardize")
     pairwise = is_pairwise(missing)
@@ -125,9 +136,13 @@ def prepare(
             "covariates come with an intercept, so the mean is not known to be zero.",
             "Leave out center=False.",
         )
+    if weights is not None and (pairwise or covariates is not None):
+        other = 'missing="pairwise"' if pairwise else "covariates"
+        step = "Impute the gaps" if pairwise else "Take the residuals of a weighted regression"
+        refuse_weights(weights, other, f"{step} first.")
     # Opening an iterator takes its first chunk, so these refusals come before that.
-    if rereads:
-        refuse_one_shot(X, task)
+    if rereads or weights is not None:
+        refuse_one_shot(X, task if weights is None else "weights=")
     # Beside traits, the covariates join a regression on the scores, which needs no further pass.
     if covariates is not None and traits is None:
         refuse_one_shot(X, "covariates=")
@@ -138,6 +153,9 @@ def prepare(
     source = open_source(in_order(X, known))
     if known and must_match(known, source.features):
         source = Reordered(source, known)
+    if not traced:
+        array = source.array if isinstance(source, InMemory) else None
+        require_concrete(task, array, covariates, groups, traits, clusters)
     if not batches and len(source.shape) > 2:
         raise InputError(
             f"{task} takes one table and no batches, but {{argument}} has the batch axes "
@@ -158,6 +176,8 @@ def prepare(
         data.basis = covariate_basis(covariates, source)
     if clusters is not None:
         data.clusters = cluster_codes(clusters, source, data.groups.kept if data.groups else None)
+    if weights is not None:
+        data.weights = row_weights(weights, source, center)
     return data
 
 

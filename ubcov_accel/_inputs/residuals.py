@@ -89,6 +89,10 @@ class Residuals(Source):
         """The fitted mean (..., p) where the covariates are at their own means."""
         return self._origin + self._effects[..., 0, :] / math.sqrt(self.shape[-2])
 
+    def fitted_values(self) -> Array:
+        """The fitted mean of every entry, shape (..., n, p)."""
+        return self._origin[..., None, :] + matmul(self._design, self._effects)
+
     def magnitude(self) -> Array:
         """About the size (..., p) of the fitted values, which sets the residuals' rounding."""
         xp, slopes, n = namespace(self._effects), self._effects[..., 1:, :], self.basis.shape[0]

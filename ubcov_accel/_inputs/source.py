@@ -9,8 +9,9 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backend.arrays import Array, DType, result_float, take
+from .._backend.arrays import Array, DType, namespace, result_float, take
 from .._backend.errors import InputTypeError
+from .._backend.memory import require_memory
 from .._partition.labels import Names, sample_names
 from .._partition.partition import Partition
 from .tiles import stack_rows
@@ -126,3 +127,16 @@ class InMemory(Source):
     def run(self, job: Pass[Partial, Total]) -> Total:
         """One tile, with nothing to merge."""
         return job.band(job.tile(self.array, 0, 0))
+
+
+def all_rows(source: Source, bytes_an_entry: int, task: str, remedy: str) -> Array:
+    """The rows as one dense array. It is refused unless the whole `task` fits in memory."""
+    chunks: list[Array] = []
+    for first, chunk in source.numbered_chunks():
+        if not chunks or source.shape[0] is None:
+            n, p = source.shape[0] or first + chunk.shape[0], chunk.shape[1]
+            require_memory(bytes_an_entry * n * p, f"{task} {n:,} × {p:,} values", remedy, chunk)
+        if isinstance(source, InMemory):
+            return chunk
+        chunks.append(namespace(chunk).asarray(chunk, copy=True))  # a reader may reuse its buffer
+    return namespace(*chunks).concat(chunks, axis=0)

@@ -15,13 +15,17 @@ from .._backend.arrays import (
     namespace,
     to_host,
 )
-from .._backend.errors import InputError, warn
+from .._backend.errors import InputError, InputTypeError, warn
 from .._backend.row_tiles import row_slices, row_tiles
+from .._backend.sparse import is_concrete
 from .._containers.conversion import as_real
 from .._partition.labels import in_order
 from .._partition.partition import Partition, feature_name
 
-USE_PAIRS = 'Remove or impute it. Only the plain fit can skip it, with missing="pairwise".'
+USE_PAIRS = (
+    'Remove or impute it. Only the plain fit can skip it, with missing="pairwise"; fit_refined '
+    'fills it in with missing="impute".'
+)
 
 
 def as_table(X: object) -> Array:
@@ -50,6 +54,16 @@ def warn_if_symmetric(X: Array) -> None:
                 "X looks like a covariance or correlation matrix, but is taken as samples in rows. "
                 "If it is one, use fit_covariance, fit_correlation or detect_from_matrix."
             )
+
+
+def require_concrete(task: str, X: Array | None, *others: object) -> None:
+    """Refuse a `task` that makes choices from the values, if JAX is tracing any of them."""
+    if any(map(is_traced, others)) or (X is not None and not is_concrete(X)):
+        raise InputTypeError(
+            f"{task} makes choices from the values, so it needs concrete ones.",
+            "Call it outside jax.jit, vmap and grad. Fits and matrices work inside them.",
+            fault="traced",
+        )
 
 
 def in_feature_order(X: Any, partition: Partition, axis: int = -1) -> Any:

@@ -37,6 +37,14 @@ def kernel_for(X: Array) -> Kernel:
     return portable
 
 
+def traced_weighted_sums(X: Array, weights: Array, shift: Array | None) -> tuple[Array, ...]:
+    """Weighted sums and squares of the columns of X - shift, in one loop that JAX can trace."""
+    from .xla import kernel
+
+    sums: tuple[Array, ...] = kernel.weighted_sums(X, weights, shift)
+    return sums
+
+
 def numpy_kernel(size: int) -> Kernel:
     """Chosen by the number of elements alone, so that the bits never depend on what ran before."""
     if size < LARGE:

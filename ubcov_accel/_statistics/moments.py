@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import Array, cast, is_sparse, namespace, quiet
+from .._backend.arrays import Array, cast, is_sparse, is_traced, namespace, quiet
 from .._backend.autodiff import stop_gradient
 from .._backend.linalg import matmul
 from .._backend.row_tiles import row_slices, row_tiles
+from .._inputs.row_variables import check_length
 from .._inputs.source import Source
 from .._inputs.tiles import concatenate, tile_error
 from .._inputs.validation import all_finite
-from .._kernels.dispatch import kernel_for
+from .._kernels.dispatch import kernel_for, traced_weighted_sums
 from .._partition.partition import Partition
 
 
@@ -52,11 +53,15 @@ class MomentsPass:
 
     def tile(self, X: Array, row: int, column: int) -> Moments:
         weights = None if self.weights is None else self.weights[..., row : row + X.shape[-2]]
+        if self.weights is not None and row + X.shape[-2] > self.weights.shape[-1]:
+            check_length(self.weights.shape[-1], row + X.shape[-2], "weights")  # of a stream
         with quiet():
             if weights is None and not self.skip_nan:
                 moments = Moments(X.shape[-2], *kernel_for(X).column_moments(X))
             elif is_sparse(X):
                 moments = _sparse_moments(X, weights, self.skip_nan)
+            elif weights is not None and is_traced(weights) and not self.skip_nan:
+                moments = _traced_moments(X, weights)
             else:
                 moments = _dense_moments(X, weights, self.skip_nan)
         # Infinity less an infinite origin is NaN, which the squares would skip as a gap.
@@ -128,6 +133,14 @@ def _dense_moments(X: Array, weights: Array | None, skip_nan: bool) -> Moments:
         deviations *= deviations
         squares += total(deviations, rows)
     return _about_mean(n, origin, sums, squares)
+
+
+def _traced_moments(X: Array, weights: Array) -> Moments:
+    """`_dense_moments`, whose loops jit would unroll into a program that holds copies of X."""
+    xp, sums = namespace(X), traced_weighted_sums(X, weights, None)[0]
+    n = xp.broadcast_to(xp.sum(weights, axis=-1, keepdims=True), sums.shape)
+    origin = stop_gradient(sums / _divisor(n))
+    return _about_mean(n, origin, *traced_weighted_sums(X, weights, origin))
 
 
 def _sparse_moments(X: Any, weights: Array | None, skip_nan: bool) -> Moments:

@@ -5,14 +5,16 @@ import math
 from typing import NamedTuple
 
 from .._backend.arrays import Array, namespace, quiet
-from .._backend.linalg import diagonal, outer
+from .._backend.linalg import diagonal, matmul, outer
 from .._backend.memory import require_memory
 from .._inputs.dataset import Dataset, prepare
 from .._inputs.design import check_rows
 from .._inputs.opening import Data
 from .._inputs.residuals import Residuals
+from .._inputs.row_variables import check_length
 from .._inputs.source import InMemory, Source
 from .._inputs.validation import unit_weights
+from .._inputs.weights import effective_rows, unbiased
 from .._partition.basis import sizes, to_means
 from .._partition.partition import Labels, Partition
 from .explained import varying_scores
@@ -41,6 +43,7 @@ def reduce_dataset(
     `check`, NaN and infinity may reach the sums, and the caller raises `data.non_finite_error()`.
     """
     source, partition, center, residuals = data.source, data.partition, data.center, data.residuals
+    shares, by_row = data.weights, by_row or data.weights is not None
     if isinstance(source, InMemory) and not (data.standardize or by_row):
         return Reduction(reduce_array(source.array, partition, center, check))
     copies = 4 if by_row else 3 * keep_scores
@@ -52,9 +55,13 @@ def reduce_dataset(
     if residuals and not data.standardize:  # their mean is zero already, so that pass is spared
         origin = offset = 0 * residuals.mean
     else:
-        moments = column_moments(source, partition)
+        moments = column_moments(source, partition, shares)
         _require_room(source, partition, copies)  # a stream's n is known only now
-        df = check_rows(moments.n, center, n_covariates=data.n_covariates)
+        if shares is None:
+            df: int | Array = check_rows(moments.n, center, n_covariates=data.n_covariates)
+        else:
+            check_length(shares.shape[-1], source.shape[-2], "weights")
+            df = 1 - int(center) / effective_rows(shares)
         mean = moments.origin + moments.offset
         if center:
             origin, offset, shift = moments.origin, moments.offset, mean
@@ -65,13 +72,20 @@ def reduce_dataset(
     within = rows = None
     if by_row:
         scores, within = source.run(RowsPass(partition, shift, weight, by_row=True))
-        total, n = namespace(within).sum(within, axis=-2), scores.shape[-2]
+        xp, n = namespace(within), scores.shape[-2]
+        if shares is None:
+            total = xp.sum(within, axis=-2)
+        else:
+            total = (n - center) * matmul(unbiased(shares, center)[..., None, :], within)[..., 0, :]
         stats = Statistics(partition, n, center, source.dtype, origin, offset, total, scores)
     else:
         stats = source.run(StatisticsPass(partition, shift, weight, keep_scores=keep_scores))
     # The shift was the mean only up to rounding, so the scores are centred again.
     if (kept := stats._scores) is not None and center:
-        kept = kept - namespace(kept).mean(kept, axis=-2, keepdims=True)
+        if shares is None:
+            kept = kept - namespace(kept).mean(kept, axis=-2, keepdims=True)
+        else:
+            kept = kept - matmul(shares[..., None, :], kept)
     stats = dataclasses.replace(
         stats,
         _scores=kept,
@@ -80,6 +94,7 @@ def reduce_dataset(
         _origin=origin,
         _offset=offset,
         _n_covariates=data.n_covariates,
+        _weights=shares,
     )
     if residuals:
         stats = _without_explained(stats, residuals, weight)

@@ -7,7 +7,7 @@ from typing import Any
 
 from .._backend.arrays import Array, DType, cast, device, namespace, quiet
 from .._backend.errors import InputError, InputTypeError
-from .._backend.linalg import gram
+from .._backend.linalg import gram, matmul, symmetrize, transpose
 from .._backend.memory import ALWAYS_FITS, require_memory
 from .._backend.movable import Movable
 from .._backend.pytree import pytree, static
@@ -19,6 +19,7 @@ from .._inputs.design import check_rows, degrees_of_freedom
 from .._inputs.streams import Stream, is_chunks
 from .._inputs.tiles import result_dtype, tile_error
 from .._inputs.validation import all_finite, as_table, has_no_rows
+from .._inputs.weights import unbiased
 from .._kernels.dispatch import kernel_for
 from .._partition.labels import adds_names
 from .._partition.partition import Partition, check_same
@@ -59,8 +60,9 @@ class Statistics(Movable):
     # Either the scores (..., n, K) are kept, or their (..., K, K) Gram matrix is.
     _scores: Array | None
     _scatter: Array | None = None
-    # This is nonzero only inside an estimator, because statistics of residuals cannot be merged.
+    # These two are set only inside an estimator, because such statistics cannot be merged.
     _n_covariates: int = static(default=0)
+    _weights: Array | None = None  # (..., n) the rows' shares; the scores are kept without them
 
     @property
     def mean(self) -> Array:
@@ -159,7 +161,7 @@ def scores_of(stats: Statistics) -> Array:
 
 
 def scatter(stats: Statistics) -> Array:
-    """The (..., K, K) Gram matrix of the scores."""
+    """The (..., K, K) Gram matrix of the scores. Any weights are scaled to suit the divisor df."""
     if stats._scores is None:
         assert stats._scatter is not None
         return stats._scatter
@@ -168,6 +170,9 @@ def scatter(stats: Statistics) -> Array:
         what, remedy = f"A dense core for {K:,} communities", "Use fit_thresholded, or fewer."
         require_memory(n_bytes, what, remedy, stats._within)
     with quiet():
+        if stats._weights is not None:
+            weights = stats.df * unbiased(stats._weights, stats.center)[..., None]
+            return symmetrize(matmul(transpose(weights * stats._scores), stats._scores))
         return gram(stats._scores)
 
 

@@ -21,8 +21,9 @@ def _to_version_2(kind: str, fields: Fields) -> Fields:
 
 
 def _to_version_3(kind: str, fields: Fields) -> Fields:
-    """Version 2 did not store the names of a robust fit's rows, and had no clusters."""
-    return fields | {"samples": None, "clusters": None} if kind == "fit" else fields
+    """Version 2 did not store the names of a robust fit's rows, clusters, weights or imputation."""
+    added = {"fit": ["samples", "clusters"], "refined fit": ["observed_mean"]}.get(kind, [])
+    return fields | dict.fromkeys(added + ["weights"] * kind.endswith("fit"))
 
 
 _STEPS = (_to_version_2, _to_version_3)

@@ -44,7 +44,7 @@ def _kind(cls: type, same: str, **renamed: str) -> StoredKind:
 
 def _fit(cls: type, same: str, **renamed: str) -> StoredKind:
     common = "covariance mean scale n center standardize"
-    return _kind(cls, f"{common} {same}", design="_design", **renamed)
+    return _kind(cls, f"{common} {same}", design="_design", weights="_weights", **renamed)
 
 
 PUBLIC = {
@@ -74,7 +74,7 @@ PUBLIC = {
         factor="_factor",
         weight="_weight",
     ),
-    "refined fit": _fit(RefinedFit, "loadings"),
+    "refined fit": _fit(RefinedFit, "loadings", observed_mean="_observed_mean"),
     "fit": _fit(Fit, "pairwise", rows="_rows", samples="_samples", clusters="_clusters"),
     "shrunk fit": _fit(ShrunkFit, "shrinkage"),
     "thresholded fit": _fit(ThresholdedFit, "threshold thresholds risk rule"),

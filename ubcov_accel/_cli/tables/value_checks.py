@@ -49,7 +49,8 @@ def check_cells(
         )
     raise InputError(
         f"The value in {place} is missing. Fill it in, or pass --missing pairwise, with which the "
-        "plain estimator uses the values that are there."
+        "plain estimator uses the values that are there. --missing impute --estimator refined "
+        "predicts it."
     )
 
 

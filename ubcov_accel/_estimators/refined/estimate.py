@@ -40,11 +40,23 @@ class _RowsInBlockUnits(NamedTuple):
     doubt: float  # 0 if uniform blocks fit the data, up to 1 if they leave much correlation
 
 
+class Completion(NamedTuple):
+    """What is known of a sample whose gaps were filled with draws."""
+
+    rows: Array  # (n, p) centred, with conditional means in place of the draws
+    scaling: FeatureScaling  # without the draws, which would hide how rare or extreme values are
+
+
 def refined_covariance(
-    sample: LoadedRows, partition: Partition, seed: int
+    sample: LoadedRows, partition: Partition, seed: int, completion: Completion | None = None
 ) -> tuple[RefinedMatrix, Array]:
-    """The covariance, and each feature's covariance with its standardised factor."""
+    """The covariance, and each feature's covariance with its standardised factor.
+
+    The matrix of a `completion` holds `_weight` times the products of its rows, in their units.
+    """
     scaling = choose_scaling(sample.X, sample.centre, sample.variance, sample.df, partition)
+    if completion is not None:
+        scaling = completion.scaling._replace(variance=scaling.variance)
     part = unsigned(partition)
     uniform = _in_block_units(sample, scaling, part, partition.signs)
     if uniform.doubt > 0.5 and part.n_singletons > 1:
@@ -68,6 +80,8 @@ def refined_covariance(
     )
     level *= scaling.optimism * (1 + doubt * _gain_by_choice(partition, rows))
 
+    if completion is not None:
+        Y, ratio = completion.rows / constant(unit * level**0.5, Y), ratio * level
     if Y.shape[0] > Y.shape[1]:
         _, Y = namespace(Y).linalg.qr(Y)  # the triangular factor has the same YᵀY
     matrix = RefinedMatrix(

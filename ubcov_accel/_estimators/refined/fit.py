@@ -1,22 +1,30 @@
 """`fit_refined`, and the fit that it returns."""
 
+from typing import Literal
+
 import numpy as np
 
-from ..._backend.arrays import Array, cast, to_host
-from ..._backend.checks import check_count
+from ..._backend.arrays import Array, cast, namespace, to_host
+from ..._backend.checks import check_choice, check_count
 from ..._backend.pytree import pytree, with_dtype
 from ..._backend.types import ArrayLike, HostFloats
 from ..._detection.detect import detect
 from ..._inputs.annotations import NO_PARTITION
-from ..._inputs.dataset import prepare
+from ..._inputs.dataset import Missing, prepare
 from ..._inputs.opening import Data
+from ..._inputs.source import InMemory
+from ..._inputs.validation import all_finite
+from ..._inputs.weights import refuse_weights
 from ..._matrix.refined import RefinedMatrix
 from ..._partition.alignment import as_partition
 from ..._partition.partition import Labels
 from ..._results.table import Table, name_column
+from ..._statistics.missing import available_moments
+from ..._statistics.moments import without_nan
 from ..fitted import PAPER, BlockPicture, Fitted
 from .estimate import refined_covariance
-from .reading import read_sample
+from .imputation import fit_with_gaps
+from .reading import kept_rows, read_sample
 
 
 @pytree
@@ -47,6 +55,8 @@ class RefinedFit(Fitted):
 
     covariance: RefinedMatrix
     loadings: Array
+    # If gaps were imputed, the mean of each column's values, by which the data are known again.
+    _observed_mean: Array | None = None
 
     @property
     def noise(self) -> Array:
@@ -93,6 +103,10 @@ class RefinedFit(Fitted):
     def _in_standard_units(self) -> bool:
         return True  # although the matrix is given in the data's own units
 
+    @property
+    def _missing(self) -> Missing:
+        return "raise" if self._observed_mean is None else "pairwise"
+
     def _kept_rows(self) -> HostFloats:
         m = self.covariance.to(np)
         # The matrix's scale includes a level for new rows, which `loadings` lack. The singletons
@@ -113,11 +127,18 @@ class RefinedFit(Fitted):
             "The covariance matrix was estimated by shrinkage towards a model with one factor for "
             "each community, in which each feature has its own loading and variance. The amount "
             f"was chosen by cross-validation. This extends the uniform-block model {PAPER}."
+            + " Missing values were imputed by stochastic EM."
+            * (self._observed_mean is not None)
         )
 
 
 def fit_refined(
-    X: Data, partition: Labels | None = None, seed: int = 0, covariates: ArrayLike | None = None
+    X: Data,
+    partition: Labels | None = None,
+    seed: int = 0,
+    covariates: ArrayLike | None = None,
+    missing: Literal["raise", "impute"] = "raise",
+    weights: None = None,
 ) -> RefinedFit:
     """Fit the covariance that best predicts new rows, with the blocks as a target to shrink to.
 
@@ -133,13 +154,18 @@ def fit_refined(
     ----------
     X : array of shape (n, p), or any other input of `fit` without batch axes
         Sparse data and data on disk are read into memory, if they fit. It needs five distinct
-        rows, and no gap or constant feature.
+        rows, and no constant feature.
     partition : Partition, or one label for each feature, optional
         By default `detect(X, signed=True, seed=seed)`.
     seed : int
-        For the folds, and for detection.
+        For the folds, detection and the draws in gaps.
     covariates : optional
         As in `fit`.
+    missing : {"raise", "impute"}
+        Refuse NaN, or fit and fill the gaps in turn, five times. That assumes that values are
+        missing at random. `impute(X)` of the result gives the filled table.
+    weights : None
+        Refused: only `fit` and `fit_shrunk` take weights.
 
     Examples
     --------
@@ -152,20 +178,41 @@ def fit_refined(
     (20,)
     """
     seed = check_count(seed, "seed", 0)
+    check_choice(missing, "missing", ("raise", "impute"))
+    refuse_weights(weights, "fit_refined")
     labels = NO_PARTITION if partition is None else partition
-    data = prepare(X, labels, covariates=covariates, task="A refined fit", batches=False)
+    data = prepare(
+        X, labels, covariates=covariates, task="fit_refined", batches=False, traced=False
+    )
     data.standardize = True  # so a feature that the covariates explain wholly is refused
-    sample, part, residuals = read_sample(data), data.partition, data.residuals
+    observed = None
+    if missing == "impute":
+        data.raw = InMemory(kept_rows(data.raw, imputes=True))
+        data.pairwise = not all_finite(data.raw.array)
+    part, residuals = data.partition, data.residuals
+    if data.pairwise:
+        observed = available_moments(data.raw, part)[1]
+        mean = residuals.mean if residuals else observed
+        rows = kept_rows(residuals) if residuals else cast(kept_rows(data.raw), mean.dtype) - mean
+        gaps, rows = namespace(rows).isnan(rows), without_nan(rows)
+    else:
+        sample = read_sample(data)
+        rows, mean = sample.X, residuals.mean if residuals else sample.centre
     if partition is None:
-        part = as_partition(detect(sample.X, signed=True, seed=seed), sample.X.shape, part.features)
-    covariance, loadings = refined_covariance(sample, part, seed)
+        part = as_partition(detect(rows, signed=True, seed=seed), rows.shape, part.features)
+    if data.pairwise:
+        covariance, loadings, offset = fit_with_gaps(rows, gaps, part, data.basis, seed)
+        mean = mean + offset
+    else:
+        covariance, loadings = refined_covariance(sample, part, seed)
     return RefinedFit(
         with_dtype(covariance, data.raw.dtype),
-        mean=cast(residuals.mean if residuals else sample.centre, data.raw.dtype),
+        mean=cast(mean, data.raw.dtype),
         scale=None,
-        n=sample.X.shape[0],
+        n=rows.shape[0],
         center=True,
         standardize=False,
         loadings=cast(loadings, data.raw.dtype),
         _design=residuals.basis if residuals else None,
+        _observed_mean=observed,
     )

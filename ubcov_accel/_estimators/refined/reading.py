@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backend.arrays import Array, is_traced, namespace, on_host
-from ..._backend.errors import InputError, InputTypeError
-from ..._backend.memory import require_memory
+from ..._backend.arrays import Array, namespace, on_host
+from ..._backend.errors import InputError
 from ..._backend.types import HostFloats
 from ..._inputs.dataset import Dataset
 from ..._inputs.design import check_rows
-from ..._inputs.source import InMemory, Source
+from ..._inputs.source import InMemory, Source, all_rows
 from ..._partition.partition import feature_name
 from ..._statistics.moments import column_moments
 from .shrinkage import DistinctRows
@@ -32,7 +31,7 @@ class LoadedRows(NamedTuple):
 def read_sample(data: Dataset) -> LoadedRows:
     """Read all the rows, and refuse a constant feature."""
     source, partition, residuals = data.source, data.partition, data.residuals
-    X = _all_rows(source)
+    X = kept_rows(source)
     n = X.shape[0]
     covariates = on_host(residuals.basis) if residuals else np.empty((n, 0))
     df = check_rows(n, True, _FEWEST_DF, covariates.shape[1])
@@ -53,23 +52,10 @@ def read_sample(data: Dataset) -> LoadedRows:
     return LoadedRows(X, centre, variance, design, df)
 
 
-def _all_rows(source: Source) -> Array:
-    chunks: list[Array] = []
-    for first, chunk in source.numbered_chunks():
-        if is_traced(chunk):
-            raise InputTypeError(
-                "fit_refined makes choices from the values, so call it outside jax.jit, vmap and "
-                "grad. The methods of its covariance work inside them."
-            )
-        if not chunks or source.shape[0] is None:
-            n, p = source.shape[0] or first + chunk.shape[0], chunk.shape[1]
-            what = f"A refined fit of {n:,} × {p:,} values"
-            remedy = "Use fewer features, or fit_shrunk, which does not keep the rows."
-            require_memory(_BYTES_AN_ENTRY * n * p, what, remedy, chunk)
-        if isinstance(source, InMemory):
-            return chunk
-        chunks.append(namespace(chunk).asarray(chunk, copy=True))  # a reader may reuse its buffer
-    return namespace(*chunks).concat(chunks, axis=0)
+def kept_rows(source: Source, imputes: bool = False) -> Array:
+    """All the rows, if there is room to fit them."""
+    remedy = "Use fewer features, or fit_shrunk, which does not keep the rows."
+    return all_rows(source, _BYTES_AN_ENTRY * (1 + 3 * imputes), "A refined fit of", remedy)
 
 
 def require_distinct(rows: DistinctRows) -> None:

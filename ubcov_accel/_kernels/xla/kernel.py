@@ -62,6 +62,18 @@ def column_moments(X: Array) -> tuple[Array, Array, Array]:
     return origin, offset, _not_negative(squares - sums * offset)
 
 
+@_compiled()
+def weighted_sums(X: Array, weights: Array, shift: Array | None) -> TwoArrays:
+    """The sums and the sums of squares of the columns of X - shift, with `weights` (..., n)."""
+
+    def step(tile: RowTile) -> tuple[None, TwoArrays]:
+        values = _adjusted(tile.values, shift, None, lambda vector: vector[..., None, None, :])
+        weighted = jnp.where(tile.fresh, weights[..., tile.rows, None], 0) * values
+        return None, (weighted.sum(axis=(-3, -2)), (weighted * values).sum(axis=(-3, -2)))
+
+    return fold_rows(step, X, _COLUMN_ROWS)[1]
+
+
 @_compiled(1, 4)
 def block_sums(
     X: Array, partition: Partition, shift: Array | None, weight: Array | None, by_row: bool
