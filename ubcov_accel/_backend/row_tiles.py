@@ -50,6 +50,11 @@ def by_bands(function: Callable[..., Array], *arrays: Array) -> Array:
     return parts[0] if len(parts) == 1 else namespace(parts[0]).concat(parts, axis=-1)
 
 
+def column_squares(table: Array) -> Array:
+    """The sum of squares of each column of a table (..., n, m)."""
+    return by_bands(lambda band: namespace(band).sum(band * band, axis=-2), table)
+
+
 def add_up(arrays: Iterable[Array]) -> Array:
     """The sum of one array or more."""
     return functools.reduce(operator.add, arrays)

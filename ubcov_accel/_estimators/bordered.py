@@ -298,5 +298,5 @@ def _border_of_matrix(
             yield rows.start, Pairs(*nonzero_entries(namespace(strip).abs(strip) > level, strip))
 
     columns = kept_entries(strips(), (p, d), level, rule).tocsr()
-    links = thresholding.mirrored(triu(columns[alone], k=1), zeros)
+    links = thresholding.mirrored(triu(columns[alone], k=1, format="coo"), zeros)
     return from_scipy(columns[grouped], zeros), SparseCore(zeros, links)

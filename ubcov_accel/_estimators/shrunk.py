@@ -11,7 +11,7 @@ from .._backend.arrays import Array, cast, constant, fails, namespace, to_host
 from .._backend.autodiff import stop_gradient
 from .._backend.errors import InputError, some, warn
 from .._backend.pytree import pytree
-from .._backend.row_tiles import by_bands, column_bands
+from .._backend.row_tiles import column_bands, column_squares
 from .._backend.types import ArrayLike
 from .._inputs.dataset import prepare
 from .._inputs.opening import Data
@@ -122,7 +122,7 @@ def shrink(reduced: Reduction, shrinkage: float | str) -> ShrunkFit:
     if stats._scores is None or stats._weights is not None:
         diagonal = plain._core.diagonal()
     else:  # O(nK), where a low-rank core would take O(n²K)
-        diagonal = cast(by_bands(_squares, stats._scores) / stats.df, plain.dtype)
+        diagonal = cast(column_squares(stats._scores) / stats.df, plain.dtype)
         diagonal = diagonal * cast(means_vary(diagonal, plain.a), plain.dtype)
     _warn_of_tiny_a(plain, diagonal)
     core = plain._core.scaled(1 - share).shifted(share[..., None] * diagonal)
@@ -144,17 +144,13 @@ def _warn_of_tiny_a(plain: UBMatrix, core_diagonal: Array) -> None:
         )
 
 
-def _squares(scores: Array) -> Array:
-    return namespace(scores).sum(scores * scores, axis=-2)
-
-
 def _best_shrinkage(scores: Array, df: int, weights: Array | None, center: bool) -> Array:
     """Σ var(r_kl) / Σ r_kl² over k ≠ l, from a Gram matrix of side min(n, K)."""
     xp, (n, K) = namespace(scores), scores.shape[-2:]
     scores = scores if weights is None else scores * safe_sqrt(weights)[..., None]
 
     def sums(band: Array) -> tuple[Array, Array, Array]:
-        totals = _squares(band)[..., None, :]
+        totals = column_squares(band)[..., None, :]
         # With columns of unit length, r_kl is the sum over rows of z_ik z_il.
         unit = band / xp.sqrt(xp.where(totals > 0, totals, 1.0))
         squares, inner = unit * unit, linalg.gram(unit if n >= K else linalg.transpose(unit))

@@ -7,6 +7,7 @@ from .._backend.arrays import Array, cast, guard, namespace, quiet
 from .._backend.autodiff import stop_gradient, without_rounding
 from .._backend.checks import check_count, check_flag
 from .._backend.pytree import pytree, static
+from .._backend.row_tiles import column_squares
 from .._backend.types import ArrayLike
 from .._inputs.dataset import prepare
 from .._inputs.design import check_rows
@@ -158,7 +159,7 @@ def checked_variances(stats: Statistics) -> tuple[Array, Array]:
     """Each a and each variance of the kept scores, which is 0 where it is only rounding."""
     xp, scores = namespace(stats._within), scores_of(stats)
     with quiet():
-        a, variances = estimate_a(stats), xp.sum(scores * scores, axis=-2) / stats.df
+        a, variances = estimate_a(stats), column_squares(scores) / stats.df
         finite = xp.isfinite(cast(a + variances, stats._dtype))
         a = guard(a, xp.all(finite, axis=-1), overflow_error)
         return a, variances * cast(means_vary(variances, cast(a, stats._dtype)), a.dtype)

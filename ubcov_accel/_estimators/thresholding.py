@@ -9,12 +9,12 @@ from typing import Any, Literal
 import numpy as np
 
 from .._backend import linalg
-from .._backend.arrays import Array, cast, guard, is_array, namespace
+from .._backend.arrays import Array, cast, constant, guard, indices, is_array, namespace
 from .._backend.checks import check_choice
 from .._backend.errors import InputError
 from .._backend.memory import require_memory
 from .._backend.sharing import share
-from .._backend.sparse import Sparse, from_scipy, is_concrete
+from .._backend.sparse import Sparse, is_concrete
 from .._containers.conversion import as_float
 from .._matrix.core import Core, DenseCore
 from .._matrix.sparse import SparseCore
@@ -115,8 +115,10 @@ def kept_entries(
 
 
 def mirrored(upper: Any, like: Array) -> Sparse:
-    """The symmetric matrix beside `like` whose upper triangle is this SciPy array."""
-    return from_scipy(upper + upper.T, like)
+    """The symmetric matrix beside `like` whose upper triangle is this SciPy COO array."""
+    rows, columns = (x.astype(np.int32, copy=False) for x in upper.coords)
+    rows, columns = indices(np.append(rows, columns), like), indices(np.append(columns, rows), like)
+    return Sparse(rows, columns, constant(np.tile(upper.data, 2), like), upper.shape)
 
 
 def stays_sparse(rows: Array, level: Array) -> bool:

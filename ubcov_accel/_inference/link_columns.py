@@ -38,9 +38,10 @@ def read_columns(data: Dataset, by_row: bool) -> Columns:
     stats, _, rows, _ = reduce_dataset(data, keep_scores=True, by_row=by_row)
     varies = cast(checked_variances(stats)[1] > 0, stats._within.dtype)
     within = stats._within[None, :] / stats.n if rows is None else rows.within
-    means, counts = to_means(scores_of(stats), data.partition), sizes(data.partition, within)
-    del stats, rows  # their scores are as large as each of the tables
-    means = means * varies
+    means, counts = (
+        scores_of(stats) * to_means(varies, data.partition),
+        sizes(data.partition, within),
+    )
     return Columns(*map(by_column, (means, within, counts[None, :])))
 
 
