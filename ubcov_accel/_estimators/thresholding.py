@@ -116,8 +116,8 @@ def kept_entries(
 
 def mirrored(upper: Any, like: Array) -> Sparse:
     """The symmetric matrix beside `like` whose upper triangle is this SciPy COO array."""
-    rows, columns = (x.astype(np.int32, copy=False) for x in upper.coords)
-    rows, columns = indices(np.append(rows, columns), like), indices(np.append(columns, rows), like)
+    i, j = (x.astype(np.int32, copy=False) for x in upper.coords)
+    rows, columns = indices(np.append(i, j), like), indices(np.append(j, i), like)
     return Sparse(rows, columns, constant(np.tile(upper.data, 2), like), upper.shape)
 
 
