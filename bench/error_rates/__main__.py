@@ -64,7 +64,7 @@ def main():
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         jobs = {}
         for cell, kind in itertools.product(cells, KINDS):
-            most = MOST_REPLICATES * (cell in RECOMMENDED)
+            most = MOST_REPLICATES * (cell in RECOMMENDED or "weighted, corrected" in cell)
             jobs[cell, kind] = pool.submit(measure, kind, cell, REPLICATES, most)
         for cell in cells:
             results[cell] = {kind: x for kind in KINDS if (x := jobs[cell, kind].result())}

@@ -70,7 +70,7 @@ def _on_cluster(
     job: Callable[[Any], Any], tasks: Sequence[Any], finish: Callable[[int, Any], None], client: Any
 ) -> None:
     """The job's tables go to the workers once, and only a few outcomes wait there at a time."""
-    (sent,) = client.scatter([job], hash=False)
+    (sent,) = client.scatter([job], broadcast=True, hash=False)
     futures = (client.submit(_numbered, sent, *x, pure=False) for x in enumerate(tasks))
     ahead = 4 * max(1, sum(client.nthreads().values()))
     running = import_extra("distributed", "dask").as_completed(itertools.islice(futures, ahead))
