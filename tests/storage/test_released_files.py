@@ -71,6 +71,13 @@ def test_signs_covariates_and_refined_fits_of_version_2():
     np.testing.assert_allclose(dense(pickled), DENSE["statistics"], atol=1e-12)
 
 
+def test_clusters_and_refined_fits_of_version_3():
+    fit, refined = (ub.load(STORED / f"v3-{name}.npz") for name in ("fit-clusters", "refined"))
+    np.testing.assert_allclose(dense(fit), uniform(S), atol=1e-12)
+    assert fit.n_clusters == len(X) // 3
+    np.testing.assert_allclose(dense(refined), np.load(STORED / "v2-refined.npy"), atol=1e-12)
+
+
 def test_saved_fits_keep_their_rows_and_scales():
     fit = ub.load(STORED / "v1-fit.npz")
     np.testing.assert_allclose([fit.mean, fit.scale], [X.mean(0), X.std(0, ddof=1)])

@@ -21,12 +21,17 @@ def _to_version_2(kind: str, fields: Fields) -> Fields:
 
 
 def _to_version_3(kind: str, fields: Fields) -> Fields:
-    """Version 2 did not store the names of a robust fit's rows, clusters, weights or imputation."""
-    added = {"fit": ["samples", "clusters"], "refined fit": ["observed_mean"]}.get(kind, [])
-    return fields | dict.fromkeys(added + ["weights"] * kind.endswith("fit"))
+    """Version 2 did not store the names of a robust fit's rows, and had no clusters."""
+    return fields | {"samples": None, "clusters": None} if kind == "fit" else fields
 
 
-_STEPS = (_to_version_2, _to_version_3)
+def _to_version_4(kind: str, fields: Fields) -> Fields:
+    """Version 3 had no weights, and no refined fit of a table with gaps."""
+    fields = fields | {"weights": None} if kind.endswith("fit") else fields
+    return fields | {"observed_mean": None} if kind == "refined fit" else fields
+
+
+_STEPS = (_to_version_2, _to_version_3, _to_version_4)
 VERSION = len(_STEPS) + 1
 
 
