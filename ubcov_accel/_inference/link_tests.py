@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from .._backend.arrays import Array, constant, namespace, on_host, quiet
-from .._backend.sparse import from_scipy
 from .._backend.types import HostFloats
 from .._estimators.corrected_tests import LinkColumns, link_tests, t_test, unit_columns
 from .._estimators.entries import ChosenEntries, Entries
 from .._estimators.pair_sweep import Indices, Pairs, Sweep, gathered
 from .._estimators.plain_fit import Fit
 from .._estimators.sandwich import Sandwich
+from .._estimators.thresholding import mirrored
 from .._inputs.clusters import cluster_indicator
 from .._inputs.dataset import Dataset
 from .._inputs.design import check_rows, variance_left
@@ -98,7 +98,7 @@ class ZeroTest:
         part = new_partition(sizes)
         found = Sandwich(rows, part, n - self.df, at)
         upper = coo_array((found.b * at.outer(np.sqrt(sizes)), at.positions(0)), (len(sizes),) * 2)
-        core = SparseCore(found.a + sizes * found.own, from_scipy(upper + upper.T, found.a))
+        core = SparseCore(found.a + sizes * found.own, mirrored(upper, found.a))
         m = from_core(found.a, core, part)
         m = m.to_correlation() if self._standardize and self._pairwise else m
         clusters = None if self._codes is None else cluster_indicator(self._codes, rows.means)
